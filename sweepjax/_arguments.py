@@ -1,0 +1,71 @@
+"""Conversion of users' numbers and arrays, with errors that name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_INTERVALS = 100_000
+MAX_SUBSTEPS = 1_000_000
+MAX_STEPS = 20_000_000
+MAX_BATCH = 1_000_000
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(name: str, value: Any, *, infinite: bool = False) -> Any:
+    """`value` as a float64 array: NumPy's, unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        given = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers, got {value!r}") from error
+    if given.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, got {value!r}")
+    array = given.astype(float)
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        entry = f"{name}{list(index)}" if index else name
+        kind = "NaN" if np.isnan(array[index]) else "infinite"
+        raise ValueError(f"{entry} is {kind}; give a finite number")
+    return array
+
+
+def vector(name: str, value: Any, *, infinite: bool = False) -> Any:
+    """`value` as an array with one axis; a scalar becomes a vector of length 1."""
+    array = real_array(name, value, infinite=infinite)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty vector, got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def positive(name: str, value: Any, *, infinite: bool = False) -> Any:
+    """`value` as a positive float; a traced value is passed through."""
+    array = real_array(name, value, infinite=infinite)
+    if array.shape != ():
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    if is_traced(array):
+        return array
+    if array <= 0:
+        raise ValueError(f"{name} must be positive, got {float(array):g}")
+    return float(array)
+
+
+def whole(name: str, value: Any, most: float = math.inf, least: int = 1) -> int:
+    """`value` as an int between `least` and `most`; 50.0 counts as 50."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    number = float(value)
+    if not number.is_integer() or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    if number > most:
+        raise ValueError(f"{name} is {int(number):,}, over the limit of {int(most):,}")
+    return int(number)

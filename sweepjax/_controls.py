@@ -1,0 +1,298 @@
+"""Control sets U: closed convex sets with a smooth map onto them and a projection.
+
+Every method acts on the last axis, of length m, and broadcasts over the others. `project`,
+`squash` and `unsquash` compute in NumPy when they and the set hold NumPy arrays.
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arguments import is_traced, positive, vector, whole
+
+Face = tuple[Callable[[Array], Array], Array]
+
+# `unsquash` keeps this far from the boundary, where the gradient of tanh vanishes.
+_MARGIN = 0.02
+_ON_BOUNDARY = 1e-10
+
+
+def _library(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+class ControlSet(eqx.Module):
+    """A closed convex subset of R^m."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number m of control components."""
+
+    @property
+    @abc.abstractmethod
+    def middle(self) -> Any:
+        """A point well inside the set."""
+
+    @property
+    @abc.abstractmethod
+    def scale(self) -> Any:
+        """The half-width of each component, or 1 where the set gives none."""
+
+    @abc.abstractmethod
+    def project(self, u: Any) -> Any:
+        """The nearest point of the set."""
+
+    @abc.abstractmethod
+    def squash(self, v: Any) -> Any:
+        """A smooth map of R^m onto the set's interior."""
+
+    @abc.abstractmethod
+    def unsquash(self, u: Any) -> Any:
+        """The inverse of `squash`, after moving `u` a little off the boundary."""
+
+    @abc.abstractmethod
+    def face(self, u: Array, gradient: Array) -> Face:
+        """The face on which descent from `u` is held.
+
+        Returns the projector onto its tangent space, and the curvature that holding `u` on it
+        adds to the Hessian.
+        """
+
+
+class Box(ControlSet):
+    """lower ≤ u ≤ upper. Scalars mean m = 1; bounds may be infinite or equal."""
+
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        lower = vector("Box lower", lower, infinite=True)
+        upper = vector("Box upper", upper, infinite=True)
+        if lower.size != upper.size and 1 not in (lower.size, upper.size):
+            raise ValueError(
+                f"Box lower has shape {lower.shape} and upper {upper.shape}; they must agree"
+            )
+        self.lower, self.upper = _library(lower, upper).broadcast_arrays(lower, upper)
+        if is_traced((lower, upper)):
+            return
+        for i, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
+            if low > high or low == np.inf or high == -np.inf:
+                raise ValueError(
+                    f"Box is empty in component {i}: lower is {low:g} and upper is {high:g}. "
+                    "Give lower <= upper."
+                )
+
+    def _bounds(self) -> tuple[Any, Any, Any, Any]:
+        """Which bounds are finite, and the bounds with 0 in place of infinity."""
+        xp = _library(self.lower)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        return below, above, xp.where(below, self.lower, 0.0), xp.where(above, self.upper, 0.0)
+
+    @property
+    def size(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def middle(self) -> Any:
+        below, above, low, high = self._bounds()
+        return _library(low).where(below & above, (low + high) / 2, low + high + below - above * 1)
+
+    @property
+    def scale(self) -> Any:
+        below, above, low, high = self._bounds()
+        return _library(low).where(below & above & (high > low), (high - low) / 2, 1.0)
+
+    def project(self, u: Any) -> Any:
+        xp = _library(u, self.lower)
+        return xp.minimum(xp.maximum(u, self.lower), self.upper)
+
+    def squash(self, v: Any) -> Any:
+        xp = _library(v, self.lower)
+        below, above, low, high = self._bounds()
+        side = below * 1.0 - above * 1.0
+        one_sided = low + high + (v + side * xp.sqrt(v * v + 4)) / 2
+        two_sided = (low + high) / 2 + (high - low) / 2 * xp.tanh(v)
+        return xp.where(below & above, two_sided, xp.where(below | above, one_sided, v))
+
+    def unsquash(self, u: Any) -> Any:
+        xp = _library(u, self.lower)
+        below, above, low, high = self._bounds()
+        side = below * 1.0 - above * 1.0
+        room = xp.maximum(side * (u - low - high), _MARGIN)
+        two_sided = xp.arctanh(xp.clip((u - self.middle) / self.scale, _MARGIN - 1, 1 - _MARGIN))
+        one_sided = side * (room - 1 / room)
+        return xp.where(below & above, two_sided, xp.where(below | above, one_sided, u))
+
+    def face(self, u: Array, gradient: Array) -> Face:
+        near = _ON_BOUNDARY * self.scale
+        held = ((u <= self.lower + near) & (gradient >= 0)) | (
+            (u >= self.upper - near) & (gradient <= 0)
+        )
+        return lambda v: jnp.where(held, 0.0, v), jnp.zeros_like(u)
+
+
+class Ball(ControlSet):
+    """|u − center| ≤ radius."""
+
+    center: Any
+    radius: Any
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center = vector("Ball center", center)
+        size = positive("Ball radius", radius)
+        self.radius = size if is_traced(size) else np.asarray(size)
+
+    def _polar(self, v: Any) -> tuple[Any, Any]:
+        xp = _library(v, self.center)
+        return xp, xp.sqrt((v * v).sum(-1, keepdims=True) + 1e-200)
+
+    @property
+    def size(self) -> int:
+        return self.center.shape[-1]
+
+    @property
+    def middle(self) -> Any:
+        return self.center
+
+    @property
+    def scale(self) -> Any:
+        return self.radius * np.ones(self.size)
+
+    def project(self, u: Any) -> Any:
+        xp, length = self._polar(u - self.center)
+        pulled = self.center + (u - self.center) * (self.radius / length)
+        return xp.where(length > self.radius, pulled, u)
+
+    def squash(self, v: Any) -> Any:
+        xp, length = self._polar(v)
+        return self.center + self.radius * v * xp.tanh(length) / length
+
+    def unsquash(self, u: Any) -> Any:
+        offset = (u - self.center) / self.radius
+        xp, length = self._polar(offset)
+        return offset * xp.arctanh(xp.minimum(length, 1 - _MARGIN)) / length
+
+    def face(self, u: Array, gradient: Array) -> Face:
+        _, length = self._polar(u - self.center)
+        normal = (u - self.center) / length
+        push = -(gradient * normal).sum(-1, keepdims=True)
+        held = (length >= self.radius * (1 - _ON_BOUNDARY)) & (push > 0)
+        normal = jnp.where(held, normal, 0.0)
+        curvature = jnp.broadcast_to(jnp.where(held, push / self.radius, 0.0), u.shape)
+        return lambda v: v - normal * (v * normal).sum(-1, keepdims=True), curvature
+
+
+class Simplex(ControlSet):
+    """u ≥ 0 and Σ u = 1, in m components."""
+
+    m: int = eqx.field(static=True)
+
+    def __init__(self, m: int) -> None:
+        self.m = whole("Simplex m", m)
+
+    @property
+    def size(self) -> int:
+        return self.m
+
+    @property
+    def middle(self) -> Any:
+        return np.full(self.m, 1 / self.m)
+
+    @property
+    def scale(self) -> Any:
+        return np.full(self.m, 0.5)
+
+    def project(self, u: Any) -> Any:
+        # Pairwise comparison in place of a sort, which would break up the compiled loop.
+        xp = _library(u)
+        u = u - u.max(-1, keepdims=True)
+        larger = u[..., None, :] >= u[..., :, None]
+        levels = ((larger * u[..., None, :]).sum(-1) - 1) / larger.sum(-1)
+        return xp.maximum(u - levels.max(-1, keepdims=True), 0.0)
+
+    def squash(self, v: Any) -> Any:
+        weights = _library(v).exp(v - v.max(-1, keepdims=True))
+        return weights / weights.sum(-1, keepdims=True)
+
+    def unsquash(self, u: Any) -> Any:
+        xp = _library(u)
+        return xp.log(xp.maximum(u, _MARGIN / self.m))
+
+    def face(self, u: Array, gradient: Array) -> Face:
+        # A zero component is released if its gradient is under the mean of the free ones.
+        inside = u > _ON_BOUNDARY
+        lower = inside[..., None, :] | (gradient[..., None, :] <= gradient[..., :, None])
+        means = (lower * gradient[..., None, :]).sum(-1) / lower.sum(-1)
+        free = inside | (gradient < means)
+
+        def tangent(v: Array) -> Array:
+            mean = (v * free).sum(-1, keepdims=True) / free.sum(-1, keepdims=True)
+            return jnp.where(free, v - mean, 0.0)
+
+        return tangent, jnp.zeros_like(u)
+
+
+class Product(ControlSet):
+    """The Cartesian product of control sets, with their components in order."""
+
+    sets: tuple[ControlSet, ...]
+
+    def __init__(self, *sets: ControlSet) -> None:
+        if not sets or not all(isinstance(part, ControlSet) for part in sets):
+            raise TypeError("Product takes one or more of sj.Box, sj.Ball, sj.Simplex, sj.Product")
+        self.sets = sets
+
+    def _split(self, u: Any) -> Iterator[tuple[ControlSet, Any]]:
+        start = 0
+        for part in self.sets:
+            yield part, u[..., start : start + part.size]
+            start += part.size
+
+    @staticmethod
+    def _join(pieces: list[Any]) -> Any:
+        return _library(*pieces).concatenate(pieces, axis=-1)
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.sets)
+
+    @property
+    def middle(self) -> Any:
+        return self._join([part.middle for part in self.sets])
+
+    @property
+    def scale(self) -> Any:
+        return self._join([part.scale for part in self.sets])
+
+    def project(self, u: Any) -> Any:
+        return self._join([part.project(piece) for part, piece in self._split(u)])
+
+    def squash(self, v: Any) -> Any:
+        return self._join([part.squash(piece) for part, piece in self._split(v)])
+
+    def unsquash(self, u: Any) -> Any:
+        return self._join([part.unsquash(piece) for part, piece in self._split(u)])
+
+    def face(self, u: Array, gradient: Array) -> Face:
+        pairs = zip(self._split(u), self._split(gradient), strict=True)
+        faces = [part.face(piece, slope) for (part, piece), (_, slope) in pairs]
+
+        def tangent(v: Array) -> Array:
+            pieces = zip(faces, self._split(v), strict=True)
+            return self._join([face[0](piece) for face, (_, piece) in pieces])
+
+        return tangent, self._join([face[1] for face in faces])
+
+
+class NoControl(Box):
+    """The control set of a problem without a control: R^0."""
+
+    def __init__(self) -> None:
+        self.lower = self.upper = np.zeros(0)

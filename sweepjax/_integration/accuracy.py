@@ -1,0 +1,82 @@
+"""Simulate until two runs, one with steps twice as fine, agree."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .integrators import Integrator
+from .march import Accuracy, Path, Setup, equal_steps, march
+from .model import Model, Structure
+from .program import Task
+
+COARSE = 1e-3
+_FINEST = 1e-13
+
+
+def first_scales(structure: Structure, x0: np.ndarray) -> np.ndarray:
+    """Scales for a first simulation, when only the start is known."""
+    scales = np.full(structure.width + structure.lengths["path_inequalities"], np.inf)
+    scales[: structure.n] = np.abs(x0).max() or 1.0
+    return scales
+
+
+def scales_of(structure: Structure, path: Path) -> np.ndarray:
+    """The size of each component of y and of each path inequality along a path."""
+    travel = np.ptp(path.ys[:, : structure.n], axis=0)
+    # Components that hardly move take a share of the largest travel, or of their own size.
+    least = max(0.1 * travel.max(), 1e-4 * np.abs(path.ys[0]).max()) or 1.0
+    cost = np.full(structure.width - structure.n, max(1.0, abs(path.cost)))
+    peaks = np.maximum(np.abs(path.peaks).max(0), 1e-30)
+    return np.concatenate([np.maximum(travel, least), cost, peaks])
+
+
+def accuracy_for(tolerance: float, intervals: int, scales: np.ndarray, least: int = 1) -> Accuracy:
+    """Adaptive steps to `tolerance`, with at least `least` in each interval.
+
+    The longest step shrinks with the tolerance, so that no event can hide from every run.
+    """
+    longest = min(1 / least, intervals * min(0.02, 8 * math.sqrt(tolerance)))
+    return Accuracy(tolerance, longest, scales)
+
+
+def follow(
+    model: Model, integrator: Integrator, setup: Setup, tolerance: float, scales: np.ndarray
+) -> Task[Path]:
+    """One simulation: on the integrator's own substeps if it has them, else to `tolerance`."""
+    if integrator.substeps:
+        accuracy = equal_steps(model.structure, integrator.substeps)
+    else:
+        least = 2 if model.structure.lengths["path_inequalities"] else 1
+        accuracy = accuracy_for(tolerance, len(setup.controls), scales, least)
+    return (yield from march(model, integrator, setup, accuracy))
+
+
+def converge(
+    model: Model,
+    integrator: Integrator,
+    setup: Setup,
+    tolerance: float,
+    scales: np.ndarray,
+    excess: Callable[[Path, Path], float],
+) -> Task[tuple[Path, Path, float]]:
+    """Refine until `excess(coarse, fine)` is at most 1, or no further.
+
+    Returns the last two paths and the tolerance of the coarser. If a path fails it is the second.
+    """
+    intervals = len(setup.controls)
+    while True:
+        accuracy = accuracy_for(tolerance, intervals, scales)
+        coarse = yield from march(model, integrator, setup, accuracy)
+        if not coarse.ok:
+            return coarse, coarse, tolerance
+        for _ in range(2):
+            accuracy = Accuracy(accuracy.tolerance / 4, accuracy.longest / 2, scales)
+            fine = yield from march(model, integrator, setup, accuracy)
+            over = excess(coarse, fine) if fine.ok else 0.0
+            if over <= 1 or tolerance < _FINEST:
+                return coarse, fine, tolerance
+            if over > 4:
+                break
+            coarse, tolerance = fine, tolerance / 4
+        tolerance /= min(1.5 * max(over, 2.0), 256.0)

@@ -1,0 +1,215 @@
+"""The value and gradient of a cost on a given grid, by the discrete adjoint.
+
+The loops are written out because `jax.grad` cannot reverse a loop of traced length, and a traced
+length lets every grid share one compiled program. Steps are taken in blocks: the state is kept at
+the start of each block, and a block's steps are taken again just before they are reversed. Memory
+therefore grows like the square root of the number of steps.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .integrators import Integrator, Memory
+from .model import Structure
+from .penalty import Penalty
+from .stepper import Stepper, over_lanes
+
+# Path inequalities are reduced to their peak over each half of each control interval.
+PEAKS_PER_INTERVAL = 2
+_TAPE_NUMBERS = 2**14
+
+
+class Grid(NamedTuple):
+    """Positions of the nodes, of which the first `steps` + 1 are used."""
+
+    positions: Any
+    steps: Any
+
+
+class Sweep(NamedTuple):
+    """The result of a forward and a backward pass."""
+
+    value: Array
+    cost: Array
+    constraints: Array  # the terminal constraints, then the peaks of the path inequalities
+    code: Array
+    controls: Array  # this and the next two are gradients of `value`
+    horizon: Array
+    data: Array
+    adjoints: Array  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
+
+
+class _Forward(NamedTuple):
+    y: Array
+    memory: Memory
+    peaks: Array
+    peak_at: Array  # 2k for the start of step k, 2k + 1 for its end
+
+
+class _Backward(NamedTuple):
+    y: Array
+    controls: Array
+    horizon: Array
+    data: Array
+    adjoints: Array
+
+
+def _read(buffers: Any, index: Array) -> Any:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), buffers)
+
+
+def _write(buffers: Any, index: Array, values: Any) -> Any:
+    return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values)
+
+
+def _buffers(example: Any, length: int) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), example)
+
+
+def choose(condition: Array, new: Any, old: Any) -> Any:
+    """`new` if the condition holds and `old` if not, for pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
+def sweep(
+    structure: Structure,
+    integrator: Integrator,
+    inputs: tuple[Array, Penalty, Array, Array, Array],
+    grid: Grid,
+    merit: Callable[[Array, Array], Array],
+    *,
+    gradient: bool = True,
+    in_data: bool = False,
+) -> Sweep:
+    """Evaluate `merit(cost, constraints)` and its gradient.
+
+    `inputs` is (data, penalty, start, controls, horizon). The gradient in the problem's data is
+    computed only if `in_data` is set.
+    """
+    data, penalty, start, controls, horizon = inputs
+    stepper = Stepper(structure, integrator, data, penalty)
+    system, intervals = stepper.system, controls.shape[0]
+    paths = structure.lengths["path_inequalities"]
+    y0 = system.lift(start)
+    peaks = jnp.full((PEAKS_PER_INTERVAL * intervals, paths), -1e30)
+    first = _Forward(y0, stepper.init(y0), peaks, jnp.full(peaks.shape, -1))
+
+    capacity = grid.positions.size - 1
+    record = (y0, first.memory.stages)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(record))
+    block = min(capacity, max(_TAPE_NUMBERS // numbers, math.isqrt(capacity)))
+    samples = min(capacity, max(_TAPE_NUMBERS // (4 * structure.n), 4 * intervals))
+    steps = over_lanes(grid.steps)
+    blocks = (steps + block - 1) // block
+
+    def locate(k: Array) -> tuple[Array, Array, Array, Array]:
+        ends = lax.dynamic_slice_in_dim(grid.positions, jnp.minimum(k, grid.steps - 1), 2)
+        interval = ends[0].astype(int)
+        # A node in the middle of an interval belongs to the half that its step lies in.
+        halves = (PEAKS_PER_INTERVAL * ends + jnp.array([0.0, -1e-9])).astype(int)
+        return ends, interval, jnp.maximum(halves, halves[0]), _read(controls, interval)
+
+    def forward(k: Array, state: _Forward) -> _Forward:
+        ends, _, halves, u = locate(k)
+        t0, t1 = ends * (horizon / intervals)
+        y, _, memory = stepper.step(t0, t1, state.y, u, state.memory)
+        live = (k < grid.steps) & (state.memory.code == 0)
+        peaks, peak_at = state.peaks, state.peak_at
+        for end, (t, point) in enumerate([(t0, state.y), (t1, y)] if paths else []):
+            values, old = system.path(t, point, u), _read((peaks, peak_at), halves[end])
+            higher = live & ~(values <= old[0])
+            new = jnp.where(higher, values, old[0]), jnp.where(higher, 2 * k + end, old[1])
+            peaks, peak_at = _write((peaks, peak_at), halves[end], new)
+        return _Forward(*choose(live, (y, memory), state[:2]), peaks, peak_at)
+
+    def run_block(index: Array, state: _Forward, tape: Any) -> tuple[_Forward, Any]:
+        def unfinished(carry: tuple) -> Array:
+            healthy = over_lanes((carry[1].memory.code == 0).astype(int)) > 0
+            return (carry[0] < jnp.minimum((index + 1) * block, steps)) & healthy
+
+        def advance(carry: tuple) -> tuple:
+            k, state, tape = carry
+            new = forward(k, state)
+            if gradient:
+                tape = _write(tape, k - index * block, (state.y, new.memory.stages))
+            return k + 1, new, tape
+
+        return lax.while_loop(unfinished, advance, (index * block, state, tape))[1:]
+
+    def backward(k: Array, record: Any, state: _Backward, weights: Array, at: Array) -> _Backward:
+        ends, interval, halves, u = locate(k)
+        memory = first.memory._replace(stages=record[1])
+
+        def replay(y: Array, u: Array, horizon: Array, data: Array) -> tuple[Array, Array]:
+            again = Stepper(structure, integrator, data, penalty) if in_data else stepper
+            t0, t1 = ends * (horizon / intervals)
+            y1 = integrator.replay(again.terms, t0, t1, y, u, memory)
+            peak = jnp.zeros(())
+            for end, (t, point) in enumerate([(t0, y), (t1, y1)] if paths else []):
+                weight, place = _read((weights, at), halves[end])
+                peak += ((place == 2 * k + end) * weight * again.system.path(t, point, u)).sum()
+            return y1, peak
+
+        def varying(y: Array, u: Array, t: Array, d: Array) -> tuple[Array, Array]:
+            return replay(y, u, t if system.problem.free_time or in_data else horizon, d)
+
+        pulled = jax.vjp(varying, record[0], u, horizon, data)[1]((state.y, jnp.ones(())))
+        live = k < grid.steps
+        dy = jnp.where(live, pulled[0], state.y)
+        du, dt, dd = (jnp.where(live, part, 0.0) for part in pulled[1:])
+        sample = jnp.concatenate([ends[:1], dy[: structure.n]])
+        return _Backward(
+            dy,
+            _write(state.controls, interval, _read(state.controls, interval) + du),
+            state.horizon + dt,
+            state.data + dd if in_data else state.data,
+            _write(state.adjoints, k * samples // steps, sample),
+        )
+
+    def finish(y: Array, peaks: Array, data: Array) -> tuple[Array, tuple[Array, Array]]:
+        ends = type(system)(structure, data) if in_data else system
+        cost, constraints = ends.cost(y), jnp.concatenate([ends.terminal(y), peaks.ravel()])
+        return merit(cost, constraints), (cost, constraints)
+
+    if not gradient:
+        last = lax.fori_loop(0, blocks, lambda i, state: run_block(i, state, None)[0], first)
+        value, outputs = finish(last.y, last.peaks, data)
+        nothing = jnp.zeros(0)
+        return Sweep(value, *outputs, last.memory.code, nothing, nothing, nothing, nothing)
+
+    # Visits run through the blocks and back. The last block is reversed on its first visit.
+    def visit(count: Array, carry: tuple) -> tuple:
+        state, last, checkpoints, tape, back = carry
+        outward = count < blocks
+        index = jnp.where(outward, count, 2 * blocks - 2 - count)
+        begin = choose(outward, state[:2], _read(checkpoints, index))
+        checkpoints = _write(checkpoints, index, begin)
+        state, tape = run_block(index, _Forward(*begin, *state[2:]), tape)
+        last = choose(outward, state, last)
+        pulled = jax.grad(finish, (0, 1, 2), has_aux=True)(last.y, last.peaks, data)[0]
+        back = back._replace(
+            y=jnp.where(outward, pulled[0], back.y), data=jnp.where(outward, pulled[2], back.data)
+        )
+        end = jnp.concatenate([jnp.full(1, intervals, float), pulled[0][: structure.n]])
+        back = back._replace(adjoints=_write(back.adjoints, jnp.array(samples), end))
+        length = jnp.minimum(block, steps - index * block)
+        healthy = over_lanes((last.memory.code == 0).astype(int))
+
+        def reverse(i: Array, back: _Backward) -> _Backward:
+            slot = length - 1 - i
+            return backward(index * block + slot, _read(tape, slot), back, pulled[1], last.peak_at)
+
+        back = lax.fori_loop(0, length * healthy * (count >= blocks - 1), reverse, back)
+        return state, last, checkpoints, tape, back
+
+    adjoints = jnp.full((samples + 1, structure.n + 1), -1.0)
+    back = _Backward(y0, jnp.zeros_like(controls), jnp.zeros(()), jnp.zeros_like(data), adjoints)
+    carry = first, first, _buffers(first[:2], -(-capacity // block)), _buffers(record, block), back
+    _, last, _, _, back = lax.fori_loop(0, 2 * blocks - 1, visit, carry)
+    value, outputs = finish(last.y, last.peaks, data)
+    return Sweep(value, *outputs, last.memory.code, *back[1:])

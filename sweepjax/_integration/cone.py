@@ -1,0 +1,148 @@
+"""The penalized normal cone as a diffrax term."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..sets import Discs, Walls
+from .linear import Dense, MatrixFree
+from .model import Structure, System
+from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
+from .penalty import Penalty
+
+# A pair is left out of a neighbour list only if its multiplier is under exp(−30).
+_NEGLIGIBLE = 30.0
+_TINY = 1e-100
+
+
+def nudge(x: Array) -> Array:
+    """x moved by a rounding error, off points like the tip of |x| where ∇ψ is NaN."""
+    return x * (1 + 2.0**-51) + 1e-60
+
+
+def slopes_of(system: System, part: Any, t: Any, x: Array, length: int) -> Array:
+    """|∇ψ_i| for one part of the constraints."""
+    if isinstance(part, Discs | Walls):
+        return jnp.full(length, 2**0.5 if isinstance(part, Discs) else 1.0)
+    differentiate = jax.jacrev if length < x.size else jax.jacfwd
+    jacobian = differentiate(lambda x: system.apply(part, t, x))(nudge(x))
+    return jnp.sqrt((jacobian**2).sum(1) + _TINY**2)
+
+
+class Cone(diffrax.AbstractTerm):
+    """The term −Σ λ_i ∇ψ_i(t, x) dt.
+
+    Explicit solvers use `vf`. `Implicit` uses the rest, which works on "rows": all constraints,
+    or for a crowd the listed pairs followed by all other constraints.
+    """
+
+    structure: Structure = eqx.field(static=True)
+    data: Array
+    penalty: Penalty
+
+    @property
+    def system(self) -> System:
+        """The problem's functions."""
+        return System(self.structure, self.data)
+
+    def multipliers(self, values: Array, cap: float | None = None) -> Array:
+        """λ for the values of all r constraints, with γψ cut off at `cap`."""
+        softness, log_gain = (self.structure.for_all(array) for array in self.penalty)
+        exponent = values / softness
+        return jnp.exp(log_gain + (exponent if cap is None else jnp.minimum(exponent, cap)))
+
+    def vf(self, t: Any, y: Array, args: Any, cap: float | None = None) -> Array:
+        system = self.system
+        values, pull = jax.vjp(lambda x: system.constraints(t, x), nudge(y[: self.structure.n]))
+        return -system.lift(pull(self.multipliers(values, cap))[0])
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Array, control: Any) -> Array:
+        return vf * control
+
+    @property
+    def row_penalty(self) -> Penalty:
+        """The penalty of each row."""
+        if self.structure.crowd is None:
+            return self.penalty
+        extra = (self.structure.capacity - 1, 0)
+        return Penalty(*(jnp.pad(array, extra, mode="edge") for array in self.penalty))
+
+    def _crowd(self, system: System) -> tuple[Discs, list[tuple[Any, int]]]:
+        others = list(zip(system.parts, self.structure.part_lengths, strict=True))
+        discs = others.pop(self.structure.crowd or 0)[0]
+        assert isinstance(discs, Discs)
+        return discs, others
+
+    def rows(self, t: Any, x: Array, near: Neighbours | None) -> Array:
+        """ψ of each row."""
+        system = self.system
+        if near is None:
+            return system.constraints(t, x)
+        discs, others = self._crowd(system)
+        overlaps = discs.overlaps(near.first, near.second, t, x, *system.params)
+        listed = jnp.where(near.used, overlaps, -1e50)
+        return jnp.concatenate([listed, *(system.apply(part, t, x) for part, _ in others)])
+
+    def row_numbers(self, near: Neighbours) -> Array:
+        """Which of the r constraints each row is; r for an unused row."""
+        structure = self.structure
+        before = sum(structure.part_lengths[: structure.crowd])
+        others = jnp.arange(structure.r - structure.pairs)
+        listed = jnp.where(near.used, near.numbers + before, structure.r)
+        return jnp.concatenate([listed, others + (others >= before) * structure.pairs])
+
+    def reaction(self, t: Any, x: Array, mu: Array, near: Neighbours | None) -> tuple[Array, Array]:
+        """(Σ μ_i ∇ψ_i, ψ) over the rows."""
+        values, pull = jax.vjp(lambda x: self.rows(t, x, near), nudge(x))
+        return pull(mu)[0], values
+
+    def linearize(
+        self, t: Any, x: Array, mu: Array, near: Neighbours | None
+    ) -> tuple[Array, Array, Dense | MatrixFree]:
+        """ψ and |∇ψ| of each row, and the linear system of a stage at (x, μ)."""
+        if near is None:
+            (_, values), derivative = jax.linearize(lambda x: self.reaction(t, x, mu, None), x)
+            hessian, gradients = jax.vmap(derivative, out_axes=1)(jnp.eye(x.size))
+            slopes = jnp.sqrt((gradients**2).sum(1) + _TINY**2)
+            return values, slopes, Dense(jnp.eye(x.size) + hessian, gradients / slopes[:, None])
+        system = self.system
+        discs, others = self._crowd(system)
+        parts = [(discs, self.structure.capacity), *others]
+        slopes = jnp.concatenate([slopes_of(system, part, t, x, size) for part, size in parts])
+        (_, values), derivative = jax.linearize(lambda x, mu: self.reaction(t, x, mu, near), x, mu)
+
+        def apply(dx: Array, amounts: Array) -> tuple[Array, Array]:
+            force, closing = derivative(dx, amounts / slopes)
+            return dx + force, closing / slopes
+
+        return values, slopes, MatrixFree(apply, x.size)
+
+    def no_neighbours(self) -> Neighbours | None:
+        """The neighbour list to start from, or None if this is no crowd."""
+        if self.structure.crowd is None:
+            return None
+        return no_neighbours(self._crowd(self.system)[0].count, self.structure.capacity)
+
+    def refresh(
+        self, t: Any, x: Array, mu: Array, near: Neighbours | None
+    ) -> tuple[Array, Neighbours | None]:
+        """A neighbour list that holds every pair within reach at x, and μ arranged for it."""
+        if near is None:
+            return mu, None
+        system, capacity = self.system, self.structure.capacity
+        discs = self._crowd(system)[0]
+        centres, radii = discs.centres(x), discs.radii(t, *system.params)
+        reach = self.penalty.softness[0] * jnp.maximum(_NEGLIGIBLE + self.penalty.log_gain[0], 1.0)
+
+        def rebuild() -> tuple[Array, Neighbours]:
+            new = find_neighbours(centres, radii, reach, capacity)
+            return jnp.concatenate([carry_over(mu[:capacity], near, new), mu[capacity:]]), new
+
+        return lax.cond(is_stale(near, centres, radii) | near.overflow, rebuild, lambda: (mu, near))

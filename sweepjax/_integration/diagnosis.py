@@ -1,0 +1,131 @@
+"""Turn a simulation that went wrong into a status and a message that says what to change."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._status import Status
+from .geometry import emptiness, look
+from .integrators import RK4, Adaptive, Implicit, Integrator
+from .march import Accuracy, Path, Setup, march
+from .model import Model
+from .program import Task
+
+# RK4 is stable while step × stiffness stays under this.
+_STABILITY_LIMIT = 2.785
+
+
+class Verdict(NamedTuple):
+    """A status with its message."""
+
+    status: Status
+    message: str
+
+
+def _size(path: Path, n: int) -> float:
+    return float(np.abs(path.ys[:, :n]).max()) or 1.0
+
+
+def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict]:
+    """Why a path stopped short of the horizon."""
+    n, unit = model.structure.n, float(setup.horizon) / len(setup.controls)
+    t, x = path.positions[-1] * unit, path.ys[-1, :n]
+    if isinstance(integrator, RK4) and model.structure.r:
+        verdict = yield from check_stability(model, integrator, setup, path)
+        if verdict is not None:
+            return verdict
+    if path.status is Status.BUDGET_EXHAUSTED:
+        if isinstance(integrator, Adaptive):
+            mend = f"Adaptive needs over {integrator.max_steps} steps for one interval. Raise its "
+            mend += "max_steps, lower gamma, or use sj.Implicit()"
+        else:
+            mend = f"{len(path.positions):,} steps were not enough. Loosen tol, shorten the "
+            mend += "horizon, or check whether the dynamics are stiff or chatter"
+        return Verdict(path.status, f"the step budget ran out at t = {t:.6g}: {mend}.")
+    if t >= setup.horizon * (1 - 1e-14):
+        return Verdict(
+            Status.NOT_FINITE,
+            "terminal_cost or an end or path constraint is not finite on this trajectory. "
+            "Look for a root, logarithm or division outside its domain.",
+        )
+    late = min(max(path.attempted * unit, t + 1e-4 * setup.horizon), float(setup.horizon))
+    empty = emptiness(model, t, late, x, _size(path, n)) if _size(path, n) < 1e30 else None
+    if empty:
+        return Verdict(Status.EMPTY_SET, empty)
+    if path.status is Status.NEWTON_FAILED:
+        return Verdict(
+            path.status,
+            f"the Newton solve of a step failed at t = {t:.6g}. Check that each constraint is "
+            "smooth, with a nonzero gradient on its boundary"
+            + (", or use more substeps." if integrator.substeps else "."),
+        )
+    return Verdict(
+        Status.NOT_FINITE,
+        f"the state or the cost stops being finite at t = {t:.6g}. The dynamics blow up there, or "
+        "dynamics, running_cost or constraints give NaN. Check their domains"
+        + (", or use more substeps." if integrator.substeps else "."),
+    )
+
+
+def check_nonempty(model: Model, setup: Setup, path: Path) -> Verdict | None:
+    """A penalized path goes on through an empty set, so look wherever it is furthest outside."""
+    structure = model.structure
+    if not (structure.r and setup.penalty.softness.any()) or structure.crowd is not None:
+        return None
+    excess = (path.multipliers[1:] / np.exp(setup.penalty.log_gain)).max(1)
+    if not excess.size or excess.max() <= 1:
+        return None
+    node = 1 + int(np.argmax(excess))
+    t = path.positions[node] * float(setup.horizon) / len(setup.controls)
+    empty = emptiness(model, 0.0, t, path.ys[node, : structure.n], _size(path, structure.n))
+    return Verdict(Status.EMPTY_SET, empty) if empty else None
+
+
+def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Verdict | None]:
+    """Compare an RK4 path with an implicit one if its step is past the stability limit.
+
+    The verdict is DIVERGED if they disagree, and SUCCESS with a warning's text if they do not.
+    """
+    structure, n = model.structure, model.structure.n
+    scales = np.full(structure.width + structure.lengths["path_inequalities"], np.inf)
+    scales[:n] = np.abs(setup.start).max() or 1.0
+    sound = yield from march(model, Implicit(), setup, Accuracy(1e-4, 1 / 8, scales))
+    if not sound.ok:
+        return (yield from explain(model, Implicit(), setup, sound))
+    unit = float(setup.horizon) / len(setup.controls)
+    softness, stiffness = structure.for_all(setup.penalty.softness), 0.0
+    strongest = np.argsort(sound.multipliers[1:].sum(1))[-4:] + 1
+    for node in {*strongest, *np.linspace(0, len(sound.ys) - 1, 40).astype(int)}:
+        local = yield from look(model, sound.positions[node] * unit, sound.ys[node, :n])
+        log_gain = structure.for_all(setup.penalty.log_gain)
+        rates = np.exp(log_gain + np.minimum(local.values / softness, 50)) / softness
+        if local.gradients.size:
+            rows = local.gradients * np.sqrt(rates)[:, None]
+            stiffness = max(stiffness, np.linalg.norm(rows, 2) ** 2)
+        else:
+            stiffness = max(stiffness, 4 * rates.max())
+    needed = math.ceil(1.1 * stiffness * unit / _STABILITY_LIMIT)
+    if path.ok and stiffness * unit / rk4.substeps <= _STABILITY_LIMIT:
+        return None
+    mend = f"Use RK4({max(needed, 2 * rk4.substeps)}) substeps or more, or sj.Implicit()."
+    where = f"RK4 with {rk4.substeps} substeps at gamma = {1 / softness.max():.6g}"
+    if path.ok:
+        states = sound.ys[:, :n].T
+        others = np.array([np.interp(path.positions, sound.positions, row) for row in states])
+        apart = np.abs(others.T - path.ys[:, :n]).max(1) / (np.ptp(states, axis=1).max() + 1e-300)
+        if apart.max() < 0.1 and apart[-1] < 0.01:
+            text = f"{where} is past its stability limit, so parts of the path are inaccurate."
+            return Verdict(Status.SUCCESS, f"{text} {mend}")
+    return Verdict(Status.DIVERGED, f"{where} diverges. {mend}")
+
+
+def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict | None]:
+    """Everything that can be wrong with a path. SUCCESS with a message is a warning."""
+    if not path.ok:
+        return (yield from explain(model, integrator, setup, path))
+    if isinstance(integrator, RK4) and model.structure.r:
+        verdict = yield from check_stability(model, integrator, setup, path)
+        if verdict is not None:
+            return verdict
+    return check_nonempty(model, setup, path)

@@ -1,0 +1,273 @@
+"""The three integrators. Each is a diffrax solver for MultiTerm(ODETerm(f), Cone)."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arguments import MAX_SUBSTEPS, positive, whole
+from .._functions import signature
+from .._status import Status
+from .cone import Cone
+from .stage import Stage, solve_stage, with_derivatives
+
+# ARS(2,2,2) of Ascher, Ruuth and Spiteri (1997): the implicit diagonal, and f's first weight.
+_DIAGONAL = 1 - math.sqrt(0.5)
+_FIRST_WEIGHT = 1 - 1 / (2 * _DIAGONAL)
+
+
+class Memory(NamedTuple):
+    """What a step leaves behind: its stages if it is implicit, and a status code."""
+
+    stages: Stage | None  # the two stages, stacked
+    force: Array | None  # the cone's velocity at the end of the step
+    code: Array
+
+
+def _explicit_memory(code: Any = 0) -> Memory:
+    return Memory(None, None, jnp.asarray(code, dtype=int))
+
+
+def _runge_kutta(terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Any, Any]:
+    """The classical step, and how far the slope changed over it."""
+    step = terms.contr(t0, t1)
+
+    def shifted(weight: float, change: Any) -> Any:
+        return jax.tree.map(lambda y, k: y + weight * k, y0, change)
+
+    k1 = terms.vf_prod(t0, y0, args, step)
+    k2 = terms.vf_prod((t0 + t1) / 2, shifted(0.5, k1), args, step)
+    k3 = terms.vf_prod((t0 + t1) / 2, shifted(0.5, k2), args, step)
+    k4 = terms.vf_prod(t1, shifted(1.0, k3), args, step)
+    y1 = jax.tree.map(lambda y, a, b, c, d: y + (a + 2 * b + 2 * c + d) / 6, y0, k1, k2, k3, k4)
+    return y1, jax.tree.map(lambda a, b, d: (abs(b - a) + abs(d - b)) / 8, k1, k2, k4)
+
+
+class Integrator(diffrax.AbstractSolver):
+    """What the three integrators share. Their error output is the bend of the step.
+
+    The bend estimates how far the path strays from the straight line between its ends.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    substeps: eqx.AbstractVar[int | None]
+
+    @property
+    def key(self) -> Hashable:
+        """What one step depends on. Integrators that differ only in `substeps` share code."""
+        return type(self)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Memory:
+        return _explicit_memory()
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def replay(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, memory: Memory) -> Array:
+        """The end of a step already taken, for differentiation. `memory` is what that step left."""
+        return self.step(terms, t0, t1, y0, args, memory, False)[0]
+
+    @staticmethod
+    def _result(y0: Any, y1: Any, bend: Any, memory: Memory) -> tuple[Any, Any, Any, Memory, Any]:
+        results = diffrax.RESULTS
+        result = results.where(memory.code == 0, results.successful, results.nonlinear_divergence)
+        return y1, bend, {"y0": y0, "y1": y1}, memory, result
+
+
+class RK4(Integrator):
+    """The classical Runge-Kutta method, with `substeps` equal steps in each control interval.
+
+    It is explicit, so its step must shrink like 1/γ.
+    """
+
+    substeps: int = eqx.field(static=True)
+
+    def __init__(self, substeps: int) -> None:
+        self.substeps = whole("RK4 substeps", substeps, MAX_SUBSTEPS)
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, Any, Memory, Any]:
+        return self._result(y0, *_runge_kutta(terms, t0, t1, y0, args), _explicit_memory())
+
+
+def _split(terms: Any) -> tuple[Any, Cone | None]:
+    """f and the cone, also from inside the wrappers that `diffeqsolve` puts round terms."""
+    inner = getattr(terms, "term", terms)
+    parts = [getattr(part, "term", part) for part in getattr(inner, "terms", ())]
+    return (parts[0], parts[1]) if parts and isinstance(parts[-1], Cone) else (terms, None)
+
+
+class Implicit(Integrator):
+    """A second-order, L-stable scheme that treats f explicitly and the penalty implicitly.
+
+    Its work does not grow with γ, and at γ = ∞ it integrates the sweeping process itself.
+    `substeps` fixes the number of equal steps in each control interval; None adapts the steps
+    to the tolerance. Without a sweeping set it takes classical Runge-Kutta steps.
+    """
+
+    substeps: int | None = eqx.field(static=True)
+
+    def __init__(self, substeps: int | None = None) -> None:
+        self.substeps = (
+            None if substeps is None else whole("Implicit substeps", substeps, MAX_SUBSTEPS)
+        )
+
+    def order(self, terms: Any) -> int:
+        return 4 if _split(terms)[1] is None else 2
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Memory:
+        cone = _split(terms)[1]
+        if cone is None:
+            return _explicit_memory()
+        none = jnp.zeros(cone.structure.n)
+        stage = Stage(none, jnp.zeros(cone.structure.rows), cone.no_neighbours())
+        return Memory(jax.tree.map(lambda a: jnp.stack([a, a]), stage), none, jnp.asarray(0, int))
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, Any, Memory, Any]:
+        drift, cone = _split(terms)
+        if cone is None:
+            return self._result(y0, *_runge_kutta(terms, t0, t1, y0, args), _explicit_memory())
+        n, h = cone.structure.n, t1 - t0
+        a = _DIAGONAL * h
+
+        # The stages are a loop so that the Newton solve is traced and compiled once.
+        def stage(carry: tuple, second: Array) -> tuple[tuple, tuple]:
+            y, velocity, force, guess, code = carry
+            before, velocity = velocity, drift.vf(jnp.where(second, t0 + a, t0), y, args)
+            b = _known_part(second, y0, t1, h, before, velocity, force)
+            t = jnp.where(second, t1, t0 + a)
+            solved, failure = solve_stage(cone, t, b[:n], a, guess._replace(x=b[:n] + a * force))
+            x, multipliers = with_derivatives(cone, t, b[:n], a, solved)
+            force = (x - b[:n]) / a
+            carry = jnp.concatenate([x, b[n:]]), velocity, force, solved, jnp.maximum(code, failure)
+            return carry, (Stage(x, multipliers, solved.near), velocity, force)
+
+        last = jax.tree.map(lambda array: array[1], solver_state.stages)
+        start = y0, jnp.zeros_like(y0), solver_state.force, last, jnp.asarray(0, int)
+        (y1, _, force, _, code), (stages, velocities, forces) = lax.scan(
+            stage, start, jnp.array([False, True])
+        )
+        # The end velocity and the last step's force show jumps that fall between the stages.
+        turn = abs(velocities[1] - velocities[0]) + abs(drift.vf(t1, y1, args) - velocities[1])
+        kick = abs(forces[1] - forces[0]) + jnp.where(made_jump, 0, abs(forces[0] - start[2]))
+        bend = h / 8 * (turn + jnp.pad(kick, (0, y0.size - n)))
+        return self._result(y0, y1, bend, Memory(stages, force, code))
+
+    def replay(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, memory: Memory) -> Array:
+        drift, cone = _split(terms)
+        if cone is None:
+            return super().replay(terms, t0, t1, y0, args, memory)
+        n, h = cone.structure.n, t1 - t0
+        a = _DIAGONAL * h
+        y, velocity, force = y0, jnp.zeros_like(y0), jnp.zeros(n)
+        for index, (start, t) in enumerate([(t0, t0 + a), (t0 + a, t1)]):
+            before, velocity = velocity, drift.vf(start, y, args)
+            b = _known_part(index == 1, y0, t1, h, before, velocity, force)
+            solved = jax.tree.map(lambda array, index=index: array[index], memory.stages)
+            x = _replay_stage(cone, t, b[:n], a, solved)
+            y, force = jnp.concatenate([x, b[n:]]), (x - b[:n]) / a
+        return y
+
+
+@jax.jit
+def _replay_stage(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> Array:
+    return with_derivatives(cone, t, b, a, stage)[0]
+
+
+def _known_part(
+    second: Any, y0: Array, t1: Array, h: Array, before: Array, velocity: Array, force: Array
+) -> Array:
+    """The point b of a stage, from the velocities and the force of the stage before."""
+    weights = jnp.where(
+        second,
+        jnp.array([_FIRST_WEIGHT, 1 - _FIRST_WEIGHT, 1 - _DIAGONAL]),
+        jnp.array([0.0, _DIAGONAL, 0.0]),
+    )
+    # Steps get this short only where the set jumps. Carrying that impulse on would overshoot.
+    force = jnp.pad(jnp.where(h > 1e-10 * t1, force, 0.0), (0, y0.size - force.size))
+    return y0 + h * (weights[0] * before + weights[1] * velocity + weights[2] * force)
+
+
+class Adaptive(Integrator):
+    """Any adaptive diffrax solver (Tsit5 by default) under a PID controller, for finite γ.
+
+    One step of this integrator is a whole `diffeqsolve` of at most `max_steps` steps. It never
+    crosses the end of a control interval.
+    """
+
+    solver: diffrax.AbstractSolver
+    rtol: float = eqx.field(static=True)
+    atol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    substeps: ClassVar[None] = None
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver | None = None,
+        rtol: float = 1e-9,
+        atol: float = 1e-11,
+        max_steps: int = 16384,
+    ) -> None:
+        self.solver = diffrax.Tsit5() if solver is None else solver
+        if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            raise TypeError(
+                "Adaptive solver must be a diffrax solver with an error estimate, such as "
+                f"diffrax.Tsit5() or diffrax.Kvaerno5(), got {solver!r}"
+            )
+        self.rtol = positive("Adaptive rtol", rtol)
+        self.atol = positive("Adaptive atol", atol)
+        self.max_steps = whole("Adaptive max_steps", max_steps, MAX_SUBSTEPS)
+
+    @property
+    def key(self) -> Hashable:
+        return signature(self)
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, Any, Memory, Any]:
+        drift, cone = _split(terms)
+        h = t1 - t0
+        limit = lax.stop_gradient(1e9 * (1 + jnp.abs(y0).max()))
+
+        # Rejected trial steps land far outside the set. If they overflow, the value is still
+        # right but the gradient is NaN, so the field is cut off where no accepted step goes.
+        def field(share: Any, y: Array, args: Any) -> Array:
+            t = t0 + share * h
+            velocity = drift.vf(t, y, args)
+            if cone is not None:
+                velocity = velocity + cone.vf(t, y, args, cap=40.0)
+            return jnp.clip(h * velocity, -limit, limit)
+
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            self.solver,
+            0.0,
+            1.0,
+            None,
+            y0,
+            args,
+            stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64),
+            max_steps=self.max_steps,
+            throw=False,
+        )
+        y1 = solution.ys[0]  # type: ignore[index]
+        finished = solution.result == diffrax.RESULTS.successful
+        code = jnp.where(finished, 0, Status.BUDGET_EXHAUSTED.code)
+        bend = (abs(y1 - y0 - field(0.0, y0, args)) + abs(y1 - y0 - field(1.0, y1, args))) / 8
+        return self._result(y0, y1, bend, _explicit_memory(code))

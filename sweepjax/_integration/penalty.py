@@ -1,0 +1,39 @@
+"""The exponential penalty, in a form that holds for every γ up to and including ∞."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import is_traced
+
+
+class Penalty(NamedTuple):
+    """The multipliers λ_i = exp(log_gain_i + ψ_i / softness_i).
+
+    The paper's γ·exp(γψ) has softness 1/γ and log_gain ln γ. Softness 0 is the normal cone.
+    """
+
+    softness: Any
+    log_gain: Any
+
+    @classmethod
+    def uniform(cls, gamma: Any, size: int) -> "Penalty":
+        """The paper's penalty, with one γ for all constraints."""
+        xp = jnp if is_traced(gamma) else np
+        log_gain = xp.log(xp.where(xp.isinf(gamma), 1.0, gamma))
+        return cls(xp.full(size, 1 / gamma), xp.full(size, log_gain))
+
+
+def wright_omega(z: Array) -> Array:
+    """The solution ω of ω + ln ω = z, to about 1e-14 relative."""
+    bounded = jnp.maximum(z, -600.0)
+    # Winitzki's approximation of Lambert's W, at exp(z): within 2 %.
+    softplus = jnp.maximum(bounded, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(bounded)))
+    omega = softplus * (1 - jnp.log1p(softplus) / (2 + softplus))
+    # Two steps of Halley's method for the logarithm of ω.
+    for _ in range(2):
+        step = (bounded - omega - jnp.log(omega)) / (1 + omega)
+        omega = omega * (1 + step / (1 - step / (2 + 2 * omega)))
+    return jnp.where(z > -600.0, omega, 0.0)

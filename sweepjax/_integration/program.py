@@ -1,0 +1,125 @@
+"""Compiled programs, and tasks that call them.
+
+A task is a generator that yields jobs and is sent their results. The logic between the compiled
+loops is then written once, for one problem, and a driver decides how to run the jobs: at once, or
+gathered from many tasks into a vmapped batch.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .model import Structure
+
+Result = TypeVar("Result")
+Task: TypeAlias = Generator["Job", np.ndarray, Result]
+
+_tracing = threading.RLock()
+_compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
+
+
+class _Clock(threading.local):
+    compiling = 0.0
+
+
+_clock = _Clock()
+
+
+def compile_seconds() -> float:
+    """How long this thread has spent tracing programs and waiting for the compiler."""
+    return _clock.compiling
+
+
+class _Layout:
+    """How a pytree of arrays lies in one float64 vector. One transfer costs less than many."""
+
+    def __init__(self, example: Any) -> None:
+        leaves, self.treedef = jax.tree.flatten(example)
+        self.places, self.size = [], 0
+        for leaf in leaves:
+            array = leaf if hasattr(leaf, "shape") else np.asarray(leaf)
+            kind = None if array.dtype.kind == "f" else array.dtype
+            self.places.append((slice(self.size, self.size + array.size), array.shape, kind))
+            self.size += array.size
+
+    def unpack(self, vector: Any) -> Any:
+        pieces = ((vector[place].reshape(shape), kind) for place, shape, kind in self.places)
+        return self.treedef.unflatten(a if kind is None else a.astype(kind) for a, kind in pieces)
+
+
+class Program:
+    """A function of one pytree, traced once, on vectors in and out."""
+
+    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
+        self.inputs = _Layout(example)
+        self._variants: dict[Hashable, Future] = {}
+
+        def on_vectors(vector: Array) -> Array:
+            outputs = jax.tree.map(jnp.asarray, function(self.inputs.unpack(vector)))
+            self.outputs = _Layout(outputs)
+            return jnp.concatenate([a.ravel().astype(float) for a in jax.tree.leaves(outputs)])
+
+        self.on_vectors = on_vectors
+
+    def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
+        """Trace the program, or the variant that `lower` makes, and compile it in the background."""
+        key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
+        if key not in self._variants:
+            began = time.perf_counter()
+            with _tracing:
+                if key not in self._variants:
+                    vector = jax.ShapeDtypeStruct((self.inputs.size,), float)
+                    lowered = lower() if lower else jax.jit(self.on_vectors).lower(vector)
+                    self._variants[key] = _compilers.submit(lowered.compile)
+            _clock.compiling += time.perf_counter() - began
+        return self._variants[key]
+
+    def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
+        """The executable, once it is ready."""
+        future = self.prepare(key, lower)
+        if not future.done():
+            began = time.perf_counter()
+            future.result()
+            _clock.compiling += time.perf_counter() - began
+        return future.result()
+
+    def pack(self, inputs: Any) -> np.ndarray:
+        """The inputs as one vector."""
+        return np.concatenate(jax.tree.leaves(inputs), axis=None, dtype=float)
+
+    def call(self, inputs: Any) -> Task[Any]:
+        """Run the program. Outputs are NumPy arrays."""
+        vector = yield Job(self, self.pack(inputs))
+        return self.outputs.unpack(vector)
+
+
+class Job(NamedTuple):
+    """One call of a program."""
+
+    program: Program
+    vector: np.ndarray
+
+
+def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
+    """The program `function(structure, inputs)`, made on the first use of `key`."""
+    if key not in structure.programs:
+        made = Program(lambda inputs: function(structure, inputs), example)
+        structure.programs.setdefault(key, made)
+    return structure.programs[key]
+
+
+def run(task: Task[Result]) -> Result:
+    """Drive one task to its end."""
+    try:
+        job = next(task)
+        while True:
+            job = task.send(np.asarray(job.program.compiled()(job.vector)))
+    except StopIteration as stop:
+        return stop.value

@@ -1,0 +1,82 @@
+"""Simulation on equal steps with static shapes, for use under jit, vmap and grad."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .adjoint import choose
+from .integrators import Integrator
+from .march import Setup
+from .model import Structure
+from .stepper import Stepper
+
+# Beyond this many steps × rows, the gradient recomputes blocks of steps instead of storing them.
+_CHECKPOINT_FROM = 2**15
+
+
+class Scanned(NamedTuple):
+    """Every node of a simulation on equal steps."""
+
+    ts: Array
+    xs: Array
+    multipliers: Array
+    numbers: Array
+    cost: Array
+    code: Array
+
+
+def scan_program(structure: Structure, integrator: Integrator, substeps: int) -> Any:
+    """The jitted function (data, setup) -> Scanned."""
+    key = "scan", integrator.key, substeps
+    if key not in structure.programs:
+        structure.programs[key] = jax.jit(functools.partial(_scan, structure, integrator, substeps))
+    return structure.programs[key]
+
+
+def _scan(
+    structure: Structure, integrator: Integrator, substeps: int, data: Array, setup: Setup
+) -> Scanned:
+    stepper = Stepper(structure, integrator, data, setup.penalty)
+    steps = substeps * setup.controls.shape[0]
+    length = setup.horizon / steps
+
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        y, memory = carry
+        k, u = inputs
+        # Steps that pad the last block repeat the last real one, and are dropped.
+        t0 = length * jnp.minimum(k, steps - 1)
+        y1, _, new = stepper.step(t0, t0 + length, y, u, memory)
+        new = new._replace(code=jnp.where(memory.code == 0, new.code, memory.code))
+        outputs = y1[: structure.n], *stepper.contacts(t0 + length, y1, new)
+        return choose(k < steps, (y1, new), carry), outputs
+
+    y0 = stepper.system.lift(setup.start)
+    carry = y0, stepper.init(y0)
+    controls = jnp.repeat(setup.controls, substeps, axis=0)
+    if steps * (structure.n + structure.rows) <= _CHECKPOINT_FROM:
+        (y, memory), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
+    else:
+        block = math.isqrt(steps)
+        blocks = -(-steps // block)
+        controls = jnp.pad(controls, ((0, block * blocks - steps), (0, 0)))
+        inputs = jnp.arange(block * blocks).reshape(blocks, block)
+        run_block = jax.checkpoint(functools.partial(lax.scan, advance), prevent_cse=False)
+        (y, memory), outputs = lax.scan(
+            run_block, carry, (inputs, controls.reshape(blocks, block, structure.m))
+        )
+        outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:steps] for a in outputs)
+    xs, multipliers, numbers = outputs
+    # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
+    poison = jnp.where(memory.code == 0, 1.0, jnp.nan)
+    return Scanned(
+        ts=length * jnp.arange(steps + 1),
+        xs=poison * jnp.concatenate([setup.start[None], xs]),
+        multipliers=jnp.concatenate([multipliers[:1], multipliers]),
+        numbers=jnp.concatenate([numbers[:1], numbers]),
+        cost=poison * stepper.system.cost(y),
+        code=memory.code,
+    )

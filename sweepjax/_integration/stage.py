@@ -1,0 +1,120 @@
+"""One implicit stage: for a known point b and a step weight a, find x and μ with
+
+    x = b − Σ μ_i ∇ψ_i(t, x),      μ_i = a·λ_i(ψ_i(t, x)).
+
+Newton's method on x alone overflows. Each iteration here first moves (ψ_i, μ_i) onto the curve
+μ = a·λ(ψ) along the constraint's own normal, which the Wright omega function does without an
+exponential, and linearizes there. At γ = ∞ this is a semismooth Newton method for the projection
+of b onto C(t). Derivatives come from the implicit function theorem.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._status import Status
+from .cone import Cone
+from .linear import solve_stage_system
+from .neighbours import Neighbours
+from .penalty import wright_omega
+
+_MAX_ITERATIONS = 60
+# The step taken from this relative residual leaves about its square.
+_LAST_STEP = 1e-6
+_REGULARIZATION = 1e-13
+
+
+class Stage(NamedTuple):
+    """A solved stage: x, the multipliers μ/a of its rows, and the neighbour list they refer to."""
+
+    x: Array
+    multipliers: Array
+    near: Neighbours | None
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    mu: Array
+    near: Neighbours | None
+    count: Array
+    residual: Array  # in units of the tolerance
+
+
+def _on_curve(total: Array, widths: Array, log_scale: Array) -> Array:
+    """The push ν on the penalty's curve at which ν + distance = `total`."""
+
+    def soft() -> Array:
+        safe = jnp.maximum(widths, 1e-200)
+        return safe * wright_omega(jnp.minimum(total / safe, 1e250) + log_scale - jnp.log(safe))
+
+    return lax.cond(widths.max() > 0, soft, lambda: jnp.maximum(total, 0.0))
+
+
+def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
+    """Solve a stage by Newton's method. Returns it, with no derivatives, and a status code."""
+    cone, t, b, a, guess = lax.stop_gradient((cone, t, b, a, guess))
+    softness, log_gain = cone.row_penalty
+    redundant = cone.structure.rows > 1
+
+    def iterate(state: _Iterate) -> _Iterate:
+        x = state.x
+        mu, near = cone.refresh(t, x, state.mu, state.near)
+        values, slopes, system = cone.linearize(t, x, jnp.maximum(mu, 0.0), near)
+        widths, before = softness / slopes, mu * slopes
+        pushes = _on_curve(values / slopes + before, widths, log_gain + jnp.log(a * slopes))
+        force, gap = b - x - system.push(pushes), pushes - before
+        # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
+        overlap = values / slopes - 700 * widths
+        residual = jnp.maximum(jnp.abs(force).max(), jnp.maximum(jnp.abs(gap), overlap).max())
+        size = jnp.maximum(pushes.max(), residual) + 1e-300
+        # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
+        # residual bounds them, and raising it with the count breaks cycles of active sets.
+        damping = jnp.minimum(1e-4 * (1 + state.count) ** 3, 1.0) if near is None else 0.1
+        delta = _REGULARIZATION + redundant * damping * residual / size
+        dx, change = solve_stage_system(system, pushes, widths, (force, gap), delta, rtol=1e-3)
+        # ψ's own rounding error is unknown, so the floor rises when progress has ended.
+        floor = jnp.abs(x).max() * jnp.where(state.count < 8, 1e-14, 1e-12)
+        floor = floor + jnp.where(state.count < 16, 1e-300, 1e-13)
+        moved = jnp.minimum(pushes.max(), 100 * jnp.abs(x - b).max())
+        enough = (_LAST_STEP if near is None else 1e-8) * moved + floor
+        return _Iterate(x + dx, (pushes + change) / slopes, near, state.count + 1, residual / enough)
+
+    def unfinished(state: _Iterate) -> Array:
+        going = (state.residual > 1) & (state.count < _MAX_ITERATIONS)
+        return going if state.near is None else going & ~(state.near.overflow & (state.count > 0))
+
+    start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), jnp.array(jnp.inf))
+    last = lax.while_loop(unfinished, iterate, start)
+    code = jnp.where(last.residual <= 1, 0, Status.NEWTON_FAILED.code)
+    if last.near is not None:
+        code = jnp.where(last.near.overflow, Status.CONTACT_OVERFLOW.code, code)
+    return Stage(last.x, jnp.maximum(last.mu, 0.0) / a, last.near), code
+
+
+@jax.custom_jvp
+def with_derivatives(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> tuple[Array, Array]:
+    """The x and multipliers of a solved stage, as differentiable functions of its data."""
+    return stage.x, stage.multipliers
+
+
+@with_derivatives.defjvp
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    cone, t, b, a, stage = primals
+    x, multipliers = with_derivatives(*primals)
+    mu = a * multipliers
+    log_mu = jnp.log(jnp.where(mu > 0, mu, 1.0))
+
+    def equations(cone: Cone, t: Array, b: Array, a: Array) -> tuple[Array, Array]:
+        softness, log_gain = cone.row_penalty
+        reaction, values = cone.reaction(t, x, mu, stage.near)
+        return b - reaction, values + softness * (log_gain + jnp.log(a) - log_mu)
+
+    _, (force, gap) = jax.jvp(equations, (cone, t, b, a), tangents[:4])
+    _, slopes, system = cone.linearize(t, x, mu, stage.near)
+    widths = cone.row_penalty.softness / slopes
+    dx, change = solve_stage_system(
+        system, mu * slopes, widths, (force, gap / slopes), _REGULARIZATION, transposable=True
+    )
+    return (x, multipliers), (dx, (change / slopes - multipliers * tangents[3]) / a)

@@ -1,0 +1,70 @@
+"""One step of a problem under an integrator, as all time loops take it.
+
+Time is measured in control intervals: position p in [0, N] is the time t = T·p/N.
+"""
+
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._status import Status
+from .cone import Cone
+from .integrators import Integrator, Memory
+from .model import Structure, System
+from .penalty import Penalty
+
+LANES = "sweepjax_lanes"
+
+
+def over_lanes(value: Array) -> Array:
+    """The largest value among the members of a vmapped batch, or the value outside one.
+
+    A loop whose condition differs between members copies its whole state in every iteration.
+    Loops that carry large buffers therefore run until the slowest member is done.
+    """
+    try:
+        return lax.pmax(value, LANES)
+    except NameError:
+        return value
+
+
+class Stepper:
+    """A system, a penalty and an integrator, put together inside compiled code."""
+
+    def __init__(
+        self, structure: Structure, integrator: Integrator, data: Array, penalty: Penalty
+    ) -> None:
+        self.structure = structure
+        self.integrator = integrator
+        self.system = System(structure, data)
+        self.cone = Cone(structure, data, penalty) if structure.r else None
+        drift = diffrax.ODETerm(self.system.drift)
+        self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
+
+    def init(self, y: Array) -> Memory:
+        """The integrator's memory before the first step."""
+        return self.integrator.init(self.terms, 0.0, 0.0, y, None)
+
+    def step(
+        self, t0: Array, t1: Array, y: Array, u: Array, memory: Memory, jumped: Any = False
+    ) -> tuple[Array, Array, Memory]:
+        """The end of the step, its bend, and the new memory with a status code."""
+        y1, bend, _, memory, _ = self.integrator.step(self.terms, t0, t1, y, u, memory, jumped)
+        lost = ~jnp.isfinite(y1.sum()) & (memory.code != Status.CONTACT_OVERFLOW.code)
+        lost &= memory.code != Status.BUDGET_EXHAUSTED.code
+        return y1, bend, memory._replace(code=jnp.where(lost, Status.NOT_FINITE.code, memory.code))
+
+    def contacts(self, t: Array, y: Array, memory: Memory) -> tuple[Array, Array]:
+        """The multipliers at the end of a step, and for a crowd which constraints they are of."""
+        nothing = jnp.zeros(0, int)
+        if self.cone is None:
+            return jnp.zeros(0), nothing
+        if memory.stages is None:
+            return self.cone.multipliers(self.system.constraints(t, y[: self.structure.n])), nothing
+        near = memory.stages.near
+        if near is None:
+            return memory.stages.multipliers[1], nothing
+        last = type(near)(*(array[1] for array in near))
+        return memory.stages.multipliers[1], self.cone.row_numbers(last)

@@ -1,0 +1,200 @@
+"""The statement of a problem.
+
+Notation used throughout the package: n states, m controls, r constraints, N intervals.
+
+    minimize    g(x(T)) + ∫ L(t, x, u) dt
+    subject to  x' ∈ f(t, x, u) − N_C(t)(x),   u(t) ∈ U,   C(t) = {x : ψ(t, x) ≤ 0}
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._arguments import is_traced, positive, real_array, vector
+from ._controls import ControlSet
+from ._functions import SIGNATURES, check_functions
+
+Function = Callable[..., Any]
+
+
+def _scalar(value: Any) -> Any:
+    return value if is_traced(value) else np.asarray(value, dtype=float)
+
+
+class FreeTime(eqx.Module):
+    """A horizon T that is optimized between `lower` and `upper`.
+
+    `guess` defaults to the geometric mean of the bounds. `lower` may be 0 and `upper` infinite.
+    """
+
+    lower: Any
+    upper: Any
+    guess: Any
+
+    def __init__(self, lower: Any, upper: Any, guess: Any = None) -> None:
+        low = 0.0 if np.ndim(lower) == 0 and lower == 0 else positive("FreeTime lower", lower)
+        high = positive("FreeTime upper", upper, infinite=True)
+        if low > high:
+            raise ValueError(f"FreeTime lower ({low:g}) is over upper ({high:g}); swap them")
+        if guess is None:
+            bounded = low > 0 and high < math.inf
+            guess = math.sqrt(low * high) if bounded else min(max(1.0, 2 * low), high / 2)
+            guess = min(max(guess, low), high)
+        guess = positive("FreeTime guess", guess)
+        if not low <= guess <= high:
+            raise ValueError(f"FreeTime guess {guess:g} must lie in [{low:g}, {high:g}]")
+        self.lower, self.upper, self.guess = _scalar(low), _scalar(high), _scalar(guess)
+
+
+class Constants(eqx.Module):
+    """The constants of the convergence theorem (Nour, hypotheses H1 and H3).
+
+    `M` bounds |f| and its Lipschitz constant, plus the speed of the set; 2·`eta` bounds the
+    gradients of the active constraints from below; 2·`M_psi` is their Lipschitz constant.
+    """
+
+    M: float = eqx.field(static=True)
+    eta: float = eqx.field(static=True)
+    M_psi: float = eqx.field(static=True)
+
+    def __init__(self, *, M: float, eta: float, M_psi: float) -> None:
+        self.M = positive("Constants M", M)
+        self.eta = positive("Constants eta", eta)
+        self.M_psi = positive("Constants M_psi", M_psi)
+
+    @property
+    def least_gamma(self) -> float:
+        """2Me/η, the least γ for which the theorem holds."""
+        return 2 * self.M * math.e / self.eta
+
+
+def _is_number_list(value: Any) -> bool:
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(isinstance(item, numbers.Real) or _is_number_list(item) for item in value)
+    )
+
+
+def convert_params(params: Any, name: str = "params") -> Any:
+    """Turn the numbers and lists of numbers in a pytree into float64 arrays.
+
+    Arrays of integers stay so, since they may be indices. Other leaves stay as they are.
+    """
+
+    def convert(path: Any, leaf: Any) -> Any:
+        number = isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
+        if number or _is_number_list(leaf) or eqx.is_inexact_array(leaf):
+            return real_array(name + jax.tree_util.keystr(path), leaf, infinite=True)
+        return leaf
+
+    return jax.tree.map_with_path(convert, params, is_leaf=_is_number_list)
+
+
+class Problem(eqx.Module):
+    """An optimal control problem for a sweeping process. All arguments are keywords.
+
+    Args:
+        dynamics: f, `(t, x, u) -> (n,)`.
+        x0: the start, `(n,)`, inside C(0).
+        horizon: T, a number or a `FreeTime`.
+        constraints: ψ, `(t, x) -> (r,)` or a scalar, feasible where ≤ 0; or a set from `sj.sets`.
+        control_set: U. Left out, `u` is empty.
+        terminal_cost: g, `(x) -> scalar`.
+        running_cost: L, `(t, x, u) -> scalar`.
+        terminal_equalities: `(x) -> (k,)`, to be 0 at T.
+        terminal_inequalities: `(x) -> (k,)`, to be ≤ 0 at T.
+        path_inequalities: `(t, x, u) -> (k,)`, to be ≤ 0 throughout. They exert no force.
+        params: any pytree. When given, every function takes it as one more, last argument.
+        constants: the theorem's `Constants`, for its start x0^k and its least γ.
+    """
+
+    dynamics: Function
+    x0: Any
+    horizon: Any
+    constraints: Function | None
+    control_set: ControlSet | None
+    terminal_cost: Function | None
+    running_cost: Function | None
+    terminal_equalities: Function | None
+    terminal_inequalities: Function | None
+    path_inequalities: Function | None
+    params: Any
+    constants: Constants | None
+
+    def __init__(
+        self,
+        *,
+        dynamics: Function,
+        x0: Any,
+        horizon: Any,
+        constraints: Function | None = None,
+        control_set: ControlSet | None = None,
+        terminal_cost: Function | None = None,
+        running_cost: Function | None = None,
+        terminal_equalities: Function | None = None,
+        terminal_inequalities: Function | None = None,
+        path_inequalities: Function | None = None,
+        params: Any = None,
+        constants: Constants | None = None,
+    ) -> None:
+        self.dynamics = dynamics
+        self.x0 = vector("x0", x0)
+        free = isinstance(horizon, FreeTime)
+        self.horizon = horizon if free else _scalar(positive("horizon", horizon))
+        self.constraints = constraints
+        self.control_set = control_set
+        self.terminal_cost = terminal_cost
+        self.running_cost = running_cost
+        self.terminal_equalities = terminal_equalities
+        self.terminal_inequalities = terminal_inequalities
+        self.path_inequalities = path_inequalities
+        self.params = convert_params(params)
+        self.constants = constants
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.control_set, ControlSet | None):
+            raise TypeError(
+                "control_set must be sj.Box(lower, upper), sj.Ball, sj.Simplex or sj.Product, "
+                f"got {self.control_set!r}"
+            )
+        if not isinstance(self.constants, Constants | None):
+            raise TypeError(
+                f"constants must be sj.Constants(M=, eta=, M_psi=), got {self.constants!r}"
+            )
+        check_functions(self.functions, self.state_size, self.control_size, self.params)
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """The problem's functions by argument name, with None for those left out."""
+        return {name: getattr(self, name) for name in SIGNATURES}
+
+    @property
+    def state_size(self) -> int:
+        """n."""
+        return self.x0.shape[-1]
+
+    @property
+    def control_size(self) -> int:
+        """m."""
+        return 0 if self.control_set is None else self.control_set.size
+
+    @property
+    def free_time(self) -> bool:
+        """Whether the horizon is optimized."""
+        return isinstance(self.horizon, FreeTime)
+
+    @property
+    def nominal_horizon(self) -> Any:
+        """T, or its guess if it is free."""
+        return self.horizon.guess if self.free_time else self.horizon
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed. New numbers of the same shape compile nothing."""
+        return dataclasses.replace(self, **changes)

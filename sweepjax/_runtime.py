@@ -1,0 +1,99 @@
+"""Every process-wide JAX setting that sweepjax makes."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax
+from jax._src import xla_bridge
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+# XLA compiles a loop that touches fewer bytes than this into one CPU kernel. Otherwise it
+# dispatches every operation of every time step, which is tens of times slower.
+_LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
+
+
+def with_fast_loops(flags: str) -> str:
+    """Add the loop option to a value of XLA_FLAGS, keeping everything already there."""
+    if _LOOP_OPTION in flags:
+        return flags
+    head, found, tail = flags.rpartition(_EXTRA_OPTIONS)
+    if not found:
+        return f"{flags} {_EXTRA_OPTIONS}{_LOOP_SETTING}".strip()
+    quote = tail[0] if tail[:1] in ("'", '"') else ""
+    separator = "," if tail[len(quote) :][:1].strip(" '\"") else ""
+    return f"{head}{found}{quote}{_LOOP_SETTING}{separator}{tail[len(quote) :]}"
+
+
+def configure() -> None:
+    """Switch on float64 and fast CPU loops; warn if JAX started too early for either."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    losses = []
+    if not xla_bridge.backends_are_initialized():
+        # XLA reads a value that is not a flag as the path of a file, which cannot be added to.
+        if flags.strip()[:1] in ("", "-"):
+            os.environ["XLA_FLAGS"] = with_fast_loops(flags)
+    else:
+        if not jax.config.read("jax_enable_x64"):
+            losses.append("arrays made before now are float32")
+        old = jax.__version_info__ < (0, 12)
+        if old and _LOOP_OPTION not in flags and jax.default_backend() == "cpu":
+            losses.append("time stepping on the CPU will be many times slower")
+    jax.config.update("jax_enable_x64", True)
+    if losses:
+        warnings.warn(
+            f"JAX was started before sweepjax was imported, so {' and '.join(losses)}. "
+            "Import sweepjax before the first JAX computation.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def require_float64() -> None:
+    """Refuse to compute in float32, in which no tolerance here can be met."""
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "sweepjax needs float64, which was switched off after the import. "
+            "Call jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def use_device(device: str) -> None:
+    """Make `device` ("auto", "cpu" or "gpu") the one that JAX computes on."""
+    if device == "auto":
+        return
+    if device == "cpu" and not xla_bridge.backends_are_initialized():
+        jax.config.update("jax_platforms", "cpu")
+    try:
+        first = jax.local_devices(backend=device)[0]
+    except RuntimeError as error:
+        raise ValueError(
+            f"device '{device}' was asked for, but JAX sees none. Install the extra with "
+            "pip install '.[gpu]' on a machine with an NVIDIA driver, or use --device cpu."
+        ) from error
+    jax.config.update("jax_default_device", first)
+
+
+def local_devices() -> list[jax.Device]:  # type: ignore[valid-type]
+    """This process's devices of the kind in use."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
+def join_cluster(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    """Join other processes through `jax.distributed`; JAX reads what is None from Slurm or MPI."""
+    jax.distributed.initialize(coordinator, processes, process)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs on disk, in the user's own JAX cache if there is one."""
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = home / "sweepjax"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

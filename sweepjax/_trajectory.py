@@ -1,0 +1,161 @@
+"""A simulated path."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._arguments import is_traced
+from ._integration.march import Path
+from ._integration.model import Model
+from ._problem import Problem
+from ._status import Status
+
+
+class Context:
+    """What a trajectory carries that is no array: its message, and its problem for plots."""
+
+    def __init__(self, message: str = "", problem: Problem | None = None) -> None:
+        self.message, self.problem = message, problem
+
+    # All contexts are alike to JAX, so that trajectories of one shape share a tree structure.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Context)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Trajectory(eqx.Module):
+    """A path on the integrator's own nodes.
+
+    Attributes:
+        ts: the times, `(K,)`.
+        xs: the states, `(K, n)`.
+        cost: the terminal cost plus the integral of the running cost.
+        controls: the controls that gave the path, `(N, m)`.
+        code: the status as an integer, 0 for success. Unlike `status`, it works under jit.
+    """
+
+    ts: Any
+    xs: Any
+    cost: Any
+    controls: Any
+    code: Any
+    # A crowd stores only the multipliers of listed pairs, with their constraint numbers.
+    stored_multipliers: Any
+    stored_numbers: Any
+    constraint_count: int = eqx.field(static=True)
+    context: Context = eqx.field(static=True)
+
+    @property
+    def multipliers(self) -> Any:
+        """λ in x' = f − Σ λ_i ∇ψ_i, `(K, r)`."""
+        if not self.stored_numbers.size:
+            return self.stored_multipliers
+        if is_traced(self.stored_multipliers) or self.stored_multipliers.ndim > 2:
+            spread = jnp.vectorize(
+                lambda at, values: jnp.zeros(self.constraint_count).at[at].set(values, mode="drop"),
+                signature="(k),(k)->(r)",
+            )
+            return spread(self.stored_numbers, self.stored_multipliers)
+        full = np.zeros((len(self.ts), self.constraint_count + 1))
+        np.put_along_axis(full, np.asarray(self.stored_numbers), self.stored_multipliers, axis=1)
+        return full[:, :-1]
+
+    @property
+    def status(self) -> Any:
+        """The `Status`; an array of them after vmap."""
+        if np.ndim(self.code) == 0:
+            return Status.from_code(self.code)
+        return np.vectorize(Status.from_code, otypes=[object])(self.code)
+
+    @property
+    def success(self) -> Any:
+        """Whether the path reached the horizon within the tolerance."""
+        return self.code == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to change, or ''."""
+        return self.context.message
+
+    def evaluate(self, t: Any) -> Any:
+        """The state at the time or times `t`, of shape `t.shape + (n,)`, linear between nodes."""
+        if is_traced((t, self.ts, self.xs)):
+            at = jnp.asarray(t, dtype=float)
+            return jax.vmap(lambda x: jnp.interp(at, self.ts, x), 1, -1)(self.xs)
+        at, end = np.asarray(t, dtype=float), float(self.ts[-1])
+        if not np.all((at >= -1e-9 * end) & (at <= end * (1 + 1e-9))):
+            raise ValueError(f"t must lie in [0, {end:g}], the span of the trajectory, got {t}")
+        return np.stack([np.interp(at, self.ts, x) for x in np.asarray(self.xs).T], axis=-1)
+
+    def contact_intervals(self, threshold: float = 1e-6) -> list[list[tuple[float, float]]]:
+        """For each constraint, the spans (start, end) in which it exerts a force.
+
+        A multiplier counts if it is over `threshold` times that constraint's largest.
+        """
+        ts, spans = np.asarray(self.ts), []
+        for column in np.asarray(self.multipliers).T:
+            # A node's multiplier acts over the step that ends there.
+            acting = column[1:] > threshold * column.max()
+            edges = np.flatnonzero(np.diff(acting, prepend=False, append=False))
+            merged: list[tuple[float, float]] = []
+            for start, end in ts[edges].reshape(-1, 2):
+                # Rounding can drop a weak multiplier for one very short step.
+                if merged and start - merged[-1][1] < 1e-5 * ts[-1]:
+                    start = merged.pop()[0]
+                merged.append((float(start), float(end)))
+            spans.append(merged)
+        return spans
+
+    def plot(self, path: Any = None) -> Any:
+        """Draw the states, controls and multipliers. Returns the figure, saved to `path` if given."""
+        from ._plots import plot_trajectory
+
+        return plot_trajectory(self, path)
+
+    def animate(self, path: Any, **options: Any) -> Any:
+        """Write a GIF of a planar problem. See `sweepjax.animate` for the options."""
+        from ._plots import animate
+
+        return animate(self, path, **options)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.cost):
+            return f"Trajectory(xs: {self.xs.shape})"
+        return (
+            f"Trajectory({self.status}, {len(self.ts)} nodes to t = {float(self.ts[-1]):.6g}, "
+            f"cost {float(self.cost):.9g})"
+        )
+
+    __str__ = __repr__
+
+
+class Trajectories(tuple[Trajectory, ...]):
+    """The trajectories of a batch. Their lengths differ, so each field is a list."""
+
+    def __getattr__(self, name: str) -> Sequence[Any]:
+        if name not in ("ts", "xs", "multipliers", "cost", "controls", "status"):
+            raise AttributeError(name)
+        return [getattr(member, name) for member in self]
+
+
+def trajectory_of(
+    model: Model, path: Path, controls: Any, horizon: Any, status: Status, message: str = ""
+) -> Trajectory:
+    """The public form of a simulated path."""
+    return Trajectory(
+        ts=path.positions / len(controls) * float(horizon),
+        xs=path.ys[:, : model.structure.n],
+        cost=path.cost if path.ok else np.nan,
+        controls=controls,
+        code=status.code,
+        stored_multipliers=path.multipliers,
+        stored_numbers=path.numbers,
+        constraint_count=model.structure.r,
+        context=Context(message, model.problem),
+    )

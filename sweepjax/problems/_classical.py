@@ -1,0 +1,53 @@
+"""Classical optimal control problems, with no sweeping set."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._controls import Box
+from .._problem import FreeTime, Problem
+from ._ready import ready
+
+
+def _double_integrator(t: Any, x: Array, u: Array) -> Array:
+    return jnp.array([x[1], u[0]])
+
+
+@ready
+def van_der_pol() -> Problem:
+    """Damp a Van der Pol oscillator (from CTDirect.jl's tests)."""
+    return Problem(
+        dynamics=lambda t, x, u: jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]]),
+        running_cost=lambda t, x, u: (jnp.sum(x**2) + u[0] ** 2) / 2,
+        x0=[1.0, 0.0],
+        horizon=2.0,
+        control_set=Box(-10.0, 10.0),
+    )
+
+
+@ready
+def minimum_time() -> Problem:
+    """Move a mass a unit distance, from rest to rest, in the least time."""
+    return Problem(
+        dynamics=_double_integrator,
+        running_cost=lambda t, x, u: 1.0,
+        terminal_equalities=lambda x: x - jnp.array([1.0, 0.0]),
+        x0=[0.0, 0.0],
+        horizon=FreeTime(0.1, 10.0),
+        control_set=Box(-1.0, 1.0),
+    )
+
+
+@ready
+def bryson_denham() -> Problem:
+    """Turn a mass round with the least effort, short of a limit (Bryson and Denham)."""
+    return Problem(
+        dynamics=_double_integrator,
+        running_cost=lambda t, x, u: u[0] ** 2 / 2,
+        terminal_equalities=lambda x: x - jnp.array([0.0, -1.0]),
+        path_inequalities=lambda t, x, u: x[0] - 1 / 9,
+        x0=[0.0, 1.0],
+        horizon=1.0,
+        control_set=Box(-50.0, 50.0),
+    )

@@ -1,0 +1,10 @@
+"""Ready sweeping sets, to pass as `constraints`. Intersect them with `&`.
+
+Every geometric argument may be a function of t, or of (t, params) if the problem has params.
+"""
+
+from ._base import Intersection, Set
+from ._crowd import Discs, Walls
+from ._shapes import Ball, HalfSpace, OutsideBall, Polytope
+
+__all__ = ["Ball", "Discs", "HalfSpace", "Intersection", "OutsideBall", "Polytope", "Set", "Walls"]

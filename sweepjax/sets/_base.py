@@ -1,0 +1,86 @@
+"""What all ready sets share, and their intersection."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import is_traced, real_array, whole
+
+
+def moving(name: str, value: Any) -> Any:
+    """A geometric argument: a function of time, or an array."""
+    return value if callable(value) else real_array(name, value)
+
+
+def moving_length(name: str, value: Any, *, zero: bool = False) -> Any:
+    """Like `moving`, for a radius."""
+    value = moving(name, value)
+    if not callable(value) and not is_traced(value) and np.any(value < 0 if zero else value <= 0):
+        raise ValueError(f"{name} must be positive, got {value}")
+    return value
+
+
+def at(value: Any, t: Any, params: tuple[Any, ...]) -> Array:
+    """The value of a geometric argument at time t."""
+    return jnp.asarray(value(t, *params) if callable(value) else value, dtype=float)
+
+
+def indices(coordinates: Sequence[int] | None) -> tuple[int, ...] | None:
+    """The `coordinates` argument in hashable form."""
+    if coordinates is None:
+        return None
+    return tuple(whole("coordinates", index, least=0) for index in coordinates)
+
+
+def pick(x: Array, coordinates: tuple[int, ...] | None) -> Array:
+    """The entries of x on which a set acts."""
+    if coordinates is None:
+        return x
+    if max(coordinates) >= x.size:
+        raise ValueError(f"coordinates {list(coordinates)} do not fit a state of length {x.size}")
+    return jnp.stack([x[index] for index in coordinates])
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm of the last axis, with finite derivatives at 0."""
+    return jnp.sqrt((v * v).sum(-1) + 1e-100)
+
+
+class Set(eqx.Module):
+    """A moving set {x : ψ(t, x) ≤ 0}. Calling it gives ψ, of shape (r,)."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Any, x: Array, *params: Any) -> Array: ...
+
+    def __and__(self, other: Callable[..., Any]) -> "Intersection":
+        return Intersection(self, other)
+
+    def __rand__(self, other: Callable[..., Any]) -> "Intersection":
+        return Intersection(other, self)
+
+
+class Intersection(Set):
+    """The intersection of sets and of functions `(t, x) -> ψ`, with their constraints in order."""
+
+    parts: tuple[Callable[..., Any], ...]
+
+    def __init__(self, *parts: Callable[..., Any]) -> None:
+        if not parts or not all(callable(part) for part in parts):
+            raise TypeError("Intersection takes one or more sets or functions (t, x) -> psi")
+        self.parts = tuple(leaf for part in parts for leaf in parts_of(part))
+
+    def __call__(self, t: Any, x: Array, *params: Any) -> Array:
+        values = [jnp.asarray(part(t, x, *params), dtype=float).ravel() for part in self.parts]
+        return jnp.concatenate(values)
+
+
+def parts_of(constraints: Any) -> tuple[Callable[..., Any], ...]:
+    """The sets and functions that make up a problem's `constraints`."""
+    if constraints is None:
+        return ()
+    return constraints.parts if isinstance(constraints, Intersection) else (constraints,)

@@ -1,0 +1,104 @@
+"""Discs and walls in the plane. The state starts with the centres: (x1, y1, x2, y2, ...)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import whole
+from ._base import Set, at, moving, moving_length, norm
+
+
+def _centres(name: str, x: Array, count: int | None) -> Array:
+    if x.size % 2 if count is None else x.size < 2 * count:
+        raise ValueError(
+            f"{name} needs two coordinates a disc, but the state has length {x.size}; "
+            "`count` says how many discs it starts with"
+        )
+    return (x if count is None else x[: 2 * count]).reshape(-1, 2)
+
+
+class Discs(Set):
+    """`count` discs that do not overlap: ψ = r_i + r_j − |p_i − p_j| for i < j.
+
+    The pairs are ordered as by `numpy.triu_indices(count, 1)`. `radius` is one number or one a
+    disc. `sparse` forces neighbour lists on or off; by default large crowds use them.
+    `capacity` is the number of pairs that a list holds at first.
+    """
+
+    count: int = eqx.field(static=True)
+    radius: Any
+    sparse: bool | None = eqx.field(static=True)
+    capacity: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, count: int, radius: Any, *, sparse: bool | None = None, capacity: int | None = None
+    ) -> None:
+        self.count = whole("Discs count", count)
+        self.radius = moving_length("Discs radius", radius)
+        self.sparse = sparse
+        self.capacity = None if capacity is None else whole("Discs capacity", capacity)
+
+    @property
+    def pairs(self) -> int:
+        """The number of constraints."""
+        return self.count * (self.count - 1) // 2
+
+    def centres(self, x: Array) -> Array:
+        """The centres, (count, 2)."""
+        return _centres("Discs", x, self.count)
+
+    def radii(self, t: Any, *params: Any) -> Array:
+        """The radii at time t, (count,)."""
+        radius = at(self.radius, t, params)
+        if radius.shape not in ((), (1,), (self.count,)):
+            raise ValueError(f"Discs needs one radius or {self.count}, got shape {radius.shape}")
+        return jnp.broadcast_to(radius, (self.count,))
+
+    def overlaps(self, first: Any, second: Any, t: Any, x: Array, *params: Any) -> Array:
+        """ψ for the pairs (first[k], second[k])."""
+        centres, radii = self.centres(x), self.radii(t, *params)
+        return radii[first] + radii[second] - norm(centres[first] - centres[second])
+
+    def __call__(self, t: Any, x: Array, *params: Any) -> Array:
+        first, second = np.triu_indices(self.count, 1)
+        if self.count > 16:
+            return self.overlaps(first, second, t, x, *params)
+        # The gradient of indexing is a scatter, which would break up the compiled loop.
+        left, right = np.eye(self.count)[first], np.eye(self.count)[second]
+        offsets = ((left - right)[:, :, None] * self.centres(x)).sum(1)
+        return ((left + right) * self.radii(t, *params)).sum(1) - norm(offsets)
+
+
+class Walls(Set):
+    """Segments that each disc keeps `radius` away from: ψ = radius − distance.
+
+    `segments` has shape (walls, 2, 2): two end points for each wall. `count` is the number of
+    discs; by default the whole state is centres. Constraint k·walls + w is disc k at wall w.
+    """
+
+    segments: Any
+    radius: Any
+    count: int | None = eqx.field(static=True)
+
+    def __init__(self, segments: Any, radius: Any, *, count: int | None = None) -> None:
+        self.segments = moving("Walls segments", segments)
+        self.radius = moving_length("Walls radius", radius)
+        self.count = None if count is None else whole("Walls count", count)
+
+    def ends(self, t: Any, *params: Any) -> Array:
+        """The end points at time t, (walls, 2, 2)."""
+        segments = at(self.segments, t, params)
+        if segments.shape[-2:] != (2, 2) or segments.ndim > 3:
+            raise ValueError(f"Walls needs segments of shape (walls, 2, 2), got {segments.shape}")
+        return segments.reshape(-1, 2, 2)
+
+    def __call__(self, t: Any, x: Array, *params: Any) -> Array:
+        ends = self.ends(t, *params)
+        along = ends[:, 1] - ends[:, 0]
+        offsets = _centres("Walls", x, self.count)[:, None] - ends[:, 0]
+        share = jnp.clip((offsets * along).sum(-1) / ((along**2).sum(-1) + 1e-100), 0.0, 1.0)
+        distances = norm(offsets - share[..., None] * along)
+        return (at(self.radius, t, params).reshape(-1, 1) - distances).ravel()
