@@ -25,7 +25,7 @@ from .stepper import Stepper, over_lanes
 
 _RECORD_NUMBERS = 2**13
 _STORED_NUMBERS = 2**27
-_SHORTEST = 1e-12  # of the horizon
+_SHORTEST = 5e-11  # of the time so far
 
 
 class Setup(NamedTuple):
@@ -75,7 +75,7 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     data, setup, accuracy, cursor = inputs
     stepper = Stepper(structure, integrator, data, setup.penalty)
     system, intervals = stepper.system, setup.controls.shape[0]
-    origin, shortest = system.lift(setup.start), _SHORTEST * intervals
+    origin = system.lift(setup.start)
     memory = stepper.init(origin)
     contacts = stepper.contacts(jnp.zeros(()), origin, memory)
     width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
@@ -93,7 +93,8 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         target = jnp.where(pieces > 1, position + length, interval + 1)
         t0, t1 = position * (setup.horizon / intervals), target * (setup.horizon / intervals)
         u = lax.dynamic_index_in_dim(setup.controls, interval.astype(int), keepdims=False)
-        fresh = (position == interval) | (position == inputs[3].position)
+        shortest = _SHORTEST * (position + 1e-3 * intervals)
+        fresh = (position == interval) | (position == inputs[3].position) | (length < 10 * shortest)
         y1, bend, new = stepper.step(t0, t1, y, u, memory, fresh)
 
         error = (bend / jnp.maximum(accuracy.scales[: y.size], jnp.abs(y - origin))).max()
@@ -114,6 +115,8 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         accept = live & ~retry & (new.code == 0)
         factor = jnp.clip(0.85 / jnp.sqrt(error), 0.2, 4.0)
         step = jnp.clip(length * factor, shortest / 2, accuracy.longest)
+        # The shortest steps are of first order, so their own error would never let them grow.
+        step = jnp.where(accept, jnp.maximum(step, 8 * shortest), step)
         step = jnp.where(live & (retry | accept), step, jnp.where(live, length, cursor.step))
         row = [jnp.where(accept, target, -1.0)[None], y1, peaks, *stepper.contacts(t1, y1, new)]
         records = lax.dynamic_update_index_in_dim(records, jnp.concatenate(row), count, 0)
