@@ -1,8 +1,19 @@
-from . import _runtime
-_runtime.configure()
+"""Optimal control of sweeping processes, by an exponential penalty and automatic differentiation."""
+
+# JAX's settings must be made before anything else touches JAX.
+from ._runtime import configure as _configure
+
+_configure()
+
 from . import problems, sets
 from ._controls import Ball, Box, Product, Simplex
 from ._integration.integrators import RK4, Adaptive, Implicit
+from ._optimization.nelder_mead import NelderMead
+from ._optimization.schedules import FixedGamma, LinearSchedule
 from ._problem import Constants, FreeTime, Problem
 from ._simulate import simulate
+from ._solution import Batch, Solution
+from ._solve import solve
+from ._solve_batch import solve_batch
 from ._status import SolveError, Status
+from ._trajectory import Trajectory

@@ -8,7 +8,7 @@ gathered from many tasks into a vmapped batch.
 import threading
 import time
 from collections.abc import Callable, Generator, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -19,22 +19,37 @@ from jax import Array
 from .model import Structure
 
 Result = TypeVar("Result")
-Task: TypeAlias = Generator["Job", np.ndarray, Result]
+Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
 
 
-class _Clock(threading.local):
-    compiling = 0.0
+class _Clock:
+    """Runs while any thread traces a program or waits for the compiler."""
+
+    def __init__(self) -> None:
+        self.lock, self.inside, self.since, self.total = threading.Lock(), 0, 0.0, 0.0
+
+    def _tick(self, change: int) -> None:
+        with self.lock:
+            now = time.perf_counter()
+            self.total += (now - self.since) * (self.inside > 0)
+            self.inside, self.since = self.inside + change, now
+
+    def __enter__(self) -> None:
+        self._tick(1)
+
+    def __exit__(self, *error: object) -> None:
+        self._tick(-1)
 
 
 _clock = _Clock()
 
 
 def compile_seconds() -> float:
-    """How long this thread has spent tracing programs and waiting for the compiler."""
-    return _clock.compiling
+    """How long this process has spent tracing programs and waiting for the compiler."""
+    return _clock.total
 
 
 class _Layout:
@@ -72,22 +87,19 @@ class Program:
         """Trace the program, or the variant that `lower` makes, and compile it in the background."""
         key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if key not in self._variants:
-            began = time.perf_counter()
-            with _tracing:
+            with _clock, _tracing:
                 if key not in self._variants:
                     vector = jax.ShapeDtypeStruct((self.inputs.size,), float)
                     lowered = lower() if lower else jax.jit(self.on_vectors).lower(vector)
                     self._variants[key] = _compilers.submit(lowered.compile)
-            _clock.compiling += time.perf_counter() - began
         return self._variants[key]
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
         """The executable, once it is ready."""
         future = self.prepare(key, lower)
         if not future.done():
-            began = time.perf_counter()
-            future.result()
-            _clock.compiling += time.perf_counter() - began
+            with _clock:
+                future.result()
         return future.result()
 
     def pack(self, inputs: Any) -> np.ndarray:
@@ -107,6 +119,10 @@ class Job(NamedTuple):
     vector: np.ndarray
 
 
+class Upcoming(list[Program]):
+    """Programs that a task will soon call. Their compilations can then overlap."""
+
+
 def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
     """The program `function(structure, inputs)`, made on the first use of `key`."""
     if key not in structure.programs:
@@ -115,11 +131,17 @@ def program(structure: Structure, key: Hashable, function: Any, example: Any) ->
     return structure.programs[key]
 
 
-def run(task: Task[Result]) -> Result:
-    """Drive one task to its end."""
+def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
+    """Drive one task to its end, unless `stop` is set first."""
+    reply = None
     try:
-        job = next(task)
-        while True:
-            job = task.send(np.asarray(job.program.compiled()(job.vector)))
-    except StopIteration as stop:
-        return stop.value
+        while not (stop and stop.is_set()):
+            job = task.send(reply)
+            if isinstance(job, Upcoming):
+                for upcoming in job:
+                    upcoming.prepare()
+            else:
+                reply = np.asarray(job.program.compiled()(job.vector))
+    except StopIteration as end:
+        return end.value
+    raise CancelledError

@@ -1,0 +1,99 @@
+"""Solutions as named arrays, the form in which they are saved and sent between processes.
+
+A field of B solutions is one array with the batch axis first. Fields whose shape differs between
+solutions are flattened and joined, with a table of their shapes under "<name>.shapes".
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._optimization.records import Stage, rows
+from ._problem import Problem
+from ._solution import History, Minimum, Solution
+from ._status import Status
+from ._trajectory import Context, Trajectory
+
+_PLAIN = (
+    *("controls", "cost", "cost_error", "penalized_cost", "gamma", "stationarity", "violation"),
+    *("horizon", "status", "message", "maximum_residual", "iterations", "evaluations", "seconds"),
+    *("compile_seconds", "device"),
+)
+_PATHS = ("trajectory", "penalized_trajectory")
+_NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
+_NOWHERE = Trajectory(np.zeros(0), *np.zeros((1, 0, 0)), math.nan, None, 0, *np.zeros((2, 0, 0)), 0, Context())
+
+
+def _put(arrays: dict[str, Any], name: str, values: Sequence[Any]) -> None:
+    arrays[name] = np.concatenate([np.zeros(0), *values], axis=None)
+    arrays[f"{name}.shapes"] = np.array([np.shape(value) for value in values], dtype=int)
+
+
+def _take(arrays: dict[str, Any], name: str) -> list[np.ndarray]:
+    shapes = arrays[f"{name}.shapes"]
+    pieces = np.split(arrays[name], np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
+
+
+def solutions_to(solutions: Sequence[Solution]) -> dict[str, Any]:
+    """Everything that the solutions hold, as arrays of numbers and of text."""
+    arrays = {name: np.array([getattr(one, name) for one in solutions]) for name in _PLAIN}
+    _put(arrays, "costates", [one.costates for one in solutions])
+    width = len(Stage._fields)
+    _put(arrays, "history", [np.reshape(one.history, (-1, width)) for one in solutions])
+    minima = [
+        np.reshape([[m.cost, m.horizon, m.starts, *m.controls.flat] for m in one.minima], (-1, 3 + one.controls.size))
+        for one in solutions
+    ]
+    _put(arrays, "minima", minima)
+    for kind in _PATHS:
+        paths = [getattr(one, kind) or _NOWHERE for one in solutions]
+        for name in _NODES:
+            _put(arrays, f"{kind}.{name}", [getattr(path, name) for path in paths])
+        for name in ("cost", "status", "message", "constraint_count"):
+            arrays[f"{kind}.{name}"] = np.array([getattr(path, name) for path in paths])
+    return arrays
+
+
+def _trajectories(arrays: dict[str, Any], kind: str, problem: Problem | None) -> list[Any]:
+    columns = zip(*(_take(arrays, f"{kind}.{name}") for name in _NODES), strict=True)
+    return [
+        Trajectory(
+            ts=ts,
+            xs=xs,
+            cost=arrays[f"{kind}.cost"][i].item(),
+            controls=arrays["controls"][i],
+            code=Status(arrays[f"{kind}.status"][i]).code,
+            stored_multipliers=multipliers,
+            stored_numbers=numbers.astype(int),
+            constraint_count=arrays[f"{kind}.constraint_count"][i].item(),
+            context=Context(arrays[f"{kind}.message"][i].item(), problem),
+        )
+        if ts.size
+        else None
+        for i, (ts, xs, multipliers, numbers) in enumerate(columns)
+    ]
+
+
+def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> list[Solution]:
+    """The inverse of `solutions_to`. With the problem, plots can draw its set."""
+    real, penalized = (_trajectories(arrays, kind, problem) for kind in _PATHS)
+    costates, histories, minima = (_take(arrays, name) for name in ("costates", "history", "minima"))
+    solutions = []
+    for i in range(len(arrays["cost"])):
+        plain = {name: a if (a := arrays[name][i]).ndim else a.item() for name in _PLAIN}
+        shape = plain["controls"].shape
+        solutions.append(
+            Solution(
+                **{**plain, "status": Status(plain["status"])},
+                trajectory=real[i],
+                history=History(rows(histories[i])),
+                costates=costates[i],
+                minima=[Minimum(m[0], m[3:].reshape(shape), m[1], int(m[2])) for m in minima[i]],
+                make_penalized=lambda path=penalized[i]: path,  # type: ignore[misc]
+                make_sensitivity=None,
+            )
+        )
+    return solutions

@@ -1,0 +1,1 @@
+"""Optimization of the controls, one penalized problem after another."""

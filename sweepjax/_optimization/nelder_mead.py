@@ -1,0 +1,93 @@
+"""The derivative-free baseline: SciPy's Nelder-Mead on the compiled objective."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import positive, whole
+from .._integration.integrators import Integrator
+from .._integration.model import Structure
+from .._integration.program import program
+from .objective import Subproblem, Variables, evaluate, padded_grid
+
+
+class NelderMead(eqx.Module):
+    """SciPy's simplex search with adaptive coefficients, on controls projected onto U.
+
+    Args:
+        restarts: how often a search that has stopped starts again with a fresh simplex, for as
+            long as that still lowers the cost.
+        simplex: the edge of each fresh simplex, in half-widths of U.
+    """
+
+    restarts: int = eqx.field(static=True)
+    simplex: float = eqx.field(static=True)
+
+    def __init__(self, restarts: int = 10, simplex: float = 1.0) -> None:
+        self.restarts = whole("NelderMead restarts", restarts, least=0)
+        self.simplex = positive("NelderMead simplex", simplex)
+
+    def search(
+        self, function: Callable[[np.ndarray], float], z: np.ndarray, variables: Variables,
+        small: float, budget: int,
+    ) -> tuple[np.ndarray, int, bool]:  # fmt: skip
+        """The best z, the iterations, and whether a search ended before the budget did."""
+        from scipy.optimize import minimize
+
+        # A fixed horizon is no variable.
+        free = z.size - (variables.bounds[0] == variables.bounds[1])
+        value, iterations, budget = function(z), 0, budget - 1
+        if not free or value == math.inf:
+            return z, 0, True
+
+        def admissible(part: np.ndarray) -> np.ndarray:
+            return variables.project(np.concatenate([part, z[free:]]))
+
+        for _ in range(self.restarts + 1):
+            # Edges point into U: one that leaves it would be projected back onto the vertex.
+            ahead, back = (admissible(z[:free] + s * self.simplex)[:free] for s in (1, -1))
+            signs = np.where(ahead - z[:free] >= z[:free] - back - 1e-9, 1.0, -1.0)
+            vertices = np.vstack([z[:free], z[:free] + np.diag(signs * self.simplex)])
+            options = {"adaptive": True, "initial_simplex": vertices, "maxfev": budget}
+            with np.errstate(invalid="ignore"):
+                found = minimize(
+                    lambda part: function(admissible(part)),
+                    z[:free],
+                    method="Nelder-Mead",
+                    options={**options, "fatol": small, "xatol": np.inf},
+                )
+            gain, budget, iterations = value - found.fun, budget - found.nfev, iterations + found.nit
+            if gain > 0:
+                z, value = admissible(found.x), found.fun
+            if gain <= small or budget <= 0:
+                break
+        return z, iterations, budget > 0
+
+
+def _value(integrator: Integrator, structure: Structure, inputs: tuple) -> Array:
+    swept = evaluate(structure, integrator, *inputs, gradient=False)
+    return jnp.where((swept.code == 0) & jnp.isfinite(swept.value), swept.value, jnp.inf)
+
+
+def value_function(
+    structure: Structure, integrator: Integrator, sub: Subproblem, variables: Variables
+) -> Callable[[np.ndarray], float]:
+    """The objective without its gradient, and with as little work around it as can be."""
+    sub = sub._replace(grid=padded_grid(sub.grid.positions[: sub.grid.steps + 1], 2**11))
+    inputs: Any = sub, np.zeros(variables.shape), 1.0
+    key = "value", integrator.key, variables.shape, sub.grid.positions.size
+    made = program(structure, key, functools.partial(_value, integrator), inputs)
+    compiled, vector = made.compiled(), made.pack(inputs)
+
+    def function(z: np.ndarray) -> float:
+        controls, vector[-1] = variables.decode(z)
+        vector[-z.size : -1] = controls.ravel()
+        return float(np.asarray(compiled(vector))[0])
+
+    return function

@@ -1,0 +1,174 @@
+"""One penalized problem on one grid, as a function of the optimizer's variables z.
+
+z holds the controls in units of `reach` times their set's half-width, then √N·ln(T/T₀). In these
+units every variable has about the same effect on the cost. Under `squashed`, the controls are the
+image of z under their set's smooth map (tanh for a box) instead.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._controls import ControlSet, NoControl
+from .._integration.adjoint import PEAKS_PER_INTERVAL, Grid, Sweep, sweep
+from .._integration.integrators import Integrator
+from .._integration.model import Structure
+from .._integration.penalty import Penalty
+from .._problem import Problem
+from .._status import Status
+
+
+class Subproblem(NamedTuple):
+    """The numbers that define the objective."""
+
+    data: Any
+    penalty: Penalty
+    start: Any
+    grid: Grid
+    duals: Any  # multipliers of the end and path constraints
+    weights: Any  # their quadratic weights in the augmented Lagrangian
+    reach: Any
+
+
+class Point(NamedTuple):
+    """An evaluated z. The value is infinite where the simulation failed."""
+
+    z: Array
+    value: Array
+    gradient: Array
+
+
+def constraint_count(structure: Structure, intervals: int) -> int:
+    """The number of end constraints and of peaks of path inequalities."""
+    lengths = structure.lengths
+    peaks = PEAKS_PER_INTERVAL * intervals * lengths["path_inequalities"]
+    return lengths["terminal_equalities"] + lengths["terminal_inequalities"] + peaks
+
+
+def residuals(structure: Structure, constraints: Any, duals: Any, weights: Any) -> Any:
+    """How far each constraint is from holding, with an inequality's multiplier complementary."""
+    xp = np if isinstance(constraints, np.ndarray) else jnp
+    equality = np.arange(duals.size) < structure.lengths["terminal_equalities"]
+    return xp.where(equality, constraints, xp.maximum(constraints, -duals / weights))
+
+
+class Variables:
+    """The map between z and (controls, horizon). It computes in NumPy if given NumPy arrays."""
+
+    def __init__(self, problem: Problem, intervals: int, reach: Any, squashed: Any = False) -> None:
+        self.control_set: ControlSet = problem.control_set or NoControl()
+        self.shape = intervals, self.control_set.size
+        self.reach, self.squashed = reach, squashed
+        self.unit = reach * self.control_set.scale
+        self.nominal = problem.nominal_horizon
+        self.xp = xp = np if isinstance(self.unit, np.ndarray) else jnp
+        self.times = self.nominal, self.nominal
+        self.bounds: tuple[Any, Any] = 0.0, 0.0
+        if problem.free_time:
+            low = xp.maximum(problem.horizon.lower, 1e-9 * self.nominal)
+            self.times = low, problem.horizon.upper
+            self.bounds = self._clock(low), self._clock(problem.horizon.upper)
+
+    def _clock(self, horizon: Any) -> Any:
+        return math.sqrt(self.shape[0]) * self.xp.log(horizon / self.nominal)
+
+    def _join(self, rows: Any, clock: Any) -> Any:
+        return self.xp.concatenate([rows.ravel(), self.xp.reshape(clock, 1)])
+
+    def _either(self, squashed: Callable[[], Any], plain: Callable[[], Any]) -> Any:
+        if isinstance(self.squashed, bool):
+            return squashed() if self.squashed else plain()
+        return jnp.where(self.squashed, squashed(), plain())
+
+    def rows(self, z: Any) -> Any:
+        """The part of z that stands for the controls, (N, m)."""
+        return z[:-1].reshape(self.shape)
+
+    def encode(self, controls: Any, horizon: Any) -> Any:
+        """z for the given controls and horizon."""
+        rows = self._either(
+            lambda: self.control_set.unsquash(controls) / self.reach, lambda: controls / self.unit
+        )
+        return self._join(rows, self._clock(horizon))
+
+    def decode(self, z: Any) -> tuple[Any, Any]:
+        """The controls and horizon that z stands for."""
+        rows = self.rows(z)
+        controls = self._either(
+            lambda: self.control_set.squash(self.reach * rows), lambda: rows * self.unit
+        )
+        return controls, self.nominal * self.xp.exp(z[-1] / math.sqrt(self.shape[0]))
+
+    def admissible(self, z: Any) -> tuple[np.ndarray, float]:
+        """Like `decode`, with no rounding error outside the bounds."""
+        controls, horizon = self.decode(z)
+        low, high = self.times
+        return self.control_set.project(controls), float(min(max(horizon, low), high))
+
+    def project(self, z: Any) -> Any:
+        """The nearest admissible z."""
+        rows = self.rows(z)
+        nearest = self._either(
+            lambda: rows, lambda: self.control_set.project(rows * self.unit) / self.unit
+        )
+        return self._join(nearest, self.xp.clip(z[-1], *self.bounds))
+
+    def face(self, z: Array, gradient: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The projector onto the face on which descent from z is held, and its curvature."""
+        tangent, bend = self.control_set.face(
+            self.rows(z) * self.unit, self.rows(gradient) / self.unit
+        )
+        low, high = self.bounds
+        held = ((z[-1] <= low) & (gradient[-1] >= 0)) | ((z[-1] >= high) & (gradient[-1] <= 0))
+
+        def along(v: Array) -> Array:
+            rows = self.rows(v)
+            return self._join(self._either(lambda: rows, lambda: tangent(rows)), ~held * v[-1])
+
+        return along, self._join(jnp.where(self.squashed, 0.0, bend * self.unit**2), 0.0)
+
+
+def evaluate(
+    structure: Structure,
+    integrator: Integrator,
+    sub: Subproblem,
+    controls: Array,
+    horizon: Array,
+    **options: bool,
+) -> Sweep:
+    """The augmented Lagrangian and its gradient. `options` go to `sweep`."""
+
+    def merit(cost: Array, constraints: Array) -> Array:
+        left = residuals(structure, constraints, sub.duals, sub.weights)
+        return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
+
+    inputs = sub.data, sub.penalty, sub.start, controls, horizon
+    return sweep(structure, integrator, inputs, sub.grid, merit, **options)
+
+
+def evaluate_at(
+    structure: Structure, integrator: Integrator, sub: Subproblem, variables: Variables, z: Array
+) -> tuple[Point, Sweep]:
+    """`evaluate` in terms of z. A value or gradient that is not finite gets a status code."""
+    (controls, horizon), pull = jax.vjp(variables.decode, z)
+    swept = evaluate(structure, integrator, sub, controls, horizon)
+    (gradient,) = pull((swept.controls, swept.horizon))
+    lost = ~jnp.isfinite(swept.value + (gradient * gradient).sum())
+    code = jnp.where(lost & (swept.code == 0), Status.NOT_FINITE.code, swept.code)
+    point = Point(z, jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, gradient, 0.0))
+    return point, swept._replace(code=code)
+
+
+def padded_grid(positions: np.ndarray, least: int = 2**14) -> Grid:
+    """A grid in an array of one of a few lengths, so that most grids share compiled code."""
+    size = least
+    while size < positions.size:
+        size *= 8
+    padded = np.zeros(size)
+    padded[: positions.size] = positions
+    return Grid(padded, positions.size - 1)

@@ -1,0 +1,91 @@
+"""Any optax optimizer, run on the squashed variables in one compiled loop.
+
+It stops when its best value has not fallen by the tolerance for `_PATIENCE` steps.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from .._integration.adjoint import choose
+from .._integration.integrators import Integrator
+from .._integration.model import Structure
+from .._integration.program import Program, program
+from .lbfgs import SNAPSHOTS, Rules
+from .objective import Subproblem, Variables, evaluate_at
+
+_PATIENCE = 30
+
+
+class Steps(NamedTuple):
+    """The best z that the optimizer saw."""
+
+    z: Any
+    value: Any
+    evaluations: Any
+    snapshots: Any
+
+
+def _iterate(
+    optimizer: Any, integrator: Integrator, intervals: int, structure: Structure, inputs: tuple
+) -> Steps:
+    sub, z, rules = inputs
+    variables = Variables(structure.unpack(sub.data), intervals, sub.reach, True)
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def value_and_gradient(z: Array) -> tuple[Array, Array]:
+        inside, pull = jax.vjp(variables.project, z)
+        point = evaluate_at(structure, integrator, sub, variables, inside)[0]
+        return point.value, pull(point.gradient)[0]
+
+    # Line searches differentiate this themselves.
+    @jax.custom_jvp
+    def value_of(z: Array) -> Array:
+        return value_and_gradient(z)[0]
+
+    @value_of.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(primals[0])
+        return value, (gradient * tangents[0]).sum()
+
+    def step(carry: tuple) -> tuple:
+        best, z, state, mark, idle = carry
+        value, gradient = value_and_gradient(z)
+        updates, state = optimizer.update(
+            gradient, state, z, value=value, grad=gradient, value_fn=value_of
+        )
+        best_z, best_value = choose(value < best.value, (z, value), best[:2])
+        later = (2 ** jnp.arange(SNAPSHOTS) > best.evaluations)[:, None]
+        # A line search reports its own evaluations in its state.
+        searched = optax.tree.get(state, "num_linesearch_steps", 0)
+        snapshots = jnp.where(later, best_z, best.snapshots)
+        best = Steps(best_z, best_value, best.evaluations + 1 + searched, snapshots)
+        gained = value < mark - rules.tolerance * jnp.maximum(jnp.abs(value), rules.floor)
+        z = jnp.where(value < jnp.inf, z + updates, (z + best_z) / 2)
+        return best, z, state, jnp.where(gained, value, mark), jnp.where(gained, 0, idle + 1)
+
+    def going(carry: tuple) -> Array:
+        return (carry[0].evaluations < rules.most) & (carry[-1] < _PATIENCE)
+
+    worst, none = jnp.array(jnp.inf, float), jnp.zeros((), int)
+    best = Steps(z, worst, none, jnp.zeros((SNAPSHOTS, z.size)))
+    return lax.while_loop(going, step, (best, z, optimizer.init(z), worst, none))[0]
+
+
+def optax_program(
+    structure: Structure,
+    optimizer: optax.GradientTransformation,
+    integrator: Integrator,
+    intervals: int,
+    inputs: tuple[Subproblem, np.ndarray, Rules],
+) -> Program:
+    """The compiled loop, which takes `inputs` and gives `Steps`."""
+    key = "optax", optimizer, integrator.key, intervals, inputs[0].grid.positions.size
+    function = functools.partial(_iterate, optimizer, integrator, intervals)
+    return program(structure, key, function, inputs)

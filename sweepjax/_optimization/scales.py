@@ -1,0 +1,130 @@
+"""The problem's own scales, from a few rough simulations. No default then depends on units."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._integration.accuracy import scales_of
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.geometry import Start, look
+from .._integration.integrators import Implicit
+from .._integration.march import Path, Setup, equal_steps, march
+from .._integration.model import Model
+from .._integration.penalty import Penalty
+from .._integration.program import Task
+from ..sets import Discs, Walls
+from ..sets._base import parts_of
+
+# A probe that raises the cost by more than this factor is made weaker.
+_WILD = 1e3
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """What counts as large in one problem."""
+
+    reach: float  # the share of U's half-width by which controls can sensibly change
+    cost: float  # how much the cost changes then
+    flat: bool  # no probe changed the cost
+    states: np.ndarray  # for step size control
+    constraints: np.ndarray  # of each end constraint and each peak of a path inequality
+    depths: np.ndarray  # of each ψ_i
+    log_rates: np.ndarray  # of the multiplier that would stop a typical motion
+
+    def penalty(self, level: float) -> Penalty:
+        """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1."""
+        return Penalty(self.depths / level, self.log_rates + math.log(level))
+
+    def gamma(self, level: float) -> float:
+        """The smallest γ_i of that penalty, in the problem's units."""
+        return level / float(self.depths.max()) if self.depths.size else math.inf
+
+
+def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[Path]]]:
+    """The paths of the guess moved far up and far down, and how far that was."""
+    control_set = model.problem.control_set
+    if control_set is None:
+        return 1.0, []
+    # Uneven components, so that no symmetry cancels the probe.
+    way = control_set.scale * (0.85 + 0.15 * np.cos(2.4 * np.arange(control_set.size)))
+    way[1::3] *= -1
+    substeps = -(-len(guess.positions) // len(setup.controls))
+    accuracy = equal_steps(model.structure, substeps)
+    paths: list[Path] = []
+    for reach in 0.1 ** np.arange(10):
+        paths = []
+        for sign in (1, -1):
+            moved = setup._replace(controls=control_set.project(setup.controls + sign * reach * way))
+            path = yield from march(model, Implicit(), moved, accuracy)
+            if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
+                paths.append(path)
+        if any(path.cost != guess.cost or (path.ys[-1] != guess.ys[-1]).any() for path in paths):
+            return float(reach), paths
+        if len(paths) == 2:
+            break
+    return 1.0, paths
+
+
+def _of_set(
+    model: Model, start: Start, setup: Setup, paths: list[Path]
+) -> Task[tuple[np.ndarray, np.ndarray]]:
+    """The depth and the logarithmic rate of each ψ_i."""
+    structure, n, horizon = model.structure, model.structure.n, float(setup.horizon)
+    if not structure.r:
+        return np.zeros(0), np.zeros(0)
+    travel = np.max([np.ptp(path.ys[:, :n], axis=0) for path in paths], axis=0)
+    travel = travel if travel.any() else np.full(n, np.abs(start.x0).max() or 1.0)
+    seen = [start.local]
+    for path in paths:
+        seen.append((yield from look(model, horizon, path.ys[-1, :n])))
+    values = np.nan_to_num([local.values for local in seen], nan=0.0, posinf=0.0, neginf=0.0)
+    # The gradient counts where the state came nearest to that constraint's boundary.
+    nearest = values.argmax(0), np.arange(structure.r)
+    slopes, swings = np.ones(structure.r), np.ptp(values, axis=0)
+    if start.local.gradients.size:
+        gradients = np.nan_to_num([local.gradients for local in seen])[nearest]
+        slopes = np.linalg.norm(gradients, axis=1)
+        swings = np.where(slopes > 1e-30, np.linalg.norm(gradients * travel, axis=1), swings)
+    swings = np.where(swings > 1e-30, swings, slopes * travel.max())
+    swings = np.where(swings > 1e-30, swings, np.maximum(np.abs(values[0]), 1e-30))
+    slopes = np.where(slopes > 1e-30, slopes, swings / travel.max())
+    depths = np.clip(-values[0], 0.1 * swings, swings)
+    log_rates = np.log(swings / horizon) - 2 * np.log(slopes)
+
+    ends = np.cumsum([0, *structure.part_lengths])
+    params = () if model.problem.params is None else (model.problem.params,)
+    for index, part in enumerate(parts_of(model.problem.constraints)):
+        if isinstance(part, Discs | Walls):
+            # A wider layer would put most of a crowd within reach of each disc.
+            radius = part.radius(0.0, *params) if callable(part.radius) else part.radius
+            depths[ends[index] : ends[index + 1]] = 0.2 * np.mean(np.asarray(radius))
+            log_rates[ends[index] : ends[index + 1]] = math.log(travel.max() / horizon)
+    if structure.crowd is not None:
+        first, last = ends[structure.crowd : structure.crowd + 2]
+        keep = np.r_[first, :first, last : structure.r]
+        return depths[keep], log_rates[keep]
+    return depths, log_rates
+
+
+def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales]:
+    """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
+    reach, probes = yield from _probes(model, setup, guess)
+    paths = [guess, *probes]
+    costs = np.array([path.cost for path in paths])
+    terminal = np.abs([path.terminal for path in paths]).max(0)
+    peaks = np.max([np.abs(path.peaks).max(0) for path in paths], axis=0)
+    sizes = np.concatenate([terminal, np.tile(peaks, PEAKS_PER_INTERVAL * len(setup.controls))])
+    states = scales_of(model.structure, guess)
+    if not np.ptp(guess.ys[:, : model.structure.n], axis=0).any():
+        states = scales_of(model.structure, paths[-1])
+    depths, log_rates = yield from _of_set(model, start, setup, paths)
+    return Scales(
+        reach=reach,
+        cost=float(np.ptp(costs)) or abs(guess.cost) or 1.0,
+        flat=bool(np.ptp(costs) <= 1e-9 * abs(guess.cost)),
+        states=states,
+        constraints=np.where(sizes > 0, sizes, 1.0),
+        depths=depths,
+        log_rates=log_rates,
+    )

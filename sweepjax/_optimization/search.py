@@ -1,0 +1,187 @@
+"""One start from beginning to end, with the checks that keep a poor end from passing for success."""
+
+import math
+
+import numpy as np
+
+from .._controls import NoControl
+from .._integration.accuracy import COARSE, first_scales, follow
+from .._integration.diagnosis import Verdict, explain
+from .._integration.geometry import Start, checked_start
+from .._integration.integrators import Implicit
+from .._integration.march import Path, Setup, march_program
+from .._integration.model import Model
+from .._integration.penalty import Penalty
+from .._integration.program import Task, Upcoming
+from .._status import Status
+from .continuation import FIRM, SOFT, Run
+from .guess import Guess, scattered, shaken
+from .lbfgs import first_descent_program
+from .messages import SOLVED, violations
+from .nelder_mead import NelderMead
+from .records import Outcome, Settings
+from .scales import Scales, survey
+from .schedules import FixedGamma
+
+_RESTARTS = 4
+_ROUGH = 1e-3
+
+
+def _setup(model: Model, start: Start, guess: Guess) -> Setup:
+    process = Penalty.uniform(math.inf, model.structure.penalties)
+    return Setup(process, start.x0, guess.controls, guess.horizon)
+
+
+def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
+    scales = first_scales(model.structure, start.x0)
+    return (yield from follow(model, Implicit(), _setup(model, start, guess), COARSE, scales))
+
+
+def _scatter(
+    model: Model, start: Start, guess: Guess, reach: float, seed: int, index: int
+) -> Task[Guess]:
+    """A random start, drawn toward the guess until it can be simulated."""
+    for shrink in 0.4 ** np.arange(6):
+        other = scattered(model.problem, guess, reach * shrink, seed, index)
+        if (yield from _walk(model, start, other)).ok:
+            return other
+    return guess
+
+
+def _viable(model: Model, start: Start, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
+    """The guess and its path, or if the state blows up under it, a random start that does better."""
+    path = yield from _walk(model, start, guess)
+    movable = model.structure.m or model.problem.free_time
+    for index in range(1, 17) if movable and path.status is Status.NOT_FINITE else ():
+        other = scattered(model.problem, guess, 1.0, seed, index)
+        if (better := (yield from _walk(model, start, other))).ok:
+            return other, better
+    if not path.ok and model.problem.free_time and guess.horizon > model.problem.horizon.lower:
+        # The set may last for a shorter horizon.
+        lasted = 0.9 * guess.horizon * path.positions[-1] / len(guess.controls)
+        shorter = guess._replace(horizon=max(lasted, float(model.problem.horizon.lower)))
+        if shorter.horizon > 0 and (better := (yield from _walk(model, start, shorter))).ok:
+            return shorter, better
+    return guess, path
+
+
+class _Search:
+    """The runs that one start may need."""
+
+    def __init__(self, model: Model, settings: Settings, start: Start, scales: Scales) -> None:
+        self.model, self.settings, self.start, self.scales = model, settings, start, scales
+        self.evaluations = 0
+
+    def run(self, settings: Settings, guess: Guess, level: float, name: str = "") -> Task[Outcome]:
+        run = Run(self.model, settings, self.start, self.scales, guess[:2], level, name)
+        outcome = yield from run.outcome()
+        self.evaluations += outcome.evaluations
+        return outcome
+
+    def allowed(self, cost: float) -> float:
+        return self.settings.tol * max(1.0, abs(cost))
+
+    def rescue(self, outcome: Outcome, guess: Guess, path: Path, name: str) -> Task[Outcome]:
+        """Look further if a run ended no better than its guess, or with its constraints unmet."""
+        model, settings, status = self.model, self.settings, outcome.verdict.status
+        margin = _ROUGH * min(self.scales.cost, max(abs(path.cost), 1.0))
+        feasible = violations(model, path).max(initial=0.0) <= settings.tol
+        costless = model.problem.terminal_cost is None and model.problem.running_cost is None
+        stuck = status is Status.SUCCESS and feasible and outcome.path.cost >= path.cost - margin
+        if not (status is Status.INFEASIBLE or (stuck and not costless)):
+            return outcome
+
+        rough = settings.quiet(
+            tol=max(settings.tol, _ROUGH), schedule=None, integrator=Implicit(), optimizer=None
+        )
+        # A soft start can lead away from a good guess, and a stiff one can hide every contact.
+        tries = [(yield from self.run(rough, guess, FIRM if settings.schedule is None else SOFT))]
+        for index in range(1, 1 + (_RESTARTS if stuck else _RESTARTS // 2)):
+            other = yield from _scatter(model, self.start, guess, self.scales.reach, settings.seed, index)
+            tries.append((yield from self.run(rough, other, SOFT)))
+        best = best_of(tries)
+        if best.verdict.status is not Status.SUCCESS:
+            return outcome
+        if not stuck or best.path.cost < outcome.path.cost - margin:
+            found = Guess(best.controls, best.horizon)
+            return best_of([outcome, (yield from self.run(settings, found, FIRM, f"{name}-again"))])
+        costs = [path.cost, outcome.path.cost, *(other.path.cost for other in tries)]
+        if self.scales.flat and np.nanmax(costs) - np.nanmin(costs) <= 1e-9 * abs(path.cost):
+            outcome.verdict = Verdict(
+                Status.FLAT_START,
+                "the cost did not respond to any control that was tried, so its gradient says "
+                "nothing. Give a guess that brings about the contact, or try starts=16.",
+            )
+        return outcome
+
+    def certify(self, outcome: Outcome) -> Task[Outcome]:
+        """Judge the end of a method that cannot judge itself by what the default one gains on it."""
+        settings, status = self.settings, outcome.verdict.status
+        if not (outcome.history and outcome.path.ok and outcome.solved):
+            return outcome
+        found, spent = Guess(outcome.controls, outcome.horizon), self.evaluations
+        coarse = settings.schedule is None and not settings.refines
+        if coarse and status in (Status.INACCURATE, Status.DIVERGED):
+            check = settings.quiet(integrator=Implicit(), optimizer=None)
+        elif isinstance(settings.optimizer, NelderMead) and status is Status.SUCCESS:
+            last = settings.schedule and FixedGamma(outcome.history[-1].gamma)
+            check = settings.quiet(schedule=last, optimizer=None)
+        else:
+            return outcome
+        other = yield from self.run(check, found, FIRM)
+        self.evaluations = spent
+        if other.verdict.status is not Status.SUCCESS or other.solved is None:
+            return outcome
+        gain = outcome.path.cost - other.path.cost
+        if check.schedule is not None:
+            gain = outcome.solved.cost - other.solved.cost
+        feasible = check.schedule or outcome.violation <= max(settings.tol, other.violation)
+        if gain <= self.allowed(other.path.cost) and feasible:
+            outcome.verdict = SOLVED
+        elif status is Status.SUCCESS:
+            outcome.verdict = Verdict(
+                Status.INACCURATE,
+                f"Nelder-Mead stalled {gain:.1e} above a cost that gradient steps reach from "
+                "there. Give it more restarts, or use the default optimizer.",
+            )
+        return outcome
+
+
+def best_of(outcomes: list[Outcome]) -> Outcome:
+    """The lowest real cost among the successes, or else among the nearest to feasible."""
+
+    def rank(outcome: Outcome) -> tuple[float, ...]:
+        if outcome.verdict.status is Status.SUCCESS:
+            return 0, 0, outcome.path.cost
+        return (1, outcome.violation, outcome.path.cost) if outcome.path.ok else (2, 0, 0)
+
+    return min(outcomes, key=rank)
+
+
+def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
+    """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
+    start = yield from checked_start(model)
+    simulation = march_program(model, Implicit(), _setup(model, start, guess))
+    yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals), simulation])
+    guess, path = yield from _viable(model, start, guess, settings.seed)
+    setup = _setup(model, start, guess)
+    if not path.ok:
+        verdict = yield from explain(model, Implicit(), setup, path)
+        return Outcome(verdict, guess.controls, guess.horizon, path)
+    scales = yield from survey(model, start, setup, path)
+    runs, name = _Search(model, settings, start, scales), f"start-{index}"
+    if index:
+        other = yield from _scatter(model, start, guess, scales.reach, settings.seed, index)
+        outcome = yield from runs.run(settings, other, SOFT, name)
+    elif guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
+        outcome = yield from runs.run(settings, guess, FIRM, name)
+    else:
+        control_set = model.problem.control_set or NoControl()
+        first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
+        outcome = yield from runs.run(settings, first, SOFT, name)
+        searching = model.structure.m and not isinstance(settings.optimizer, NelderMead)
+        if searching and (scales.flat or not guess.warm):
+            outcome = yield from runs.rescue(outcome, guess, path, name)
+    outcome = yield from runs.certify(outcome)
+    outcome.evaluations = runs.evaluations
+    return outcome

@@ -1,0 +1,196 @@
+"""One penalized problem on one grid: an augmented Lagrangian around the chosen optimizer."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from .._integration.geometry import Start
+from .._integration.model import Model
+from .._integration.program import Task, compile_seconds
+from .._status import Status
+from .lbfgs import SNAPSHOTS, Descent, Pairs, Rules, descent_program
+from .nelder_mead import NelderMead, value_function
+from .objective import Subproblem, Variables, residuals
+from .optax_loop import optax_program
+from .records import Settings, Solved, State
+from .scales import Scales
+
+FIRST_WEIGHT = 100.0
+_HEAVIEST = 1e10
+_MAX_UPDATES = 40
+# Steps × rows × evaluations in one compiled call, which cannot be interrupted.
+_CALL_WORK = 2e7
+
+
+def solving_seconds() -> float:
+    """A clock that stands still while this thread waits for the compiler."""
+    return time.perf_counter() - compile_seconds()
+
+
+class Minimizer:
+    """Lowers the objective of one stage after another, and keeps `state` up to date."""
+
+    def __init__(
+        self, model: Model, settings: Settings, start: Start, scales: Scales, state: State
+    ) -> None:
+        self.model, self.settings, self.start = model, settings, start
+        self.scales, self.state = scales, state
+        self.variables = Variables(model.problem, settings.intervals, scales.reach)
+        # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
+        self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else 1e-3)
+
+    @property
+    def budget(self) -> int:
+        """The evaluations that are left."""
+        return self.settings.max_evaluations - self.state.evaluations
+
+    def limits(self, tolerance: float) -> np.ndarray:
+        """The violations that count as none. Large units cannot be met to an absolute tol."""
+        return tolerance * np.maximum(1.0, self.scales.constraints / 100)
+
+    def _report(self, variables: Variables, snapshots: np.ndarray, count: int, began: float) -> None:
+        report, now = self.settings.on_iterate, solving_seconds()
+        for k in range(min(int(count - 1).bit_length() + 1, SNAPSHOTS) if report else 0):
+            done = min(2**k, count)
+            clock = began + (now - began) * done / count
+            report(self.state.evaluations + done, clock, *variables.admissible(snapshots[k]))  # type: ignore[misc]
+
+    def _descend(
+        self, sub: Subproblem, tolerance: float, *, least: int = 0, most: int, squashed: bool = False
+    ) -> Task[Descent]:
+        """One call of projected L-BFGS."""
+        state, model, settings = self.state, self.model, self.settings
+        variables = self.variables
+        if squashed:
+            variables = Variables(model.problem, settings.intervals, self.scales.reach, True)
+        work = sub.grid.steps * (model.structure.n + model.structure.rows)
+        most = max(min(most, self.budget, int(np.clip(_CALL_WORK / work, 40, 2**SNAPSHOTS / 2))), 1)
+        z = variables.encode(state.controls, state.horizon)
+        inputs = sub, z, state.pairs, Rules(tolerance, self.floor, least, most, squashed)
+        while True:
+            began = solving_seconds()
+            loop = descent_program(model.structure, settings.integrator, settings.intervals, inputs)
+            run: Descent = yield from loop.call(inputs)
+            full = model.structure.capacity == model.structure.pairs
+            if run.swept.code != Status.CONTACT_OVERFLOW.code or full:
+                break
+            model.grow()
+        if run.swept.code == 0:
+            self._report(variables, run.snapshots, int(run.evaluations), began)
+            state.controls, state.horizon = variables.admissible(run.point.z)
+            state.pairs = Pairs.empty(z.size) if squashed else run.pairs
+        state.evaluations += int(run.evaluations)
+        state.iterations += int(run.iterations)
+        return run
+
+    def _follow_optax(self, sub: Subproblem, tolerance: float) -> Task[None]:
+        state, settings = self.state, self.settings
+        before = yield from self._descend(sub, tolerance, most=1)
+        if before.converged or before.swept.code != 0:
+            return
+        variables = Variables(self.model.problem, settings.intervals, self.scales.reach, True)
+        rules = Rules(tolerance, self.floor, 0, min(2**SNAPSHOTS // 2, self.budget), True)
+        inputs = sub, variables.encode(state.controls, state.horizon), rules
+        began = solving_seconds()
+        steps = yield from optax_program(
+            self.model.structure, settings.optimizer, settings.integrator, settings.intervals, inputs
+        ).call(inputs)
+        if steps.value < before.point.value:
+            self._report(variables, steps.snapshots, int(steps.evaluations), began)
+            state.controls, state.horizon = variables.admissible(steps.z)
+        state.evaluations += int(steps.evaluations)
+        state.iterations += int(steps.evaluations)
+
+    def _search(self, sub: Subproblem, tolerance: float, optimizer: NelderMead) -> bool:
+        state, variables, report = self.state, self.variables, self.settings.on_iterate
+        function = value_function(self.model.structure, self.settings.integrator, sub, variables)
+        z = variables.encode(state.controls, state.horizon)
+        best: list[Any] = [np.inf, z, state.evaluations]
+
+        def counted(z: np.ndarray) -> float:
+            value = function(z)
+            state.evaluations += 1
+            if value < best[0]:
+                best[:2] = value, z
+            if report and state.evaluations >= 1.3 * best[2]:
+                best[2] = state.evaluations
+                report(state.evaluations, solving_seconds(), *variables.admissible(best[1]))
+            return value
+
+        small = tolerance * max(min(abs(function(z)), 1e30), self.floor)
+        z, iterations, ended = optimizer.search(counted, z, variables, small, max(self.budget, 2))
+        state.controls, state.horizon = variables.admissible(z)
+        state.iterations += iterations
+        return ended
+
+    def _minimize(
+        self, sub: Subproblem, tolerance: float, update: int, squashed: bool
+    ) -> Task[tuple[Descent, Status]]:
+        optimizer = self.settings.optimizer
+        if isinstance(optimizer, NelderMead):
+            ended = self._search(sub, tolerance, optimizer)
+            run = yield from self._descend(sub, tolerance, most=1)
+            self.state.evaluations -= 1  # this gradient is for the report alone
+            status = Status.SUCCESS if ended else Status.BUDGET_EXHAUSTED
+            return run, Status.from_code(run.swept.code) if run.swept.code else status
+        if optimizer is not None and not update:
+            yield from self._follow_optax(sub, tolerance)
+        elif squashed and not update:
+            yield from self._descend(sub, max(tolerance, 1e-2), most=20, squashed=True)
+        while True:
+            run = yield from self._descend(sub, tolerance, least=min(update, 1), most=self.budget)
+            if run.swept.code:
+                return run, Status.from_code(run.swept.code)
+            if run.point.value <= -1e60 or np.abs(run.point.z).max() > 1e15:
+                return run, Status.DIVERGED
+            if run.converged or self.budget <= 0:
+                return run, Status.SUCCESS if run.converged else Status.BUDGET_EXHAUSTED
+
+    def solve(
+        self, sub: Subproblem, tolerance: float, slack: float, *, squashed: bool = False
+    ) -> Task[tuple[Solved, Status]]:
+        """Minimize to `tolerance`, with violations under `slack` of their size or else under tol.
+
+        With `squashed`, L-BFGS opens through tanh, which keeps early steps off the boundary of U.
+        """
+        state, structure, sizes = self.state, self.model.structure, self.scales.constraints
+        limits = np.maximum(self.limits(self.settings.tol / 2), slack * sizes)
+        heaviest, before = _HEAVIEST * self.scales.cost / sizes**2, np.inf
+        for update in range(_MAX_UPDATES):
+            sub = sub._replace(duals=state.duals, weights=state.weights)
+            run, status = yield from self._minimize(sub, tolerance, update, squashed)
+            if status is not Status.SUCCESS or not sizes.size:
+                break
+            left = residuals(structure, run.swept.constraints, state.duals, state.weights)
+            state.duals = state.duals + state.weights * left
+            # A violation also buys a lower cost, by its multiplier times its size.
+            excess = (np.abs(left) / limits).max()
+            if slack <= self.settings.tol:
+                allowed = self.settings.tol / 2 * max(abs(run.swept.cost), self.floor)
+                excess = max(excess, abs(state.duals @ left) / allowed)
+            if excess <= 1:
+                break
+            if excess > before / 4:
+                if (state.weights >= heaviest).any():
+                    status = Status.INFEASIBLE
+                    break
+                state.weights = 10 * state.weights
+            before = excess
+        else:
+            status = Status.INFEASIBLE
+        return self._summary(sub, run), status
+
+    def _summary(self, sub: Subproblem, run: Descent) -> Solved:
+        controls, swept = self.state.controls, run.swept
+        moved = self.variables.control_set.project(controls - swept.controls) - controls
+        low, high = self.variables.times
+        later = min(max(self.state.horizon - swept.horizon, low), high) - self.state.horizon
+        return Solved(
+            sub=sub._replace(grid=sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())),
+            cost=np.nan if swept.code else float(swept.cost),
+            constraints=swept.constraints.copy(),
+            gradient=swept.controls.copy(),
+            stationarity=float(max(np.abs(moved).max(initial=0.0), abs(later))),
+            adjoints=swept.adjoints[swept.adjoints[:, 0] >= 0],
+        )

@@ -1,0 +1,78 @@
+"""Checks on the options that `solve` and `solve_batch` share."""
+
+import warnings
+from typing import Any
+
+import optax
+
+from ._arguments import MAX_INTERVALS, is_traced, positive, whole
+from ._integration.model import Model
+from ._optimization.guess import Guess, checked_guess
+from ._optimization.nelder_mead import NelderMead
+from ._optimization.records import Settings
+from ._optimization.schedules import Schedule
+from ._problem import Problem
+from ._simulate import checked_integrator, require_finite_gamma
+from ._solution import Batch, Solution
+
+MAX_STARTS = 10_000
+_EVALUATIONS = 50_000
+_LEAST_TOL = 1e-12
+
+
+def checked_settings(
+    model: Model,
+    intervals: Any,
+    tol: Any,
+    schedule: Any,
+    integrator: Any,
+    optimizer: Any,
+    max_evaluations: Any,
+    seed: Any,
+) -> Settings:
+    """Raise ValueError or TypeError for an option that cannot be right."""
+    if is_traced(model.data):
+        raise TypeError(
+            "solve cannot run under jit, vmap or grad. Use solve_batch for many problems, and "
+            "solution.sensitivity() for derivatives."
+        )
+    intervals, tol = whole("intervals", intervals, MAX_INTERVALS), positive("tol", tol)
+    if not _LEAST_TOL <= tol < 1:
+        raise ValueError(f"tol must lie in [{_LEAST_TOL:g}, 1), got {tol:g}")
+    if not isinstance(schedule, Schedule | None):
+        raise TypeError(
+            "schedule must be None, sj.LinearSchedule(start, step, tol) or sj.FixedGamma(gamma), "
+            f"got {schedule!r}"
+        )
+    if not isinstance(optimizer, optax.GradientTransformation | NelderMead | None):
+        raise TypeError(
+            "optimizer must be None, an optax optimizer such as optax.adam(0.05), or "
+            f"sj.NelderMead(), got {optimizer!r}"
+        )
+    integrator = checked_integrator(integrator, intervals)
+    if schedule is not None:
+        require_finite_gamma(model, integrator, schedule.gamma_at(0))
+    budget = _EVALUATIONS if max_evaluations is None else whole("max_evaluations", max_evaluations)
+    return Settings(
+        intervals, tol, schedule, integrator, optimizer, budget, whole("seed", seed, least=0)
+    )
+
+
+def warn_if_soft(problem: Problem, gamma: float) -> None:
+    """Warn if the paper's theorem does not cover this γ."""
+    if problem.constants is not None and gamma < problem.constants.least_gamma:
+        warnings.warn(
+            f"gamma = {gamma:g} is under the least value 2Me/eta = "
+            f"{problem.constants.least_gamma:.4g} that the theorem needs, so the penalized path "
+            "may leave the set.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def guess_of(problem: Problem, guess: Any, intervals: int) -> Guess:
+    """Like `checked_guess`, and for a `Solution` too."""
+    if isinstance(guess, Batch):
+        raise ValueError("guess must be one solution, not a batch; pick a member, as in batch[0]")
+    warm = guess.shifted(0.0) if isinstance(guess, Solution) else guess
+    return checked_guess(problem, warm, intervals)

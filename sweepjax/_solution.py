@@ -1,0 +1,245 @@
+"""The result of a solve."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._arguments import positive
+from ._optimization.derived import Sensitivity
+from ._optimization.guess import WarmStart
+from ._optimization.records import Stage
+from ._status import Status
+from ._trajectory import Trajectories, Trajectory
+
+
+class History(tuple[Stage, ...]):
+    """One `Stage` for each γ. `history.gamma` or `history["gamma"]` gives a column."""
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in Stage._fields:
+            raise AttributeError(f"history has no column {name!r}, only {', '.join(Stage._fields)}")
+        return np.array([getattr(row, name) for row in self])
+
+    def __getitem__(self, key: Any) -> Any:
+        return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)
+
+
+class Minimum(NamedTuple):
+    """A local minimum, and the number of starts that ended at its cost."""
+
+    cost: float
+    controls: np.ndarray
+    horizon: float
+    starts: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Optimized controls, and what they give on the sweeping process itself.
+
+    Attributes:
+        controls: `(N, m)`, inside U.
+        cost: the cost of `trajectory`, the path of the sweeping process from the true x0.
+        cost_error: an estimate of the numerical error of `cost`. It says nothing of N or of
+            global optimality.
+        penalized_cost: the cost of the last penalized problem, whose strength was `gamma`.
+        stationarity: the largest entry of u − P_U(u − ∇J), and its like for a free horizon.
+        violation: the worst violation of an end or path constraint on `trajectory`.
+        status: SUCCESS only if the tolerances were met. Otherwise `message` says what to change.
+        history: one row for each γ.
+        costates: p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L.
+        maximum_residual: |u − P_U(u + ∂H/∂u)| on each interval, `(N,)`: 0 where the maximum
+            condition holds to first order.
+        minima: the distinct costs at which successful starts ended, lowest first.
+        evaluations: of the objective, over all starts.
+        seconds: the time of the solve, apart from `compile_seconds`.
+    """
+
+    controls: Any
+    cost: Any
+    cost_error: Any
+    penalized_cost: Any
+    gamma: Any
+    stationarity: Any
+    violation: Any
+    horizon: Any
+    status: Any
+    message: Any
+    trajectory: Any
+    history: Any
+    costates: Any
+    maximum_residual: Any
+    minima: Any
+    iterations: Any
+    evaluations: Any
+    seconds: float
+    compile_seconds: float
+    device: str
+    # These cost a simulation or a compilation, so they are made on request.
+    make_penalized: Callable[[], Any]
+    make_sensitivity: Callable[[], Sensitivity] | None
+
+    @property
+    def success(self) -> Any:
+        """Whether the tolerances were met."""
+        return self.status == Status.SUCCESS
+
+    @functools.cached_property
+    def penalized_trajectory(self) -> Trajectory:
+        """The path of the last penalized problem, or None if none was solved."""
+        return self.make_penalized()
+
+    @property
+    def multipliers(self) -> Any:
+        """λ at `trajectory.ts`, `(K, r)`."""
+        return self.trajectory.multipliers
+
+    @property
+    def contact_intervals(self) -> Any:
+        """For each constraint, the spans (start, end) in which it exerts a force."""
+        return self.trajectory.contact_intervals()
+
+    def sensitivity(self) -> Sensitivity:
+        """The derivative of the optimal cost in `params` and `x0`, from one more gradient."""
+        if self.make_sensitivity is None:
+            raise ValueError(
+                "sensitivity needs a solution that was just optimized, and this one was loaded or "
+                "has failed. Call sj.solve(problem, guess=solution) first."
+            )
+        return self.make_sensitivity()
+
+    def shifted(self, time: float) -> WarmStart:
+        """A `guess` for a problem that starts `time` later. The last control is held."""
+        time = 0.0 if time == 0 else positive("the time shift", time)
+        return WarmStart(np.asarray(self.controls), self.horizon, time)
+
+    def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
+        """Draw the solution. Returns the figure, and saves it to `path` if that is given.
+
+        `panels` picks from "states", "controls", "multipliers", "cost", "plane", "costates",
+        "contacts" and "maximum", or is "all".
+        """
+        from ._plots import plot_solution
+
+        return plot_solution(self, path, panels)
+
+    def animate(self, path: Any, **options: Any) -> Any:
+        """Write a GIF of a planar problem. See `Trajectory.animate` for the options."""
+        return self.trajectory.animate(path, **options)
+
+    def save(self, folder: Any, *, overwrite: bool = False) -> None:
+        """Write the solution to a folder, for `sj.load`."""
+        from ._files import save
+
+        save(self, folder, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return f"Solution({self.status}, cost {self.cost:.9g})"
+
+    def __str__(self) -> str:
+        lines = {"status": f"{self.status}: {self.message}" if self.message else str(self.status)}
+        if math.isfinite(self.cost):
+            lines["cost"] = f"{_rounded(self.cost, self.cost_error)} ± {self.cost_error:.1e}"
+        if self.trajectory.constraint_count and math.isfinite(self.penalized_cost):
+            apart = abs(self.penalized_cost - self.cost)
+            lines["penalized"] = (
+                f"{self.penalized_cost:.9g} at gamma = {self.gamma:.4g}, {apart:.1e} from the cost"
+            )
+        lines["horizon"] = f"{self.horizon:.7g}, in {len(self.controls)} intervals"
+        if self.history:
+            lines["residuals"] = f"stationarity {self.stationarity:.1e}, violation {self.violation:.1e}"
+        if sum(minimum.starts for minimum in self.minima) > 1:
+            lines["minima"] = ", ".join(f"{m.cost:.7g} ({m.starts}x)" for m in self.minima)
+        lines["work"] = f"{len(self.history)} stages, {self.evaluations} evaluations, {self._times()}"
+        return "\n".join(f"{name:<10} {text}" for name, text in lines.items())
+
+    def _times(self) -> str:
+        compiling = f" + {self.compile_seconds:.1f} s compiling" * (self.compile_seconds > 0.05)
+        return f"{self.seconds:.3g} s{compiling}"
+
+
+def _rounded(value: float, error: float) -> str:
+    """The digits of a value that its error leaves meaningful."""
+    digits = math.log10(abs(value) / error) if value and error > 0 else 10
+    return f"{value:.{int(min(max(digits + 1, 2), 10))}g}"
+
+
+_SHARED = ("seconds", "compile_seconds", "device", "make_penalized", "make_sensitivity")
+_RAGGED = ("message", "history", "costates", "minima")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Batch(Solution):
+    """The solutions of a batch, with the batch axis first. `batch[i]` is one `Solution`.
+
+    Fields whose length differs between members, such as `trajectory.xs`, are lists.
+    """
+
+    members: tuple[Solution, ...]
+
+    @classmethod
+    def of(cls, members: Sequence[Solution], seconds: float, compile_seconds: float) -> "Batch":
+        """Stack solutions."""
+        names = [field.name for field in dataclasses.fields(Solution) if field.name not in _SHARED]
+        columns: Any = {name: [getattr(member, name) for member in members] for name in names}
+        columns["trajectory"] = Trajectories(columns["trajectory"])
+        columns["status"] = np.array(columns["status"], dtype=object)
+        for name in set(names) - {*_RAGGED, "trajectory", "status"}:
+            columns[name] = np.array(columns[name])
+
+        def sensitivities() -> Sensitivity:
+            import jax
+
+            parts = [member.sensitivity() for member in members]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+        return cls(
+            **columns,
+            seconds=seconds,
+            compile_seconds=compile_seconds,
+            device=members[0].device,
+            make_penalized=lambda: Trajectories(member.penalized_trajectory for member in members),
+            make_sensitivity=sensitivities,
+            members=tuple(members),
+        )
+
+    @property
+    def contact_intervals(self) -> Any:
+        return [member.contact_intervals for member in self]
+
+    def shifted(self, time: float) -> Any:
+        return [member.shifted(time) for member in self]
+
+    def animate(self, path: Any, **options: Any) -> Any:
+        raise ValueError("animate one member of the batch, as in batch[0].animate(path)")
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.members)
+
+    def __getitem__(self, index: Any) -> Any:
+        if np.ndim(index) == 0 and not isinstance(index, slice):
+            return self.members[index]
+        return Batch.of([self.members[i] for i in np.arange(len(self))[index]], math.nan, math.nan)
+
+    def __repr__(self) -> str:
+        return f"Batch({self.success.sum()} of {len(self)} succeeded)"
+
+    def __str__(self) -> str:
+        lines = [f"{self.success.sum()} of {len(self)} members succeeded, in {self._times()}"]
+        lines.append(f"{'member':>6}  {'gamma':>10}  {'cost':>16}  {'penalized':>16}  status")
+        for i, member in enumerate(self):
+            if i < 5 or i >= len(self) - 5:
+                numbers = f"{member.gamma:10.4g}  {member.cost:16.9g}  {member.penalized_cost:16.9g}"
+                lines.append(f"{i:6d}  {numbers}  {member.status}")
+            elif i == 5:
+                lines.append(f"{'...':>6}")
+        failed = np.flatnonzero(~self.success)
+        lines += [f"member {i}: {self.status[i]}: {self.message[i]}" for i in failed[:3]]
+        return "\n".join(lines)

@@ -1,0 +1,84 @@
+"""`solve`: optimal controls for one problem."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+from ._arguments import whole
+from ._integration.drivers import run_many
+from ._integration.integrators import Integrator
+from ._integration.model import Model, model_of
+from ._integration.program import compile_seconds
+from ._optimization.guess import Guess
+from ._optimization.records import Journal, Settings
+from ._optimization.schedules import Schedule
+from ._optimization.search import search
+from ._options import MAX_STARTS, checked_settings, guess_of, warn_if_soft
+from ._problem import Problem
+from ._progress import stage_printer
+from ._report import solution_of
+from ._solution import Solution
+from ._status import SolveError
+
+
+def solve(
+    problem: Problem,
+    *,
+    intervals: int = 50,
+    tol: float = 1e-6,
+    guess: Any = None,
+    schedule: Schedule | None = None,
+    integrator: Integrator | None = None,
+    optimizer: Any = None,
+    starts: int = 1,
+    seed: int = 0,
+    progress: bool | None = None,
+    throw: bool = True,
+    max_evaluations: int | None = None,
+    journal: Journal | None = None,
+) -> Solution:
+    """Find piecewise-constant controls that minimize the cost on the sweeping process.
+
+    Args:
+        intervals: N, the number of equal intervals on which the control is constant.
+        tol: relative to max(1, |cost|). By default γ rises and the steps shrink until the
+            penalized cost, the real cost and the real cost on a coarser grid agree to `tol`,
+            and the end and path constraints hold to `tol`.
+        guess: an `(N, m)` array, a constant, a function of t, a `Solution` on any grid, or
+            `solution.shifted(time)`. It is projected onto U.
+        schedule: `LinearSchedule` or `FixedGamma`, in place of the default.
+        integrator: `Implicit()` by default; `RK4(substeps)` or `Adaptive(solver)`.
+        optimizer: L-BFGS by default; any optax optimizer, or `NelderMead()`.
+        starts: the guess and `starts` − 1 random starts are solved, and the best is returned.
+        seed: of everything random.
+        progress: print a row for each γ. By default only a terminal gets them.
+        throw: raise `SolveError` unless the solve succeeds. If False, only `status` says so.
+        max_evaluations: the budget of each start, 50,000 by default.
+        journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
+    """
+    model = model_of(problem)
+    settings = checked_settings(
+        model, intervals, tol, schedule, integrator, optimizer, max_evaluations, seed
+    )
+    starts = whole("starts", starts, MAX_STARTS)
+    first = guess_of(model.problem, guess, settings.intervals)
+    if schedule is not None:
+        warn_if_soft(problem, schedule.gamma_at(0))
+    settings = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
+    solution = solve_checked(model, settings, first, starts)
+    if solution.success and solution.message:
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
+    if throw and not solution.success:
+        raise SolveError(solution.status, solution.message, solution, solution.trajectory)
+    return solution
+
+
+def solve_checked(model: Model, settings: Settings, guess: Guess, starts: int) -> Solution:
+    """`solve` after its checks."""
+    began, compiled = time.perf_counter(), compile_seconds()
+    silent = dataclasses.replace(settings, on_stage=None, on_iterate=None)
+    tasks = [search(model, silent if i else settings, guess, i) for i in range(starts)]
+    outcomes = run_many(tasks)
+    compiling = compile_seconds() - compiled
+    return solution_of(model, settings, outcomes, time.perf_counter() - began - compiling, compiling)
