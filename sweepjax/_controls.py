@@ -30,6 +30,8 @@ def _library(*arrays: Any) -> Any:
 class ControlSet(eqx.Module):
     """A closed convex subset of R^m."""
 
+    __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
+
     @property
     @abc.abstractmethod
     def size(self) -> int:

@@ -127,6 +127,7 @@ class Problem(eqx.Module):
     path_inequalities: Function | None
     params: Any
     constants: Constants | None
+    __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
 
     def __init__(
         self,

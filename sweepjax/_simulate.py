@@ -12,7 +12,7 @@ from ._arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, real_arra
 from ._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
 from ._integration.diagnosis import Verdict, review
 from ._integration.geometry import checked_start
-from ._integration.integrators import Adaptive, Implicit, Integrator
+from ._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from ._integration.march import Path, Setup
 from ._integration.model import Model, model_of
 from ._integration.penalty import Penalty
@@ -75,7 +75,7 @@ def simulate(
 def checked_integrator(integrator: Any, intervals: int) -> Integrator:
     """The integrator, with the default filled in."""
     if integrator is None:
-        return Implicit()
+        return IMPLICIT
     if not isinstance(integrator, Integrator):
         raise TypeError(
             "integrator must be sj.Implicit(), sj.RK4(substeps) or sj.Adaptive(solver), "

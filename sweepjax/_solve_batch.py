@@ -133,7 +133,7 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     structure, nothing = model.structure, np.zeros((1, 0))
     states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
     status = Status.INVALID_INPUT
-    path = Path(np.zeros(1), states, forces, nothing, nothing, math.nan, nothing[0], status, 0.0)
+    path = Path(np.zeros(1), states, forces, nothing, nothing, math.nan, *nothing[[0, 0]], status, 0.0)
     controls = np.full((settings.intervals, structure.m), np.nan)
     horizon = float(model.problem.nominal_horizon)
     return Outcome(Verdict(status, str(error)), controls, horizon, path)

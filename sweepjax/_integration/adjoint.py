@@ -103,7 +103,7 @@ def sweep(
     record = (y0, first.memory.stages)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(record))
     block = min(capacity, max(_TAPE_NUMBERS // numbers, math.isqrt(capacity)))
-    samples = min(capacity, max(_TAPE_NUMBERS // (4 * structure.n), 4 * intervals))
+    samples = min(capacity, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
     steps = over_lanes(grid.steps)
     blocks = (steps + block - 1) // block
 

@@ -57,6 +57,7 @@ class Integrator(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
     substeps: eqx.AbstractVar[int | None]
+    __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
 
     @property
     def key(self) -> Hashable:
@@ -179,6 +180,9 @@ class Implicit(Integrator):
             x = _replay_stage(cone, t, b[:n], a, solved)
             y, force = jnp.concatenate([x, b[n:]]), (x - b[:n]) / a
         return y
+
+
+IMPLICIT = Implicit()
 
 
 @jax.jit

@@ -61,7 +61,8 @@ class Path:
     numbers: np.ndarray  # for a crowd, the constraint of each multiplier
     peaks: np.ndarray  # the path inequalities' largest values over each step
     cost: float
-    terminal: np.ndarray
+    terminal: np.ndarray  # the end constraints
+    initial: np.ndarray  # the same at the start
     status: Status
     attempted: float  # the position that the last step tried to reach
 
@@ -127,7 +128,8 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         return (carry[0] < len(records)) & (over_lanes(going(*carry[1:3]).astype(int)) > 0)
 
     _, cursor, memory, records = lax.while_loop(unfinished, attempt, (0, cursor, memory, records))
-    return cursor, memory.code, system.cost(cursor.y), system.terminal(cursor.y), records
+    ends = system.terminal(origin), system.terminal(cursor.y)
+    return cursor, memory.code, system.cost(cursor.y), ends, records
 
 
 def equal_steps(structure: Structure, substeps: int) -> Accuracy:
@@ -154,7 +156,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
     cursor, blocks, steps = _Cursor(0.0, float(accuracy.longest), y0), [], 0
     while True:
-        cursor, code, cost, terminal, records = yield from loop.call(
+        cursor, code, cost, (initial, terminal), records = yield from loop.call(
             (model.data, setup, accuracy, cursor)
         )
         blocks.append(records[records[:, 0] > 0])
@@ -186,6 +188,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         peaks=peaks,
         cost=float(cost),
         terminal=terminal.copy(),
+        initial=initial.copy(),
         status=status,
         attempted=float(cursor.position + cursor.step),
     )

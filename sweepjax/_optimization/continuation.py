@@ -1,290 +1,172 @@
-"""One run from one start: solve penalized problems, and judge each on the sweeping process."""
+"""How each schedule raises γ and refines the grid."""
 
 import math
 
 import numpy as np
 
 from .._arguments import MAX_STEPS
-from .._integration.accuracy import COARSE, accuracy_for, converge, follow, scales_of
-from .._integration.diagnosis import Verdict, explain, review
-from .._integration.geometry import Start
-from .._integration.integrators import Adaptive, Implicit
-from .._integration.march import Path, Setup, march
-from .._integration.model import Model
+from .._integration.accuracy import COARSE
+from .._integration.diagnosis import Verdict, explain
+from .._integration.integrators import IMPLICIT, Implicit
+from .._integration.march import Path
 from .._integration.penalty import Penalty
 from .._integration.program import Task
 from .._status import Status
-from .lbfgs import Pairs
-from .messages import SOLVED, failed_stage, violations
-from .objective import Subproblem, padded_grid
-from .records import Outcome, Settings, Solved, Stage, State
-from .scales import Scales
-from .schedules import FixedGamma, LinearSchedule, Schedule
-from .stage import FIRST_WEIGHT, Minimizer
+from .messages import SOLVED
+from .records import Outcome
+from .run import Run
+from .schedules import FixedGamma, LinearSchedule
 
-SOFT, FIRM = 5.0, 1e3
-_STIFFEST = 1e14
+_STIFFEST = 1e15
 _MAX_STAGES = 24
-_FINEST = 1e-12
+_FINEST = 1e-13
+import os
+K=[float(v) for v in os.environ.get('K','6,0.75,1e-3,1.3').split(',')]
 
 
-class Run:
-    """Raises γ from `level`, in the problem's own scales, or follows the settings' schedule."""
+def _tolerance(level: float, tol: float) -> float:
+    """Soft stages only lead the way, so they need not be solved to the end."""
+    return max(0.1 * tol, K[2] / level**K[3])
 
-    def __init__(
-        self,
-        model: Model,
-        settings: Settings,
-        start: Start,
-        scales: Scales,
-        guess: tuple[np.ndarray, float],
-        level: float,
-        name: str = "",
-    ) -> None:
-        self.model, self.settings, self.start, self.scales = model, settings, start, scales
-        self.name, self.opening = name, level == SOFT
-        saved = settings.journal.read(name) if settings.journal else None
-        weights = FIRST_WEIGHT * scales.cost / scales.constraints**2
-        pairs = Pairs.empty(guess[0].size + 1)
-        state = State(*guess, 0 * weights, weights, pairs, scales.states, level, COARSE)
-        self.state = state if saved is None else State.from_arrays(saved)
-        self.minimizer = Minimizer(model, settings, start, scales, self.state)
-        self.process = Penalty.uniform(math.inf, model.structure.penalties)
-        self.solved: Solved | None = None
-        self.checked: tuple[Path, Path] | None = None
-        self.refines = settings.refines
 
-    def _allowed(self, cost: float) -> float:
-        return self.settings.tol * max(1.0, abs(cost))
+def _next_level(run: Run, top: float, idle: bool) -> float:
+    level = run.state.level
+    if not isinstance(run.settings.integrator, Implicit) and run.model.structure.r:
+        return 3 * level  # the work of an explicit method grows with γ
+    higher = top if idle else level * max(K[0], level**K[1])
+    return min(higher if higher < 1e5 else max(top, 10 * level), _STIFFEST)
 
-    def _real(self) -> Setup:
-        return Setup(self.process, self.start.x0, self.state.controls, self.state.horizon)
 
-    def _simulate(self, setup: Setup, fineness: float, halved: bool = False) -> Task[Path]:
-        accuracy = accuracy_for(fineness, self.settings.intervals, self.state.states)
-        if halved:
-            accuracy = accuracy._replace(tolerance=fineness / 4, longest=accuracy.longest / 2)
-        return (yield from march(self.model, Implicit(), setup, accuracy))
+def _shortfall(run: Run, coarse: Path | None, real: Path) -> Task[float]:
+    """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
+    assert run.solved is not None
+    gap = abs(real.cost - run.solved.cost) / run.allowed(real.cost)
+    over = max(gap, run.infeasibility(real))
+    if over <= 1:
+        coarse = coarse or (yield from run.simulate(run.setup(), run.state.fineness))
+        over = run.disagreement(coarse, real)
+        run.checked = (coarse, real) if over <= 1 else None
+    return over
 
-    def _stage(self, penalty: Penalty, tolerance: float, slack: float) -> Task[Verdict | None]:
-        """Solve one penalized problem on a grid that suits the present controls."""
-        model, state, integrator = self.model, self.state, self.settings.integrator
-        shifted = yield from self.start.shifted(penalty)
-        setup = Setup(penalty, shifted, state.controls, state.horizon)
-        self.checked = None
-        if integrator.substeps:
-            positions = np.arange(len(state.controls) * integrator.substeps + 1) / integrator.substeps
-        elif isinstance(integrator, Adaptive):
-            # It chooses its own steps between the nodes, where path inequalities are looked at.
-            nodes = 16 if model.structure.lengths["path_inequalities"] else 1
-            positions = np.arange(len(state.controls) * nodes + 1) / nodes
-        else:
-            path = yield from follow(model, integrator, setup, state.fineness, state.states)
-            if not path.ok:
-                return (yield from explain(model, integrator, setup, path))
-            positions = path.positions
-        grid = padded_grid(positions)
-        sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach)
-        squashed = self.opening and not state.stages
-        solved, status = yield from self.minimizer.solve(sub, tolerance, slack, squashed=squashed)
-        state.stages += 1
-        if math.isfinite(solved.cost):
-            self.solved = solved
-        if status is Status.SUCCESS:
-            return None
-        setup = setup._replace(controls=state.controls, horizon=state.horizon)
-        return (yield from failed_stage(model, self.settings, self.scales, setup, solved, status))
 
-    def _record(self, gamma: float, real: Path) -> None:
-        state, solved = self.state, self.solved
-        assert solved is not None
-        if state.history and state.history[-1].gamma == gamma:
-            state.history.pop()
-        state.history.append(
-            Stage(
-                gamma=gamma,
-                penalized_cost=solved.cost,
-                cost=real.cost if real.ok else math.nan,
-                violation=self._violation(real),
-                stationarity=solved.stationarity,
-                steps=int(solved.sub.grid.steps),
-                iterations=state.iterations - sum(row.iterations for row in state.history),
-                evaluations=state.evaluations - sum(row.evaluations for row in state.history),
-            )
+def _raise_gamma(run: Run) -> Task[Verdict]:
+    """The default schedule. The real path of each stage gives the grid of the next."""
+    state, settings, tol = run.state, run.settings, run.settings.tol
+    top, real = 1e3 / tol, None
+    while state.stages < _MAX_STAGES and state.fineness > _FINEST:
+        level, before, coarse = state.level, state.controls, real
+        # The penalty moves the path by about ln γ/γ, so no constraint can hold more closely.
+        verdict = yield from run.stage(
+            run.scales.penalty(level), _tolerance(level, tol), math.log(level) / level
         )
-        if real.ok:
-            state.states = scales_of(self.model.structure, real)
-        if self.settings.on_stage:
-            self.settings.on_stage(state.history[-1])
-
-    def _save(self) -> None:
-        if self.settings.journal:
-            self.settings.journal.write(self.name, self.state.arrays())
-
-    def _violation(self, path: Path) -> float:
-        return float(violations(self.model, path).max(initial=0.0)) if path.ok else math.nan
-
-    def _infeasibility(self, path: Path) -> float:
-        """The worst violation, in units of what is allowed."""
-        amounts = violations(self.model, path)
-        return float((amounts / self.minimizer.limits(self.settings.tol)[: amounts.size]).max(initial=0))
-
-    def _disagreement(self, coarse: Path, fine: Path) -> float:
-        return abs(coarse.cost - fine.cost) / self._allowed(fine.cost)
-
-    def _raise_gamma(self) -> Task[Verdict]:
-        """The default schedule. It ends when the penalized cost is within tol of the real one."""
-        state, tol, swept = self.state, self.settings.tol, self.model.structure.r > 0
-        explicit = not isinstance(self.settings.integrator, Implicit)
-        while state.stages < _MAX_STAGES:
-            level = state.level
-            # The penalty moves the path by about ln γ/γ; no part of a stage need be finer.
-            bias = math.log(level) / level
-            tolerance = max(0.1 * tol, 1e-3 / level**1.3)
-            verdict = yield from self._stage(self.scales.penalty(level), tolerance, bias)
-            if verdict is not None:
-                if self.solved is not None and self.solved.sub.penalty.softness.tolist() == self.scales.penalty(level).softness.tolist():
-                    self._record(self.scales.gamma(level), (yield from self._simulate(self._real(), state.fineness)))
-                return verdict
-            assert self.solved is not None
-            fineness = state.fineness if self.refines else min(state.fineness, tol)
-            closing = tolerance <= 0.1 * tol and (bias <= tol or not self.refines)
-            real = yield from self._simulate(self._real(), fineness, closing)
-            self._record(self.scales.gamma(level), real)
-            gap = abs(real.cost - self.solved.cost) / self._allowed(real.cost)
-            over = max(gap, self._infeasibility(real)) if real.ok else 16.0
-            if closing and over <= 1:
-                self.checked = (yield from self._simulate(self._real(), fineness)), real
-                over = self._disagreement(*self.checked) if self.checked[0].ok else 16.0
-                if over <= 1:
-                    return SOLVED
-                self.checked = None
-            if not self.refines and self._settled(level):
-                break
-            if explicit and swept:
-                state.level = 3 * level
-            else:
-                state.level = min(level * max(10.0, level**0.75), max(100 / tol, 10 * level), _STIFFEST)
+        if not run.advanced:
+            assert verdict is not None
+            return verdict
+        closing = level >= top and verdict is None
+        idle = state.stages > 1 and run.minimizer.idle
+        state.level = _next_level(run, top, idle)
+        if not settings.refines or state.level >= top:
+            state.fineness = min(state.fineness, 2 * tol)
+        real = yield from run.simulate(run.setup(), state.fineness, closing)
+        run.record(run.scales.gamma(level), real)
+        if verdict is not None:
+            return verdict
+        if not real.ok:
             if closing:
-                state.fineness /= min(max(2 * over, 2.0), 64.0)
-            else:
-                state.fineness = min(max(1 / state.level, 8 * tol), state.fineness)
-            if state.fineness < _FINEST or self.solved.sub.grid.steps > MAX_STEPS // 32:
-                break
-            self._save()
-        last = state.history[-1]
-        mend = "Loosen tol" if self.refines else "Use more substeps, or the default integrator"
-        return Verdict(
-            Status.INACCURATE,
-            f"the penalized cost stays {abs(last.cost - last.penalized_cost):.1e} from the real "
-            f"one, with a violation of {last.violation:.1e}. {mend}.",
-        )
-
-    def _settled(self, level: float) -> bool:
-        """Whether a higher γ is of no more use to an integrator whose steps are not refined."""
-        if isinstance(self.settings.integrator, Implicit) or not self.model.structure.r:
-            return level >= 100 / self.settings.tol
-        costs = [row.cost for row in self.state.history[-3:]]
-        return level > 1e5 or (len(costs) == 3 and np.ptp(costs) <= self._allowed(costs[-1]))
-
-    def _solve_at(self, gamma: float, accuracy: float) -> Task[Verdict | None]:
-        """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
-        state, verdict = self.state, None
-        penalty = Penalty.uniform(gamma, self.model.structure.penalties)
-        while True:
-            rough = self.refines and state.fineness > 16 * accuracy
-            before = self.solved
-            verdict = yield from self._stage(penalty, 1e-3 * accuracy, 0.0)
-            if self.solved is before or self.solved is None:
-                return verdict
-            if verdict is not None or not self.refines:
-                break
-            if rough:
-                state.fineness = max(state.fineness / 100, 8 * accuracy)
-                continue
-            setup = self._real()._replace(penalty=penalty, start=self.solved.sub.start)
-            fine = yield from self._simulate(setup, state.fineness, True)
-            over = abs(fine.cost - self.solved.cost) / accuracy / max(1.0, abs(fine.cost))
-            if fine.ok and over <= 1:
-                break
-            state.fineness /= min(2 * over, 64.0) if fine.ok else 16.0
-            if state.fineness < _FINEST:
-                message = f"no grid gives the cost at gamma = {gamma:g} to tol. Loosen tol."
-                verdict = Verdict(Status.INACCURATE, message)
-                break
-        self._record(gamma, (yield from self._simulate(self._real(), 2 * self.settings.tol)))
-        return verdict
-
-    def _follow(self, schedule: Schedule) -> Task[Verdict]:
-        """The paper's Algorithm 1, or a single γ."""
-        history, tol = self.state.history, self.settings.tol
-        if isinstance(schedule, FixedGamma):
-            return (yield from self._solve_at(schedule.gamma, tol)) or SOLVED
-        while len(history) < schedule.max_stages:
-            gamma = schedule.gamma_at(len(history))
-            verdict = yield from self._solve_at(gamma, min(tol, schedule.tol / 100))
-            if verdict is not None:
-                return verdict
-            if len(history) > 1 and _last_change(history) <= schedule.tol:
+                return (yield from explain(run.model, IMPLICIT, run.setup(), real))
+            continue
+        if closing:
+            same = coarse is not None and coarse.ok and np.array_equal(before, state.controls)
+            over = yield from _shortfall(run, coarse if same and not run.model.problem.free_time else None, real)
+            if over <= 1:
                 return SOLVED
-            self._save()
-        return _out_of_stages(schedule, history)
-
-    def _measure(self) -> Task[tuple[Path, float]]:
-        """The real path of the present controls, and the error of its cost."""
-        if self.checked is None:
-            setup, tol = self._real(), self.settings.tol
-            first = min(8 * tol, COARSE)
-            pair = yield from converge(
-                self.model, Implicit(), setup, first, self.state.states, self._disagreement
-            )
-            self.checked = pair[:2]
-        coarse, fine = self.checked
-        return fine, abs(coarse.cost - fine.cost) + 1e-14 * abs(fine.cost) if fine.ok else math.nan
-
-    def outcome(self) -> Task[Outcome]:
-        """Run to the end."""
-        model, state, schedule = self.model, self.state, self.settings.schedule
-        integrator = self.settings.integrator
-        verdict = yield from (self._raise_gamma() if schedule is None else self._follow(schedule))
-        path, error = yield from self._measure()
-        if verdict.status is Status.SUCCESS:
-            assert self.solved is not None
-            if not path.ok:
-                verdict = yield from explain(model, Implicit(), self._real(), path)
-            elif error > self._allowed(path.cost):
-                message = f"the real cost is uncertain by {error:.1e} on every grid. Loosen tol."
-                verdict = Verdict(Status.INACCURATE, message)
-            elif not isinstance(integrator, Implicit | Adaptive):
-                sub = self.solved.sub
-                setup = self._real()._replace(penalty=sub.penalty, start=sub.start)
-                own = yield from follow(model, integrator, setup, COARSE, state.states)
-                verdict = (yield from review(model, integrator, setup, own)) or verdict
-        if state.history and path.ok and self.solved is not None:
-            state.history[-1] = state.history[-1]._replace(cost=path.cost)
-        return Outcome(
-            verdict,
-            state.controls,
-            state.horizon,
-            path,
-            error,
-            self._violation(path),
-            self.solved,
-            (state.fineness if self.refines else self.settings.tol, state.states),
-            state.history,
-            state.evaluations,
-            state.iterations,
-        )
+            state.fineness /= 4
+            if over > 3 and settings.refines:
+                state.fineness /= min(over / 2, 32.0)
+                real = yield from run.simulate(run.setup(), state.fineness)
+        if not settings.refines and (closing or _settled(run)):
+            break
+        if not real.ok or real.positions.size > MAX_STEPS // 16:
+            break
+        state.grid = real.positions
+        run.rescale(real)
+        run.save()
+    last = state.history[-1]
+    mend = "Loosen tol" if settings.refines else "Use more substeps, or the default integrator"
+    return Verdict(
+        Status.INACCURATE,
+        f"the penalized cost stays {abs(last.cost - last.penalized_cost):.1e} from the real "
+        f"one, with a violation of {last.violation:.1e}. {mend}.",
+    )
 
 
-def _last_change(history: list[Stage]) -> float:
-    return abs(history[-1].penalized_cost - history[-2].penalized_cost)
+def _settled(run: Run) -> bool:
+    """Whether a higher γ is of no more use to an explicit integrator."""
+    if isinstance(run.settings.integrator, Implicit) or not run.model.structure.r:
+        return False
+    costs = [row.cost for row in run.state.history[-3:]]
+    return run.state.level > 3e5 or (len(costs) == 3 and np.ptp(costs) <= run.allowed(costs[-1]))
 
 
-def _out_of_stages(schedule: LinearSchedule, history: list[Stage]) -> Verdict:
-    apart = f"; the last two costs differ by {_last_change(history):.2e}" if history[1:] else ""
+def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:
+    """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
+    state, penalty = run.state, Penalty.uniform(gamma, run.model.structure.penalties)
+    while True:
+        verdict = yield from run.stage(penalty, 1e-3 * accuracy, 0.0)
+        if not run.advanced or run.solved is None:
+            return verdict
+        if verdict is not None or not run.settings.refines:
+            break
+        rough = state.fineness > 2 * accuracy
+        state.fineness = max(state.fineness / 30, 2 * accuracy) if rough else state.fineness
+        path = yield from run.simulate(run.setup(True), state.fineness, not rough)
+        over = abs(path.cost - run.solved.cost) / accuracy / max(1.0, abs(path.cost))
+        if path.ok and not rough:
+            if over <= 1:
+                break
+            state.fineness /= min(max(2 * over, 4.0), 64.0)
+            path = yield from run.simulate(run.setup(True), state.fineness)
+        if not path.ok:
+            verdict = yield from explain(run.model, IMPLICIT, run.setup(True), path)
+            break
+        if state.fineness < _FINEST:
+            message = f"no grid gives the cost at gamma = {gamma:g} to tol. Loosen tol."
+            verdict = Verdict(Status.INACCURATE, message)
+            break
+        state.grid = path.positions
+        run.rescale(path)
+    run.record(gamma, (yield from run.simulate(run.setup(), min(run.settings.tol, COARSE))))
+    return verdict
+
+
+def _algorithm_1(run: Run, schedule: LinearSchedule) -> Task[Verdict]:
+    history, change = run.state.history, math.nan
+    while len(history) < schedule.max_stages:
+        gamma = schedule.gamma_at(len(history))
+        verdict = yield from _solve_at(run, gamma, min(run.settings.tol, schedule.tol / 100))
+        if verdict is not None:
+            return verdict
+        if len(history) > 1:
+            change = abs(history[-1].penalized_cost - history[-2].penalized_cost)
+        if change <= schedule.tol:
+            return SOLVED
+        if len(history) < schedule.max_stages:
+            run.save()
+    apart = f"; the last two costs differ by {change:.2e}" if len(history) > 1 else ""
     return Verdict(
         Status.BUDGET_EXHAUSTED,
         f"the schedule's {schedule.max_stages} stages are used up{apart}. "
         "Raise its max_stages, step or tol.",
     )
+
+
+def carry_out(run: Run) -> Task[Outcome]:
+    """Take a run through its schedule."""
+    schedule = run.settings.schedule
+    if schedule is None:
+        verdict = yield from _raise_gamma(run)
+    elif isinstance(schedule, FixedGamma):
+        verdict = (yield from _solve_at(run, schedule.gamma, run.settings.tol)) or SOLVED
+    else:
+        verdict = yield from _algorithm_1(run, schedule)
+    return (yield from run.outcome(verdict))

@@ -96,6 +96,6 @@ def scattered(problem: Problem, guess: Guess, reach: float, seed: int, index: in
     centre = control_set.middle if reach == 1 else guess.controls
     horizon = guess.horizon
     if problem.free_time:
-        horizon *= 3 ** rng.uniform(-1.0, 1.0)
+        horizon *= 3 ** rng.uniform(-1.0, 2.0)
         horizon = float(np.clip(horizon, problem.horizon.lower, problem.horizon.upper))
     return Guess(control_set.project(centre + reach * control_set.scale * noise), horizon)

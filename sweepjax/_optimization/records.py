@@ -73,6 +73,7 @@ class State:
     states: np.ndarray  # scales for step size control
     level: float  # γ in the problem's own scales
     fineness: float  # the tolerance that sets the grid
+    grid: np.ndarray  # the positions of its nodes
     history: list[Stage] = dataclasses.field(default_factory=list)
     stages: int = 0
     evaluations: int = 0

@@ -8,7 +8,7 @@ import numpy as np
 from .._integration.accuracy import scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.geometry import Start, look
-from .._integration.integrators import Implicit
+from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, equal_steps, march
 from .._integration.model import Model
 from .._integration.penalty import Penalty
@@ -28,7 +28,9 @@ class Scales:
     cost: float  # how much the cost changes then
     flat: bool  # no probe changed the cost
     states: np.ndarray  # for step size control
+    grid: np.ndarray  # nodes that suit the guess
     constraints: np.ndarray  # of each end constraint and each peak of a path inequality
+    responses: np.ndarray  # how much each of those changes with the controls
     depths: np.ndarray  # of each ψ_i
     log_rates: np.ndarray  # of the multiplier that would stop a typical motion
 
@@ -56,7 +58,7 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
         paths = []
         for sign in (1, -1):
             moved = setup._replace(controls=control_set.project(setup.controls + sign * reach * way))
-            path = yield from march(model, Implicit(), moved, accuracy)
+            path = yield from march(model, IMPLICIT, moved, accuracy)
             if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
                 paths.append(path)
         if any(path.cost != guess.cost or (path.ys[-1] != guess.ys[-1]).any() for path in paths):
@@ -107,14 +109,26 @@ def _of_set(
     return depths, log_rates
 
 
+def _of_constraints(paths: list[Path], intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each end and path constraint, and its range over the paths."""
+    if not (paths[0].terminal.size or paths[0].peaks.size):
+        return np.zeros(0), np.zeros(0)
+    ends = np.nan_to_num([paths[0].initial, *(path.terminal for path in paths)], posinf=0, neginf=0)
+    peaks = np.concatenate([path.peaks for path in paths])
+    sizes, ranges = (
+        np.concatenate([measure(ends), np.tile(measure(peaks), PEAKS_PER_INTERVAL * intervals)])
+        for measure in (lambda a: np.abs(a).max(0), lambda a: np.ptp(a, axis=0))
+    )
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    return sizes, np.where(ranges > 1e-3 * sizes, ranges, sizes)
+
+
 def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales]:
     """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
     reach, probes = yield from _probes(model, setup, guess)
     paths = [guess, *probes]
     costs = np.array([path.cost for path in paths])
-    terminal = np.abs([path.terminal for path in paths]).max(0)
-    peaks = np.max([np.abs(path.peaks).max(0) for path in paths], axis=0)
-    sizes = np.concatenate([terminal, np.tile(peaks, PEAKS_PER_INTERVAL * len(setup.controls))])
+    sizes, responses = _of_constraints(paths, len(setup.controls))
     states = scales_of(model.structure, guess)
     if not np.ptp(guess.ys[:, : model.structure.n], axis=0).any():
         states = scales_of(model.structure, paths[-1])
@@ -124,7 +138,9 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
         cost=float(np.ptp(costs)) or abs(guess.cost) or 1.0,
         flat=bool(np.ptp(costs) <= 1e-9 * abs(guess.cost)),
         states=states,
-        constraints=np.where(sizes > 0, sizes, 1.0),
+        grid=guess.positions,
+        constraints=sizes,
+        responses=responses,
         depths=depths,
         log_rates=log_rates,
     )

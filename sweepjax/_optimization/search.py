@@ -8,13 +8,14 @@ from .._controls import NoControl
 from .._integration.accuracy import COARSE, first_scales, follow
 from .._integration.diagnosis import Verdict, explain
 from .._integration.geometry import Start, checked_start
-from .._integration.integrators import Implicit
+from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, march_program
 from .._integration.model import Model
 from .._integration.penalty import Penalty
 from .._integration.program import Task, Upcoming
 from .._status import Status
-from .continuation import FIRM, SOFT, Run
+from .continuation import carry_out
+from .run import FIRM, SOFT, Run
 from .guess import Guess, scattered, shaken
 from .lbfgs import first_descent_program
 from .messages import SOLVED, violations
@@ -34,7 +35,7 @@ def _setup(model: Model, start: Start, guess: Guess) -> Setup:
 
 def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
     scales = first_scales(model.structure, start.x0)
-    return (yield from follow(model, Implicit(), _setup(model, start, guess), COARSE, scales))
+    return (yield from follow(model, IMPLICIT, _setup(model, start, guess), COARSE, scales))
 
 
 def _scatter(
@@ -74,7 +75,7 @@ class _Search:
 
     def run(self, settings: Settings, guess: Guess, level: float, name: str = "") -> Task[Outcome]:
         run = Run(self.model, settings, self.start, self.scales, guess[:2], level, name)
-        outcome = yield from run.outcome()
+        outcome = yield from carry_out(run)
         self.evaluations += outcome.evaluations
         return outcome
 
@@ -85,18 +86,18 @@ class _Search:
         """Look further if a run ended no better than its guess, or with its constraints unmet."""
         model, settings, status = self.model, self.settings, outcome.verdict.status
         margin = _ROUGH * min(self.scales.cost, max(abs(path.cost), 1.0))
-        feasible = violations(model, path).max(initial=0.0) <= settings.tol
+        stuck = status is Status.SUCCESS and outcome.path.cost >= path.cost - margin
+        stuck = stuck and violations(model, path).max(initial=0.0) <= settings.tol
         costless = model.problem.terminal_cost is None and model.problem.running_cost is None
-        stuck = status is Status.SUCCESS and feasible and outcome.path.cost >= path.cost - margin
         if not (status is Status.INFEASIBLE or (stuck and not costless)):
             return outcome
 
         rough = settings.quiet(
-            tol=max(settings.tol, _ROUGH), schedule=None, integrator=Implicit(), optimizer=None
+            tol=max(settings.tol, _ROUGH), schedule=None, integrator=IMPLICIT, optimizer=None
         )
         # A soft start can lead away from a good guess, and a stiff one can hide every contact.
         tries = [(yield from self.run(rough, guess, FIRM if settings.schedule is None else SOFT))]
-        for index in range(1, 1 + (_RESTARTS if stuck else _RESTARTS // 2)):
+        for index in range(1, 1 + _RESTARTS):
             other = yield from _scatter(model, self.start, guess, self.scales.reach, settings.seed, index)
             tries.append((yield from self.run(rough, other, SOFT)))
         best = best_of(tries)
@@ -122,7 +123,7 @@ class _Search:
         found, spent = Guess(outcome.controls, outcome.horizon), self.evaluations
         coarse = settings.schedule is None and not settings.refines
         if coarse and status in (Status.INACCURATE, Status.DIVERGED):
-            check = settings.quiet(integrator=Implicit(), optimizer=None)
+            check = settings.quiet(integrator=IMPLICIT, optimizer=None)
         elif isinstance(settings.optimizer, NelderMead) and status is Status.SUCCESS:
             last = settings.schedule and FixedGamma(outcome.history[-1].gamma)
             check = settings.quiet(schedule=last, optimizer=None)
@@ -161,12 +162,12 @@ def best_of(outcomes: list[Outcome]) -> Outcome:
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     start = yield from checked_start(model)
-    simulation = march_program(model, Implicit(), _setup(model, start, guess))
+    simulation = march_program(model, IMPLICIT, _setup(model, start, guess))
     yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals), simulation])
     guess, path = yield from _viable(model, start, guess, settings.seed)
     setup = _setup(model, start, guess)
     if not path.ok:
-        verdict = yield from explain(model, Implicit(), setup, path)
+        verdict = yield from explain(model, IMPLICIT, setup, path)
         return Outcome(verdict, guess.controls, guess.horizon, path)
     scales = yield from survey(model, start, setup, path)
     runs, name = _Search(model, settings, start, scales), f"start-{index}"

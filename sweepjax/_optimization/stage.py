@@ -37,6 +37,7 @@ class Minimizer:
         self.model, self.settings, self.start = model, settings, start
         self.scales, self.state = scales, state
         self.variables = Variables(model.problem, settings.intervals, scales.reach)
+        self.idle = False  # the last stage found nothing to gain
         # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
         self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else 1e-3)
 
@@ -65,7 +66,7 @@ class Minimizer:
         if squashed:
             variables = Variables(model.problem, settings.intervals, self.scales.reach, True)
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
-        most = max(min(most, self.budget, int(np.clip(_CALL_WORK / work, 40, 2**SNAPSHOTS / 2))), 1)
+        most = max(min(most, self.budget, max(int(_CALL_WORK / work), 40), 2 ** (SNAPSHOTS - 1)), 1)
         z = variables.encode(state.controls, state.horizon)
         inputs = sub, z, state.pairs, Rules(tolerance, self.floor, least, most, squashed)
         while True:
@@ -78,8 +79,10 @@ class Minimizer:
             model.grow()
         if run.swept.code == 0:
             self._report(variables, run.snapshots, int(run.evaluations), began)
-            state.controls, state.horizon = variables.admissible(run.point.z)
+            if run.point.value < run.first_value or squashed:
+                state.controls, state.horizon = variables.admissible(run.point.z)
             state.pairs = Pairs.empty(z.size) if squashed else run.pairs
+        self.idle &= bool(run.first_value - run.point.value <= 1e-12 * abs(run.point.value))
         state.evaluations += int(run.evaluations)
         state.iterations += int(run.iterations)
         return run
@@ -99,6 +102,7 @@ class Minimizer:
         if steps.value < before.point.value:
             self._report(variables, steps.snapshots, int(steps.evaluations), began)
             state.controls, state.horizon = variables.admissible(steps.z)
+            self.idle = False
         state.evaluations += int(steps.evaluations)
         state.iterations += int(steps.evaluations)
 
@@ -122,6 +126,7 @@ class Minimizer:
         z, iterations, ended = optimizer.search(counted, z, variables, small, max(self.budget, 2))
         state.controls, state.horizon = variables.admissible(z)
         state.iterations += iterations
+        self.idle = False
         return ended
 
     def _minimize(
@@ -154,31 +159,35 @@ class Minimizer:
 
         With `squashed`, L-BFGS opens through tanh, which keeps early steps off the boundary of U.
         """
-        state, structure, sizes = self.state, self.model.structure, self.scales.constraints
-        limits = np.maximum(self.limits(self.settings.tol / 2), slack * sizes)
-        heaviest, before = _HEAVIEST * self.scales.cost / sizes**2, np.inf
+        state, structure, scales = self.state, self.model.structure, self.scales
+        last, before, raised = slack <= self.settings.tol, np.inf, 0
+        limits = np.maximum(self.limits(self.settings.tol / 2), slack * scales.constraints)
+        self.idle = True
         for update in range(_MAX_UPDATES):
             sub = sub._replace(duals=state.duals, weights=state.weights)
             run, status = yield from self._minimize(sub, tolerance, update, squashed)
-            if status is not Status.SUCCESS or not sizes.size:
+            if status is not Status.SUCCESS or not limits.size:
                 break
             left = residuals(structure, run.swept.constraints, state.duals, state.weights)
-            state.duals = state.duals + state.weights * left
-            # A violation also buys a lower cost, by its multiplier times its size.
-            excess = (np.abs(left) / limits).max()
-            if slack <= self.settings.tol:
+            duals, excess = state.duals + state.weights * left, (np.abs(left) / limits).max()
+            if last:  # a violation also buys a lower cost, by its multiplier times its size
                 allowed = self.settings.tol / 2 * max(abs(run.swept.cost), self.floor)
-                excess = max(excess, abs(state.duals @ left) / allowed)
+                excess = max(excess, abs(duals @ left) / allowed)
+            slow, stalled = excess > max(before / 4, 1), excess > max(0.9 * before, 1)
+            # The penalty itself may be what keeps a soft stage from its constraints.
+            if slow and not last and (raised == 3 or (stalled and excess < 3 and slack < 0.1)):
+                break
+            state.duals, before = duals, excess
             if excess <= 1:
                 break
-            if excess > before / 4:
-                if (state.weights >= heaviest).any():
-                    status = Status.INFEASIBLE
-                    break
-                state.weights = 10 * state.weights
-            before = excess
+            hopeless = stalled and slack < 0.01 and state.weights @ left**2 > 1e6 * scales.cost
+            if hopeless or (slow and state.weights[0] * scales.responses[0] ** 2 > _HEAVIEST * scales.cost):
+                status = Status.INFEASIBLE
+                break
+            if slow:
+                state.weights, raised = 10 * state.weights, raised + 1
         else:
-            status = Status.INFEASIBLE
+            status = Status.INFEASIBLE if last else status
         return self._summary(sub, run), status
 
     def _summary(self, sub: Subproblem, run: Descent) -> Solved:

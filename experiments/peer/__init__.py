@@ -1,0 +1,1 @@
+"""The peer of the benchmark: the same problems, transcribed for CasADi and IPOPT."""

@@ -1,0 +1,102 @@
+"""An independent simulation of a sweeping process, to judge controls by.
+
+It is Moreau's catching-up scheme on very fine equal steps, extrapolated to step 0. It reads the
+problem's functions and shares no other code with sweepjax.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import sweepjax as sj
+
+
+class Judged(NamedTuple):
+    """What a control really gives."""
+
+    cost: float
+    violation: float
+    end: np.ndarray
+
+
+def _project(psi: Any, point: Array) -> Array:
+    """The nearest point of {psi ≤ 0}: Hildreth's method, on constraints linearized afresh."""
+
+    def sweep(state: tuple) -> tuple:
+        start, duals, _, count = state
+        values, rows = psi(start), jax.jacfwd(psi)(start)
+
+        def relax(i: Array, inner: tuple) -> tuple:
+            x, duals = inner
+            excess = values[i] + (rows[i] * (x - start)).sum()
+            change = jnp.maximum(excess / ((rows[i] ** 2).sum() + 1e-300), -duals[i])
+            return x - change * rows[i], duals.at[i].add(change)
+
+        x = point - (duals[:, None] * rows).sum(0)
+        x, duals = lax.fori_loop(0, duals.size, relax, (x, duals))
+        return x, duals, jnp.abs(x - start).max(), count + 1
+
+    def moving(state: tuple) -> Array:
+        return (state[2] > 1e-14 * jnp.abs(point).max()) & (state[3] < 500)
+
+    return lax.while_loop(moving, sweep, (point, jnp.zeros_like(psi(point)), jnp.inf, 0))[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _simulation(functions: tuple) -> Any:
+    named = dict(functions)
+
+    @jax.jit
+    def simulate(x0: Array, params: Any, controls: Array, horizon: Array, substeps: int) -> tuple:
+        def call(name: str, *arguments: Any) -> Array:
+            if named[name] is None:
+                return jnp.zeros(1)
+            extra = () if params is None else (params,)
+            return jnp.asarray(named[name](*arguments, *extra), dtype=float).ravel()
+
+        h = horizon / (len(controls) * substeps)
+
+        def step(k: Array, state: tuple) -> tuple:
+            x, cost, worst = state
+            t, u = k * h, controls[k // substeps]
+            middle = x + h / 2 * call("dynamics", t, x, u)
+            new = x + h * call("dynamics", t + h / 2, middle, u)
+            if named["constraints"] is not None:
+                new = _project(lambda x: call("constraints", t + h, x), new)
+            cost += h * call("running_cost", t + h / 2, (x + new) / 2, u)[0]
+            return new, cost, jnp.maximum(worst, call("path_inequalities", t + h, new, u).max())
+
+        x, cost, worst = lax.fori_loop(0, len(controls) * substeps, step, (x0, 0.0, 0.0))
+        ends = call("terminal_equalities", x), call("terminal_inequalities", x)
+        return cost + call("terminal_cost", x)[0], x, *ends, worst
+
+    return simulate
+
+
+class _Keyed:
+    """Lets a set, which holds arrays, be part of a cache key."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def judge(
+    problem: sj.Problem, controls: Any, horizon: float | None = None, steps: int = 2**16
+) -> Judged:
+    """The cost, the worst violation and the end state under `controls`."""
+    functions = tuple(
+        (name, _Keyed(f) if isinstance(f, sj.sets.Set) else f) for name, f in problem.functions.items()
+    )
+    horizon = float(problem.nominal_horizon if horizon is None else horizon)
+    inputs = problem.x0, problem.params, np.asarray(controls, dtype=float), horizon
+    substeps = -(-steps // len(controls))
+    coarse, fine = (_simulation(functions)(*inputs, k * substeps) for k in (1, 2))
+    cost, end, equal, below, worst = (2 * np.asarray(b) - a for a, b in zip(coarse, fine, strict=True))
+    return Judged(float(cost), float(max(np.abs(equal).max(), below.max(), worst)), np.asarray(end))
