@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .model import Structure
 
@@ -83,14 +83,30 @@ class Program:
 
         self.on_vectors = on_vectors
 
+    def _lower(self) -> Any:
+        """The program inside a loop that runs once.
+
+        XLA compiles such a loop into one CPU kernel. Otherwise the operations around the time
+        loops are compiled one by one, and are handed between threads on every call.
+        """
+        inner = jax.jit(self.on_vectors, inline=True)
+
+        def once(vector: Array) -> Array:
+            blank = jnp.zeros(jax.eval_shape(inner, vector).shape)
+            unknown = vector[0] != -1.2345e300  # true, but XLA cannot tell
+            return lax.while_loop(
+                lambda carry: carry[0], lambda _: (jnp.array(False), inner(vector)), (unknown, blank)
+            )[1]
+
+        return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
+
     def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
         """Trace the program, or the variant that `lower` makes, and compile it in the background."""
         key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if key not in self._variants:
             with _clock, _tracing:
                 if key not in self._variants:
-                    vector = jax.ShapeDtypeStruct((self.inputs.size,), float)
-                    lowered = lower() if lower else jax.jit(self.on_vectors).lower(vector)
+                    lowered = lower() if lower else self._lower()
                     self._variants[key] = _compilers.submit(lowered.compile)
         return self._variants[key]
 

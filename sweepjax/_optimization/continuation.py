@@ -20,20 +20,18 @@ from .schedules import FixedGamma, LinearSchedule
 _STIFFEST = 1e15
 _MAX_STAGES = 24
 _FINEST = 1e-13
-import os
-K=[float(v) for v in os.environ.get('K','6,0.75,1e-3,1.3').split(',')]
 
 
 def _tolerance(level: float, tol: float) -> float:
     """Soft stages only lead the way, so they need not be solved to the end."""
-    return max(0.1 * tol, K[2] / level**K[3])
+    return max(0.1 * tol, 0.02 / level**1.1)
 
 
 def _next_level(run: Run, top: float, idle: bool) -> float:
     level = run.state.level
     if not isinstance(run.settings.integrator, Implicit) and run.model.structure.r:
         return 3 * level  # the work of an explicit method grows with γ
-    higher = top if idle else level * max(K[0], level**K[1])
+    higher = top if idle else level * max(10.0, level**0.9)
     return min(higher if higher < 1e5 else max(top, 10 * level), _STIFFEST)
 
 
@@ -55,6 +53,7 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
     top, real = 1e3 / tol, None
     while state.stages < _MAX_STAGES and state.fineness > _FINEST:
         level, before, coarse = state.level, state.controls, real
+        run.minimizer.polishing = level > top
         # The penalty moves the path by about ln γ/γ, so no constraint can hold more closely.
         verdict = yield from run.stage(
             run.scales.penalty(level), _tolerance(level, tol), math.log(level) / level

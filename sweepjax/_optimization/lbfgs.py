@@ -53,6 +53,7 @@ class Rules(NamedTuple):
     least: Any  # iterations
     most: Any  # evaluations
     squashed: Any
+    window: Any = _WINDOW
 
 
 class Descent(NamedTuple):
@@ -105,7 +106,10 @@ def _direction(variables: Variables, point: Point, pairs: Pairs, plain: Array) -
     steps = jax.vmap(along)(pairs.steps)
     changes = jax.vmap(along)(pairs.changes) + bend * steps
     inner, ratios, valid = curvatures(steps, changes)
-    scale = newest(ratios, valid, first)
+    # A step that mostly moved variables now held says little about the curvature of the others.
+    valid &= _dot(steps, steps) >= 0.97 * _dot(pairs.steps, pairs.steps)
+    # s·y/y·y leans toward the stiffest directions, which the memory already knows.
+    scale = 1.5 * newest(ratios, valid, first)
     # optax writes the newest pair itself; at count 0 it clears the last slot, so add a spare one.
     spare = functools.partial(jnp.pad, pad_width=((0, 1), (0, 0)))
     weights = jnp.pad(jnp.where(valid, 1 / (scale * inner), 0.0), (0, 1))
@@ -150,7 +154,7 @@ def _descend(integrator: Integrator, intervals: int, structure: Structure, input
         enough = lower & (trial.value <= base.value + 1e-4 * slope)
         level = _dot(trial.gradient, onward) >= 0.9e-4 * slope
         search = _next_length(search, trial, slope, enough)
-        futile = ~enough & (jnp.abs(slope) <= jnp.maximum(1e-3 * small, 1e-15 * jnp.abs(base.value)))
+        futile = ~enough & (jnp.abs(slope) <= jnp.maximum(1e-2 * small, 1e-15 * jnp.abs(base.value)))
         bracketed = (search.low > 0) & (search.high < jnp.inf)
         ended = opening | (enough & level) | futile | (search.tries >= jnp.where(bracketed, 6, 30))
 
@@ -158,7 +162,7 @@ def _descend(integrator: Integrator, intervals: int, structure: Structure, input
         pair = best.z - base.z, best.gradient - base.gradient
         longer = Pairs(*(jnp.vstack([a[1:], b]) for a, b in zip(run.pairs, pair, strict=True)))
         pairs = choose(ended & moved & ~opening, longer, run.pairs)
-        slow = ~moved | (search.recent[0] - best.value <= small)
+        slow = ~moved | (search.recent[-rules.window] - best.value <= small)
         direction = _direction(variables, best, pairs, slow)
 
         def gain(step: Array) -> Array:

@@ -16,7 +16,7 @@ from .optax_loop import optax_program
 from .records import Settings, Solved, State
 from .scales import Scales
 
-FIRST_WEIGHT = 100.0
+FIRST_WEIGHT = 10.0
 _HEAVIEST = 1e10
 _MAX_UPDATES = 40
 # Steps × rows × evaluations in one compiled call, which cannot be interrupted.
@@ -37,6 +37,7 @@ class Minimizer:
         self.model, self.settings, self.start = model, settings, start
         self.scales, self.state = scales, state
         self.variables = Variables(model.problem, settings.intervals, scales.reach)
+        self.polishing = False  # only the grid is finer than when the optimizer last converged
         self.idle = False  # the last stage found nothing to gain
         # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
         self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else 1e-3)
@@ -68,7 +69,10 @@ class Minimizer:
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
         most = max(min(most, self.budget, max(int(_CALL_WORK / work), 40), 2 ** (SNAPSHOTS - 1)), 1)
         z = variables.encode(state.controls, state.horizon)
-        inputs = sub, z, state.pairs, Rules(tolerance, self.floor, least, most, squashed)
+        # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.
+        floor = self.floor * (1.0 if squashed else min(1.0, 0.1 * settings.tol / tolerance))
+        rules = Rules(tolerance, floor, least, most, squashed)
+        inputs = sub, z, state.pairs, rules._replace(window=3) if self.polishing else rules
         while True:
             began = solving_seconds()
             loop = descent_program(model.structure, settings.integrator, settings.intervals, inputs)
@@ -169,20 +173,21 @@ class Minimizer:
             if status is not Status.SUCCESS or not limits.size:
                 break
             left = residuals(structure, run.swept.constraints, state.duals, state.weights)
-            duals, excess = state.duals + state.weights * left, (np.abs(left) / limits).max()
-            if last:  # a violation also buys a lower cost, by its multiplier times its size
-                allowed = self.settings.tol / 2 * max(abs(run.swept.cost), self.floor)
-                excess = max(excess, abs(duals @ left) / allowed)
+            duals, broken = state.duals + state.weights * left, (np.abs(left) / limits).max()
+            # A violation also buys a lower cost, by its multiplier times its size.
+            bought = abs(duals @ left) / max(abs(run.swept.cost), self.floor)
+            excess = max(broken, last * 2 * bought / self.settings.tol)
             slow, stalled = excess > max(before / 4, 1), excess > max(0.9 * before, 1)
-            # The penalty itself may be what keeps a soft stage from its constraints.
-            if slow and not last and (raised == 3 or (stalled and excess < 3 and slack < 0.1)):
+            # The penalty itself may be what keeps the path from its constraints.
+            near = broken <= 1 or (slack < 0.1 and (np.abs(left) <= 10 * slack * scales.constraints).all())
+            if (stalled and near) or (slow and raised == 3 and not last):
                 break
             state.duals, before = duals, excess
             if excess <= 1:
                 break
             hopeless = stalled and slack < 0.01 and state.weights @ left**2 > 1e6 * scales.cost
             if hopeless or (slow and state.weights[0] * scales.responses[0] ** 2 > _HEAVIEST * scales.cost):
-                status = Status.INFEASIBLE
+                status = Status.INFEASIBLE if broken > 1 else status
                 break
             if slow:
                 state.weights, raised = 10 * state.weights, raised + 1
