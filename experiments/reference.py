@@ -92,11 +92,14 @@ def judge(
 ) -> Judged:
     """The cost, the worst violation and the end state under `controls`."""
     functions = tuple(
-        (name, _Keyed(f) if isinstance(f, sj.sets.Set) else f) for name, f in problem.functions.items()
+        (name, _Keyed(f) if isinstance(f, sj.sets.Set) else f)
+        for name, f in problem.functions.items()
     )
     horizon = float(problem.nominal_horizon if horizon is None else horizon)
     inputs = problem.x0, problem.params, np.asarray(controls, dtype=float), horizon
     substeps = -(-steps // len(controls))
     coarse, fine = (_simulation(functions)(*inputs, k * substeps) for k in (1, 2))
-    cost, end, equal, below, worst = (2 * np.asarray(b) - a for a, b in zip(coarse, fine, strict=True))
+    cost, end, equal, below, worst = (
+        2 * np.asarray(b) - a for a, b in zip(coarse, fine, strict=True)
+    )
     return Judged(float(cost), float(max(np.abs(equal).max(), below.max(), worst)), np.asarray(end))

@@ -23,7 +23,9 @@ _PLAIN = (
 )
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
-_NOWHERE = Trajectory(np.zeros(0), *np.zeros((1, 0, 0)), math.nan, None, 0, *np.zeros((2, 0, 0)), 0, Context())
+_NOWHERE = Trajectory(
+    np.zeros(0), *np.zeros((1, 0, 0)), math.nan, None, 0, *np.zeros((2, 0, 0)), 0, Context()
+)
 
 
 def _put(arrays: dict[str, Any], name: str, values: Sequence[Any]) -> None:
@@ -44,7 +46,10 @@ def solutions_to(solutions: Sequence[Solution]) -> dict[str, Any]:
     width = len(Stage._fields)
     _put(arrays, "history", [np.reshape(one.history, (-1, width)) for one in solutions])
     minima = [
-        np.reshape([[m.cost, m.horizon, m.starts, *m.controls.flat] for m in one.minima], (-1, 3 + one.controls.size))
+        np.reshape(
+            [[m.cost, m.horizon, m.starts, *m.controls.flat] for m in one.minima],
+            (-1, 3 + one.controls.size),
+        )
         for one in solutions
     ]
     _put(arrays, "minima", minima)
@@ -80,7 +85,9 @@ def _trajectories(arrays: dict[str, Any], kind: str, problem: Problem | None) ->
 def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> list[Solution]:
     """The inverse of `solutions_to`. With the problem, plots can draw its set."""
     real, penalized = (_trajectories(arrays, kind, problem) for kind in _PATHS)
-    costates, histories, minima = (_take(arrays, name) for name in ("costates", "history", "minima"))
+    costates, histories, minima = (
+        _take(arrays, name) for name in ("costates", "history", "minima")
+    )
     solutions = []
     for i in range(len(arrays["cost"])):
         plain = {name: a if (a := arrays[name][i]).ndim else a.item() for name in _PLAIN}

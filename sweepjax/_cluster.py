@@ -1,12 +1,14 @@
 """Exchange of named arrays between processes joined by `jax.distributed`."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 Arrays = dict[str, Any]
+_ERROR = "error on the first process"
 
 process_count = jax.process_count
 process_index = jax.process_index
@@ -25,6 +27,15 @@ def gather(arrays: Arrays) -> list[Arrays]:
     return [dict(np.load(file, allow_pickle=False)) for file in files]
 
 
-def from_first(arrays: Arrays | None) -> Arrays | None:
-    """What the first process has, on every process."""
-    return arrays if process_count() == 1 else gather(arrays or {})[0] or None
+def on_first(action: Callable[[], Arrays | None]) -> Arrays | None:
+    """Do something with files on the first process. Every process gets its result or its error."""
+    if process_count() == 1:
+        return action()
+    try:
+        own = None if process_index() else action()
+    except (ValueError, OSError) as error:
+        own = {_ERROR: str(error)}
+    first = gather(own or {})[0]
+    if _ERROR in first:
+        raise ValueError(str(first[_ERROR]))
+    return first or None

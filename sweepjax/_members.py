@@ -1,7 +1,7 @@
 """The members of a batch, from the batch arguments of `solve_batch`."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -27,7 +27,9 @@ def _filled(template: Any, given: Any) -> Any:
     if not (isinstance(template, dict) and isinstance(given, Mapping)):
         return given
     if unknown := [key for key in given if key not in template]:
-        raise ValueError(f"params has the key {unknown[0]!r}; the problem's keys are {list(template)}")
+        raise ValueError(
+            f"params has the key {unknown[0]!r}; the problem's keys are {list(template)}"
+        )
     return {key: _filled(old, given[key]) if key in given else old for key, old in template.items()}
 
 
@@ -43,7 +45,9 @@ def _columns(template: Any, params: Any) -> dict[int, np.ndarray]:
         else:
             given = structure.flatten_up_to(_filled(template, params))
     except (TypeError, ValueError) as error:
-        raise ValueError(f"params must have the structure of the problem's params: {error}") from None
+        raise ValueError(
+            f"params must have the structure of the problem's params: {error}"
+        ) from None
     columns = {}
     for index, ((path, old), new) in enumerate(zip(paths, given, strict=False)):
         name = "params" + jax.tree_util.keystr(path)
@@ -64,7 +68,14 @@ class Members:
     """Checks the shapes of the batch arguments, and builds each member's model and guess."""
 
     def __init__(
-        self, base: Model, intervals: int, gammas: Any, params: Any, x0s: Any, guesses: Any, guess: Any
+        self,
+        base: Model,
+        intervals: int,
+        gammas: Any,
+        params: Any,
+        x0s: Any,
+        guesses: Any,
+        guess: Any,
     ) -> None:
         self.base, self.intervals = base, intervals
         sizes: dict[str, int] = {}
@@ -82,7 +93,9 @@ class Members:
             sizes["x0s"] = len(self.x0s)
         self.leaves, self.structure = jax.tree.flatten(base.problem.params)
         self.columns = {}
-        for index, column in ({} if params is None else _columns(base.problem.params, params)).items():
+        for index, column in (
+            {} if params is None else _columns(base.problem.params, params)
+        ).items():
             if column.ndim > self.leaves[index].ndim:
                 self.columns[index], sizes[f"params (leaf {index})"] = column, len(column)
             else:
@@ -98,7 +111,16 @@ class Members:
             raise ValueError(f"the batch arguments must have one length, but {listed}")
         self.size = whole("the size of the batch", next(iter(sizes.values())), MAX_BATCH)
         self.guesses = guesses
-        self.first_guess = guess_of(base.problem, guess if guesses is None else guesses[0], intervals)
+        self.first_guess = guess_of(
+            base.problem, guess if guesses is None else guesses[0], intervals
+        )
+
+    def numbers(self) -> Iterator[Any]:
+        """Everything in which the members differ from the base problem."""
+        yield from (array for array in (self.gammas, self.x0s) if array is not None)
+        yield from (*self.columns.values(), *filter(eqx.is_array, self.leaves))
+        for i in range(1 if self.guesses is None else self.size):
+            yield from self.guess(i)
 
     def check(self, i: int) -> None:
         """Raise ValueError if member i has data that are not numbers."""

@@ -1,8 +1,10 @@
 """Checks on the options that `solve` and `solve_batch` share."""
 
+import hashlib
 import warnings
 from typing import Any
 
+import numpy as np
 import optax
 
 from ._arguments import MAX_INTERVALS, is_traced, positive, whole
@@ -68,6 +70,17 @@ def warn_if_soft(problem: Problem, gamma: float) -> None:
             UserWarning,
             stacklevel=3,
         )
+
+
+def subject(model: Model, settings: Settings, *more: Any) -> str:
+    """A digest of the numbers and options of a computation, for its journal."""
+    kind = settings.optimizer
+    optimizer = "optax" if isinstance(kind, optax.GradientTransformation) else kind
+    options = settings.intervals, settings.tol, settings.schedule, settings.integrator, optimizer
+    digest = hashlib.sha256(repr((options, settings.max_evaluations, settings.seed)).encode())
+    for array in (model.data, *more):
+        digest.update(np.asarray(array, dtype=float).tobytes())
+    return digest.hexdigest()
 
 
 def guess_of(problem: Problem, guess: Any, intervals: int) -> Guess:

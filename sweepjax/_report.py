@@ -71,7 +71,9 @@ def solution_of(
         cost=trajectory.cost,
         cost_error=best.cost_error,
         penalized_cost=last.penalized_cost,
-        gamma=last.gamma if best.history or not settings.schedule else settings.schedule.gamma_at(0),
+        gamma=last.gamma
+        if best.history or not settings.schedule
+        else settings.schedule.gamma_at(0),
         stationarity=last.stationarity,
         violation=best.violation,
         horizon=best.horizon,

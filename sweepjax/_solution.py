@@ -127,7 +127,7 @@ class Solution:
 
         return plot_solution(self, path, panels)
 
-    def animate(self, path: Any, **options: Any) -> Any:
+    def animate(self, path: Any = "animation.gif", **options: Any) -> Any:
         """Write a GIF of a planar problem. See `Trajectory.animate` for the options."""
         return self.trajectory.animate(path, **options)
 
@@ -151,10 +151,14 @@ class Solution:
             )
         lines["horizon"] = f"{self.horizon:.7g}, in {len(self.controls)} intervals"
         if self.history:
-            lines["residuals"] = f"stationarity {self.stationarity:.1e}, violation {self.violation:.1e}"
+            lines["residuals"] = (
+                f"stationarity {self.stationarity:.1e}, violation {self.violation:.1e}"
+            )
         if sum(minimum.starts for minimum in self.minima) > 1:
             lines["minima"] = ", ".join(f"{m.cost:.7g} ({m.starts}x)" for m in self.minima)
-        lines["work"] = f"{len(self.history)} stages, {self.evaluations} evaluations, {self._times()}"
+        lines["work"] = (
+            f"{len(self.history)} stages, {self.evaluations} evaluations, {self._times()}"
+        )
         return "\n".join(f"{name:<10} {text}" for name, text in lines.items())
 
     def _times(self) -> str:
@@ -214,7 +218,7 @@ class Batch(Solution):
     def shifted(self, time: float) -> Any:
         return [member.shifted(time) for member in self]
 
-    def animate(self, path: Any, **options: Any) -> Any:
+    def animate(self, path: Any = None, **options: Any) -> Any:
         raise ValueError("animate one member of the batch, as in batch[0].animate(path)")
 
     def __len__(self) -> int:
@@ -236,7 +240,9 @@ class Batch(Solution):
         lines.append(f"{'member':>6}  {'gamma':>10}  {'cost':>16}  {'penalized':>16}  status")
         for i, member in enumerate(self):
             if i < 5 or i >= len(self) - 5:
-                numbers = f"{member.gamma:10.4g}  {member.cost:16.9g}  {member.penalized_cost:16.9g}"
+                numbers = (
+                    f"{member.gamma:10.4g}  {member.cost:16.9g}  {member.penalized_cost:16.9g}"
+                )
                 lines.append(f"{i:6d}  {numbers}  {member.status}")
             elif i == 5:
                 lines.append(f"{'...':>6}")

@@ -14,7 +14,7 @@ from ._optimization.guess import Guess
 from ._optimization.records import Journal, Settings
 from ._optimization.schedules import Schedule
 from ._optimization.search import search
-from ._options import MAX_STARTS, checked_settings, guess_of, warn_if_soft
+from ._options import MAX_STARTS, checked_settings, guess_of, subject, warn_if_soft
 from ._problem import Problem
 from ._progress import stage_printer
 from ._report import solution_of
@@ -65,6 +65,8 @@ def solve(
     first = guess_of(model.problem, guess, settings.intervals)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
+    if journal is not None:
+        journal.claim(subject(model, settings, *first, starts))
     settings = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
     solution = solve_checked(model, settings, first, starts)
     if solution.success and solution.message:
@@ -81,4 +83,6 @@ def solve_checked(model: Model, settings: Settings, guess: Guess, starts: int) -
     tasks = [search(model, silent if i else settings, guess, i) for i in range(starts)]
     outcomes = run_many(tasks)
     compiling = compile_seconds() - compiled
-    return solution_of(model, settings, outcomes, time.perf_counter() - began - compiling, compiling)
+    return solution_of(
+        model, settings, outcomes, time.perf_counter() - began - compiling, compiling
+    )

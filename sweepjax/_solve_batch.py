@@ -1,6 +1,7 @@
 """`solve_batch`: one problem for many γ, params, starting states or guesses."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 
 from ._archive import solutions_from, solutions_to
 from ._arguments import MAX_BATCH, whole
-from ._cluster import from_first, gather, process_count, process_index
+from ._cluster import gather, on_first, process_count, process_index
 from ._integration.diagnosis import Verdict
 from ._integration.drivers import run_many, vectorizes_by_default
 from ._integration.integrators import Integrator
@@ -22,7 +23,7 @@ from ._members import Members
 from ._optimization.records import Journal, Outcome, Settings
 from ._optimization.schedules import FixedGamma, Schedule
 from ._optimization.search import search
-from ._options import MAX_STARTS, checked_settings, warn_if_soft
+from ._options import MAX_STARTS, checked_settings, subject, warn_if_soft
 from ._problem import Problem
 from ._progress import member_bar
 from ._report import solution_of
@@ -93,12 +94,16 @@ def solve_batch(
     chunk_size = min(whole("chunk_size", chunk_size, MAX_BATCH), members.size)
     width = -(-chunk_size // process_count()) * starts
 
+    if journal is not None:
+        digest = subject(model, settings, *members.numbers(), starts)
+        on_first(lambda: journal.claim(digest))
+
     began, compiled = time.perf_counter(), compile_seconds()
     solutions: list[Solution] = []
     with member_bar(progress if process_index() == 0 else False, members.size) as advance:
         while len(solutions) < members.size:
             name = f"chunk-{len(solutions)}"
-            saved = from_first(journal.read(name) if journal and not process_index() else None)
+            saved = on_first(functools.partial(journal.read, name)) if journal else None
             if saved is None:
                 indices = range(len(solutions), min(len(solutions) + chunk_size, members.size))
                 chunk = _solve_chunk(members, settings, indices, starts, vectorize, width)
@@ -133,13 +138,17 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     structure, nothing = model.structure, np.zeros((1, 0))
     states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
     status = Status.INVALID_INPUT
-    path = Path(np.zeros(1), states, forces, nothing, nothing, math.nan, *nothing[[0, 0]], status, 0.0)
+    path = Path(
+        np.zeros(1), states, forces, nothing, nothing, math.nan, *nothing[[0, 0]], status, 0.0
+    )
     controls = np.full((settings.intervals, structure.m), np.nan)
     horizon = float(model.problem.nominal_horizon)
     return Outcome(Verdict(status, str(error)), controls, horizon, path)
 
 
-def _attempt(members: Members, i: int, model: Model, settings: Settings, start: int) -> Task[Outcome]:
+def _attempt(
+    members: Members, i: int, model: Model, settings: Settings, start: int
+) -> Task[Outcome]:
     try:
         members.check(i)
         return (yield from search(model, settings, members.guess(i), start))
@@ -148,12 +157,19 @@ def _attempt(members: Members, i: int, model: Model, settings: Settings, start: 
 
 
 def _solve_chunk(
-    members: Members, shared: Settings, indices: Sequence[int], starts: int, vectorize: bool, width: int
+    members: Members,
+    shared: Settings,
+    indices: Sequence[int],
+    starts: int,
+    vectorize: bool,
+    width: int,
 ) -> list[Solution]:
     mine = indices[process_index() :: process_count()]
     models, settings = [members.model(i) for i in mine], [shared] * len(mine)
     if members.gammas is not None:
-        settings = [dataclasses.replace(shared, schedule=FixedGamma(members.gammas[i])) for i in mine]
+        settings = [
+            dataclasses.replace(shared, schedule=FixedGamma(members.gammas[i])) for i in mine
+        ]
     tasks = [
         _attempt(members, *member, start)
         for member in zip(mine, models, settings, strict=True)

@@ -112,17 +112,32 @@ class Trajectory(eqx.Module):
             spans.append(merged)
         return spans
 
-    def plot(self, path: Any = None) -> Any:
-        """Draw the states, controls and multipliers. Returns the figure, saved to `path` if given."""
+    def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
+        """Draw the path. Returns the figure, and saves it to `path` if that is given.
+
+        `panels` picks from "states", "controls", "multipliers", "plane" and "contacts".
+        """
         from ._plots import plot_trajectory
 
-        return plot_trajectory(self, path)
+        return plot_trajectory(self, path, panels)
 
-    def animate(self, path: Any, **options: Any) -> Any:
-        """Write a GIF of a planar problem. See `sweepjax.animate` for the options."""
+    def animate(
+        self,
+        path: Any = "animation.gif",
+        *,
+        frames: int = 60,
+        seconds: float = 4.0,
+        pixels: int = 480,
+        coordinates: Any = None,
+    ) -> Any:
+        """Write a GIF of the motion in the plane, with contact forces in red. Returns its path.
+
+        Successive pairs of the state are drawn as points. `coordinates` lists other pairs, as in
+        `[(1, 2)]`. `pixels` is the width.
+        """
         from ._plots import animate
 
-        return animate(self, path, **options)
+        return animate(self, path, frames, seconds, pixels, coordinates)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.cost):

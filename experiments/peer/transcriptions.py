@@ -101,7 +101,9 @@ class Peer:
         points, slopes = [self._state(), self._state()], []
         for share, point in zip((1 / 3, 1), points, strict=True):
             values, gradients = self.psi(t + share * h, point)
-            slopes.append(self.model.dynamics(point, u) - gradients.T @ (gamma * ca.exp(gamma * values)))
+            slopes.append(
+                self.model.dynamics(point, u) - gradients.T @ (gamma * ca.exp(gamma * values))
+            )
         for point, (a, b) in zip(points, [(5 / 12, -1 / 12), (3 / 4, 1 / 4)], strict=True):
             self.rows.append((point - x - h * (a * slopes[0] + b * slopes[1]), 0.0))
         early, late = (self.model.running_cost(point, u, p) for point in points)
@@ -113,7 +115,9 @@ class Peer:
         limits = {"lbx": self.lower, "ubx": self.upper, "lbg": self.floor, "ubg": 0}
         for index, knob in enumerate(self.setting.homotopy):
             solver = self.later if index else self.first
-            found = solver(p=[knob, *(model.params if params is None else params)], **start, **limits)
+            found = solver(
+                p=[knob, *(model.params if params is None else params)], **start, **limits
+            )
             if index and not solver.stats()["success"]:
                 break
             start = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}

@@ -22,6 +22,7 @@ from .stepper import Stepper, over_lanes
 # Path inequalities are reduced to their peak over each half of each control interval.
 PEAKS_PER_INTERVAL = 2
 _TAPE_NUMBERS = 2**14
+_LONGEST_TAPE = 2**22
 
 
 class Grid(NamedTuple):
@@ -64,7 +65,9 @@ def _read(buffers: Any, index: Array) -> Any:
 
 
 def _write(buffers: Any, index: Array, values: Any) -> Any:
-    return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values)
+    return jax.tree.map(
+        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values
+    )
 
 
 def _buffers(example: Any, length: int) -> Any:
@@ -102,7 +105,9 @@ def sweep(
     capacity = grid.positions.size - 1
     record = (y0, first.memory.stages)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(record))
-    block = min(capacity, max(_TAPE_NUMBERS // numbers, math.isqrt(capacity)))
+    # The tape is cleared in every call, so only costly steps are worth a long one.
+    tape_numbers = min(max(_TAPE_NUMBERS, 4 * numbers**2), _LONGEST_TAPE)
+    block = min(capacity, max(tape_numbers // numbers, math.isqrt(capacity)))
     samples = min(capacity, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
     steps = over_lanes(grid.steps)
     blocks = (steps + block - 1) // block

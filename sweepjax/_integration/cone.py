@@ -1,5 +1,6 @@
 """The penalized normal cone as a diffrax term."""
 
+import itertools
 from typing import Any
 
 import diffrax
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..sets import Discs, Walls
+from ..sets import Discs
+from .contacts import lengths, nudge, of_pairs, of_part
 from .linear import Dense, MatrixFree
 from .model import Structure, System
 from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
@@ -16,21 +18,6 @@ from .penalty import Penalty
 
 # A pair is left out of a neighbour list only if its multiplier is under exp(−30).
 _NEGLIGIBLE = 30.0
-_TINY = 1e-100
-
-
-def nudge(x: Array) -> Array:
-    """x moved by a rounding error, off points like the tip of |x| where ∇ψ is NaN."""
-    return x * (1 + 2.0**-51) + 1e-60
-
-
-def slopes_of(system: System, part: Any, t: Any, x: Array, length: int) -> Array:
-    """|∇ψ_i| for one part of the constraints."""
-    if isinstance(part, Discs | Walls):
-        return jnp.full(length, 2**0.5 if isinstance(part, Discs) else 1.0)
-    differentiate = jax.jacrev if length < x.size else jax.jacfwd
-    jacobian = differentiate(lambda x: system.apply(part, t, x))(nudge(x))
-    return jnp.sqrt((jacobian**2).sum(1) + _TINY**2)
 
 
 class Cone(diffrax.AbstractTerm):
@@ -110,18 +97,26 @@ class Cone(diffrax.AbstractTerm):
         if near is None:
             (_, values), derivative = jax.linearize(lambda x: self.reaction(t, x, mu, None), x)
             hessian, gradients = jax.vmap(derivative, out_axes=1)(jnp.eye(x.size))
-            slopes = jnp.sqrt((gradients**2).sum(1) + _TINY**2)
+            slopes = lengths(gradients)
             return values, slopes, Dense(jnp.eye(x.size) + hessian, gradients / slopes[:, None])
         system = self.system
         discs, others = self._crowd(system)
-        parts = [(discs, self.structure.capacity), *others]
-        slopes = jnp.concatenate([slopes_of(system, part, t, x, size) for part, size in parts])
-        (_, values), derivative = jax.linearize(lambda x, mu: self.reaction(t, x, mu, near), x, mu)
+        cuts = list(itertools.accumulate([self.structure.capacity, *(size for _, size in others)]))[
+            :-1
+        ]
+        listed, *rest = jnp.split(mu, cuts)
+        parts = [of_pairs(near, discs.radii(t, *system.params), x, listed)]
+        parts += [
+            of_part(system, part, t, x, own) for (part, _), own in zip(others, rest, strict=True)
+        ]
 
         def apply(dx: Array, amounts: Array) -> tuple[Array, Array]:
-            force, closing = derivative(dx, amounts / slopes)
-            return dx + force, closing / slopes
+            images = [
+                p.apply(dx, own) for p, own in zip(parts, jnp.split(amounts, cuts), strict=True)
+            ]
+            return sum((force for force, _ in images), dx), jnp.concatenate([c for _, c in images])
 
+        values, slopes = (jnp.concatenate([part[k] for part in parts]) for k in (0, 1))
         return values, slopes, MatrixFree(apply, x.size)
 
     def no_neighbours(self) -> Neighbours | None:

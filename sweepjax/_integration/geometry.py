@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .cone import nudge
+from .contacts import nudge
 from .model import Model, Structure, System
 from .penalty import Penalty
 from .program import Task, program, run

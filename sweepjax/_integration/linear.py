@@ -73,11 +73,11 @@ def minres(apply: Callable[[Array], Array], rhs: Array, rtol: Array | float) -> 
         above = s1 * diagonal + c0 * c1 * state.coupling
         length = jnp.sqrt(pivot**2 + coupling**2) + 1e-300
         older, old = state.directions
-        direction = (vector - s0 * state.coupling * older - above * old) / length
+        direction = (vector - s0 * state.coupling * older - above * old) * (1 / length)
         return _Lanczos(
             state.iteration + 1,
             state.solution + pivot / length * state.residual * direction,
-            (vector, image / (coupling + 1e-300)),
+            (vector, image * (1 / (coupling + 1e-300))),
             (old, direction),
             (c1, pivot / length),
             (s1, coupling / length),
@@ -162,7 +162,7 @@ def solve_stage_system(
     rhs: tuple[Array, Array],
     regularization: Array | float,
     *,
-    rtol: Array | float = 1e-12,
+    rtol: Array | float = 1e-10,
     transposable: bool = False,
 ) -> tuple[Array, Array]:
     """(dx, dν) for `rhs` = (force, gap)."""

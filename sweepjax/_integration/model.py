@@ -85,7 +85,9 @@ class Structure:
         leaves, start = [], 0
         for leaf in self.leaves:
             if isinstance(leaf, jax.ShapeDtypeStruct):
-                leaves.append(data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
+                leaves.append(
+                    data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype)
+                )
                 start += leaf.size
             else:
                 leaves.append(leaf)

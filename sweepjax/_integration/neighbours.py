@@ -16,6 +16,7 @@ class Neighbours(NamedTuple):
 
     first: Array
     second: Array
+    slots: Array  # column i lists disc i's pairs k as k + 1 if it is first, and else as −(k + 1)
     centres: Array
     radii: Array
     overflow: Array
@@ -38,10 +39,34 @@ def _skin(radii: Array) -> Array:
     return 0.5 * radii.mean()
 
 
+def _degree(count: int, capacity: int) -> int:
+    """How many pairs one disc can be in."""
+    return min(count - 1, -(-2 * capacity // count))
+
+
+def _slots(first: Array, second: Array, count: int) -> tuple[Array, Array]:
+    """The table of each disc's pairs, and whether it is too short."""
+    capacity = first.size
+    discs = jnp.where(jnp.tile(second > 0, 2), jnp.concatenate([first, second]), count)
+    codes = jnp.sort(discs.astype(int) * 2 * capacity + jnp.arange(2 * capacity))
+    starts = jnp.searchsorted(codes, jnp.arange(count + 1) * 2 * capacity)
+    places = starts[:-1] + jnp.arange(_degree(count, capacity))[:, None]
+    ends = codes[jnp.minimum(places, codes.size - 1)] % (2 * capacity)
+    slots = jnp.where(
+        places < starts[1:], jnp.where(ends < capacity, ends + 1, capacity - ends - 1), 0
+    )
+    return slots.astype(jnp.int32), jnp.diff(starts).max() > len(places)
+
+
 def no_neighbours(count: int, capacity: int) -> Neighbours:
     """An empty list that is stale everywhere."""
-    slots = jnp.zeros(capacity, jnp.int32)
-    return Neighbours(slots, slots, jnp.full((count, 2), jnp.inf), jnp.zeros(count), jnp.array(False))
+    none, slots = (
+        jnp.zeros(capacity, jnp.int32),
+        jnp.zeros((_degree(count, capacity), count), jnp.int32),
+    )
+    return Neighbours(
+        none, none, slots, jnp.full((count, 2), jnp.inf), jnp.zeros(count), jnp.array(False)
+    )
 
 
 def is_stale(near: Neighbours, centres: Array, radii: Array) -> Array:
@@ -74,8 +99,9 @@ def find_neighbours(centres: Array, radii: Array, reach: Array, capacity: int) -
     codes = jnp.where(close, jnp.minimum(one, other) * count + jnp.maximum(one, other), count**2)
     codes = jnp.sort(codes)[:capacity] % count**2
     first, second = (codes // count).astype(jnp.int32), (codes % count).astype(jnp.int32)
-    overflow = (close.sum() > capacity) | (ends[-1] > slots.size)
-    return Neighbours(first, second, centres, radii, overflow)
+    table, crowded = _slots(first, second, count)
+    overflow = (close.sum() > capacity) | (ends[-1] > slots.size) | crowded
+    return Neighbours(first, second, table, centres, radii, overflow)
 
 
 def carry_over(values: Array, old: Neighbours, new: Neighbours) -> Array:

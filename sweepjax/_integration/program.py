@@ -95,7 +95,9 @@ class Program:
             blank = jnp.zeros(jax.eval_shape(inner, vector).shape)
             unknown = vector[0] != -1.2345e300  # true, but XLA cannot tell
             return lax.while_loop(
-                lambda carry: carry[0], lambda _: (jnp.array(False), inner(vector)), (unknown, blank)
+                lambda carry: carry[0],
+                lambda _: (jnp.array(False), inner(vector)),
+                (unknown, blank),
             )[1]
 
         return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))

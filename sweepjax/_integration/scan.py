@@ -14,7 +14,7 @@ from .march import Setup
 from .model import Structure
 from .stepper import Stepper
 
-# Beyond this many steps × rows, the gradient recomputes blocks of steps instead of storing them.
+# Beyond this many steps × rows, a long gradient recomputes blocks of steps instead of storing them.
 _CHECKPOINT_FROM = 2**15
 
 
@@ -57,7 +57,7 @@ def _scan(
     y0 = stepper.system.lift(setup.start)
     carry = y0, stepper.init(y0)
     controls = jnp.repeat(setup.controls, substeps, axis=0)
-    if steps * (structure.n + structure.rows) <= _CHECKPOINT_FROM:
+    if steps <= 128 or steps * (structure.n + structure.rows) <= _CHECKPOINT_FROM:
         (y, memory), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
     else:
         block = math.isqrt(steps)

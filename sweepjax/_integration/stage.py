@@ -20,7 +20,7 @@ from .linear import solve_stage_system
 from .neighbours import Neighbours
 from .penalty import wright_omega
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 90
 # The step taken from this relative residual leaves about its square.
 _LAST_STEP = 1e-6
 _REGULARIZATION = 1e-13
@@ -61,7 +61,10 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
     def iterate(state: _Iterate) -> _Iterate:
         x = state.x
         mu, near = cone.refresh(t, x, state.mu, state.near)
-        values, slopes, system = cone.linearize(t, x, jnp.maximum(mu, 0.0), near)
+        # Under a high load a nonconvex set buckles, and Newton's steps circle a saddle. Spells
+        # without the curvature lead away from it.
+        curved = (state.count % 30 < 15) & (mu > 0)
+        values, slopes, system = cone.linearize(t, x, jnp.where(curved, mu, 0.0), near)
         widths, before = softness / slopes, mu * slopes
         pushes = _on_curve(values / slopes + before, widths, log_gain + jnp.log(a * slopes))
         force, gap = b - x - system.push(pushes), pushes - before
@@ -73,13 +76,23 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         # residual bounds them, and raising it with the count breaks cycles of active sets.
         damping = jnp.minimum(1e-4 * (1 + state.count) ** 3, 1.0) if near is None else 0.1
         delta = _REGULARIZATION + redundant * damping * residual / size
-        dx, change = solve_stage_system(system, pushes, widths, (force, gap), delta, rtol=1e-3)
+        dx, change = solve_stage_system(system, pushes, widths, (force, gap), delta, rtol=1e-2)
+        if redundant:
+            # Along a self-stress, stop about where the first contact lets go. The full step would
+            # open many, and lose the balance of forces.
+            room = pushes + residual
+            share = jnp.where(change < -room, room / -change, 1.0).min()
+            if near is not None:
+                share = jnp.minimum(share, (near.radii.mean() / 2 + residual) / jnp.abs(dx).max())
+            dx, change = share * dx, share * change
         # ψ's own rounding error is unknown, so the floor rises when progress has ended.
         floor = jnp.abs(x).max() * jnp.where(state.count < 8, 1e-14, 1e-12)
         floor = floor + jnp.where(state.count < 16, 1e-300, 1e-13)
         moved = jnp.minimum(pushes.max(), 100 * jnp.abs(x - b).max())
-        enough = (_LAST_STEP if near is None else 1e-8) * moved + floor
-        return _Iterate(x + dx, (pushes + change) / slopes, near, state.count + 1, residual / enough)
+        enough = _LAST_STEP * moved + floor
+        return _Iterate(
+            x + dx, (pushes + change) / slopes, near, state.count + 1, residual / enough
+        )
 
     def unfinished(state: _Iterate) -> Array:
         going = (state.residual > 1) & (state.count < _MAX_ITERATIONS)

@@ -76,7 +76,9 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
             continue
         if closing:
             same = coarse is not None and coarse.ok and np.array_equal(before, state.controls)
-            over = yield from _shortfall(run, coarse if same and not run.model.problem.free_time else None, real)
+            over = yield from _shortfall(
+                run, coarse if same and not run.model.problem.free_time else None, real
+            )
             if over <= 1:
                 return SOLVED
             state.fineness /= 4

@@ -51,7 +51,9 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Ta
     return (yield from follow(model, integrator, setup, *outcome.accuracy))
 
 
-def _data_gradient(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple[Array, Array]:
+def _data_gradient(
+    integrator: Integrator, structure: Structure, inputs: tuple
+) -> tuple[Array, Array]:
     swept = evaluate(structure, integrator, *inputs, in_data=True)
     return swept.data, swept.adjoints[0, 1:]
 

@@ -113,7 +113,9 @@ def _direction(variables: Variables, point: Point, pairs: Pairs, plain: Array) -
     # optax writes the newest pair itself; at count 0 it clears the last slot, so add a spare one.
     spare = functools.partial(jnp.pad, pad_width=((0, 1), (0, 0)))
     weights = jnp.pad(jnp.where(valid, 1 / (scale * inner), 0.0), (0, 1))
-    state = optax.ScaleByLBFGSState(jnp.int32(0), z, z, spare(steps), spare(scale * changes), weights)
+    state = optax.ScaleByLBFGSState(
+        jnp.int32(0), z, z, spare(steps), spare(scale * changes), weights
+    )
     recursion = optax.scale_by_lbfgs(weights.size, scale_init_precond=False)
     newton: Any = recursion.update(scale * along(gradient), state, z)[0]
     return probe - z - along(probe - z + newton)
@@ -128,7 +130,9 @@ def _next_length(search: _Search, trial: Point, slope: Array, enough: Array) -> 
     return search._replace(length=length, low=low, high=high, tries=search.tries + 1)
 
 
-def _descend(integrator: Integrator, intervals: int, structure: Structure, inputs: tuple) -> Descent:
+def _descend(
+    integrator: Integrator, intervals: int, structure: Structure, inputs: tuple
+) -> Descent:
     sub, z, pairs, rules = inputs
     variables = Variables(structure.unpack(sub.data), intervals, sub.reach, rules.squashed)
     objective = jax.jit(functools.partial(evaluate_at, structure, integrator, sub, variables))
@@ -154,7 +158,9 @@ def _descend(integrator: Integrator, intervals: int, structure: Structure, input
         enough = lower & (trial.value <= base.value + 1e-4 * slope)
         level = _dot(trial.gradient, onward) >= 0.9e-4 * slope
         search = _next_length(search, trial, slope, enough)
-        futile = ~enough & (jnp.abs(slope) <= jnp.maximum(1e-2 * small, 1e-15 * jnp.abs(base.value)))
+        futile = ~enough & (
+            jnp.abs(slope) <= jnp.maximum(1e-2 * small, 1e-15 * jnp.abs(base.value))
+        )
         bracketed = (search.low > 0) & (search.high < jnp.inf)
         ended = opening | (enough & level) | futile | (search.tries >= jnp.where(bracketed, 6, 30))
 
@@ -191,7 +197,9 @@ def _descend(integrator: Integrator, intervals: int, structure: Structure, input
     start = Point(z, zero + jnp.inf, jnp.zeros_like(z))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, z)[1])
     run = Descent(start, blank, pairs, never, count, count, zero, jnp.zeros((SNAPSHOTS, z.size)))
-    search = _Search(start, start.gradient, never, zero, zero, zero, count, jnp.full(_WINDOW, jnp.inf))
+    search = _Search(
+        start, start.gradient, never, zero, zero, zero, count, jnp.full(_WINDOW, jnp.inf)
+    )
     return lax.while_loop(
         lambda carry: over_lanes(going(carry[0]).astype(int)) > 0, attempt, (run, search)
     )[0]
@@ -212,7 +220,10 @@ def first_descent_program(model: Model, integrator: Integrator, intervals: int) 
     """The loop that a solve will most likely need, before its inputs are known."""
     structure = model.structure
     grid = padded_grid(np.zeros(intervals * (integrator.substeps or 1) + 1))
-    duals, z = np.zeros(constraint_count(structure, intervals)), np.zeros(intervals * structure.m + 1)
+    duals, z = (
+        np.zeros(constraint_count(structure, intervals)),
+        np.zeros(intervals * structure.m + 1),
+    )
     penalty = Penalty.uniform(1.0, structure.penalties)
     sub = Subproblem(model.data, penalty, np.zeros(structure.n), grid, duals, duals, 1.0)
     inputs = sub, z, Pairs.empty(z.size), Rules(1.0, 1.0, 0, 0, False)

@@ -62,7 +62,11 @@ class NelderMead(eqx.Module):
                     method="Nelder-Mead",
                     options={**options, "fatol": small, "xatol": np.inf},
                 )
-            gain, budget, iterations = value - found.fun, budget - found.nfev, iterations + found.nit
+            gain, budget, iterations = (
+                value - found.fun,
+                budget - found.nfev,
+                iterations + found.nit,
+            )
             if gain > 0:
                 z, value = admissible(found.x), found.fun
             if gain <= small or budget <= 0:

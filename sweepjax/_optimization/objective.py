@@ -160,7 +160,9 @@ def evaluate_at(
     (gradient,) = pull((swept.controls, swept.horizon))
     lost = ~jnp.isfinite(swept.value + (gradient * gradient).sum())
     code = jnp.where(lost & (swept.code == 0), Status.NOT_FINITE.code, swept.code)
-    point = Point(z, jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, gradient, 0.0))
+    point = Point(
+        z, jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, gradient, 0.0)
+    )
     return point, swept._replace(code=code)
 
 

@@ -30,6 +30,8 @@ class Stage(NamedTuple):
 class Journal(Protocol):
     """A place where finished stages are kept, so that a broken run can go on."""
 
+    def claim(self, subject: str) -> None: ...
+
     def read(self, key: str) -> dict[str, np.ndarray] | None: ...
 
     def write(self, key: str, arrays: dict[str, Any]) -> None: ...
@@ -87,7 +89,9 @@ class State:
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
         """The inverse of `arrays`."""
         values: Any = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-        return cls(**{**values, "pairs": Pairs(*arrays["pairs"]), "history": rows(arrays["history"])})
+        return cls(
+            **{**values, "pairs": Pairs(*arrays["pairs"]), "history": rows(arrays["history"])}
+        )
 
 
 def rows(table: np.ndarray) -> list[Stage]:

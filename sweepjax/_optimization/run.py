@@ -42,7 +42,9 @@ class Run:
         saved = settings.journal.read(name) if settings.journal else None
         weights = FIRST_WEIGHT * scales.cost / scales.responses**2
         pairs = Pairs.empty(guess[0].size + 1)
-        state = State(*guess, 0 * weights, weights, pairs, scales.states, level, COARSE, scales.grid)
+        state = State(
+            *guess, 0 * weights, weights, pairs, scales.states, level, COARSE, scales.grid
+        )
         self.state = state if saved is None else State.from_arrays(saved)
         self.minimizer = Minimizer(model, settings, start, scales, self.state)
         self.process = Penalty.uniform(math.inf, model.structure.penalties)

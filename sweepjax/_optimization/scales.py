@@ -57,7 +57,9 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
     for reach in 0.1 ** np.arange(10):
         paths = []
         for sign in (1, -1):
-            moved = setup._replace(controls=control_set.project(setup.controls + sign * reach * way))
+            moved = setup._replace(
+                controls=control_set.project(setup.controls + sign * reach * way)
+            )
             path = yield from march(model, IMPLICIT, moved, accuracy)
             if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
                 paths.append(path)

@@ -15,12 +15,12 @@ from .._integration.penalty import Penalty
 from .._integration.program import Task, Upcoming
 from .._status import Status
 from .continuation import carry_out
-from .run import FIRM, SOFT, Run
 from .guess import Guess, scattered, shaken
 from .lbfgs import first_descent_program
 from .messages import SOLVED, violations
 from .nelder_mead import NelderMead
 from .records import Outcome, Settings
+from .run import FIRM, SOFT, Run
 from .scales import Scales, survey
 from .schedules import FixedGamma
 
@@ -98,7 +98,9 @@ class _Search:
         # A soft start can lead away from a good guess, and a stiff one can hide every contact.
         tries = [(yield from self.run(rough, guess, FIRM if settings.schedule is None else SOFT))]
         for index in range(1, 1 + _RESTARTS):
-            other = yield from _scatter(model, self.start, guess, self.scales.reach, settings.seed, index)
+            other = yield from _scatter(
+                model, self.start, guess, self.scales.reach, settings.seed, index
+            )
             tries.append((yield from self.run(rough, other, SOFT)))
         best = best_of(tries)
         if best.verdict.status is not Status.SUCCESS:
@@ -163,7 +165,9 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     start = yield from checked_start(model)
     simulation = march_program(model, IMPLICIT, _setup(model, start, guess))
-    yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals), simulation])
+    yield Upcoming(
+        [first_descent_program(model, settings.integrator, settings.intervals), simulation]
+    )
     guess, path = yield from _viable(model, start, guess, settings.seed)
     setup = _setup(model, start, guess)
     if not path.ok:

@@ -51,7 +51,9 @@ class Minimizer:
         """The violations that count as none. Large units cannot be met to an absolute tol."""
         return tolerance * np.maximum(1.0, self.scales.constraints / 100)
 
-    def _report(self, variables: Variables, snapshots: np.ndarray, count: int, began: float) -> None:
+    def _report(
+        self, variables: Variables, snapshots: np.ndarray, count: int, began: float
+    ) -> None:
         report, now = self.settings.on_iterate, solving_seconds()
         for k in range(min(int(count - 1).bit_length() + 1, SNAPSHOTS) if report else 0):
             done = min(2**k, count)
@@ -59,7 +61,13 @@ class Minimizer:
             report(self.state.evaluations + done, clock, *variables.admissible(snapshots[k]))  # type: ignore[misc]
 
     def _descend(
-        self, sub: Subproblem, tolerance: float, *, least: int = 0, most: int, squashed: bool = False
+        self,
+        sub: Subproblem,
+        tolerance: float,
+        *,
+        least: int = 0,
+        most: int,
+        squashed: bool = False,
     ) -> Task[Descent]:
         """One call of projected L-BFGS."""
         state, model, settings = self.state, self.model, self.settings
@@ -72,7 +80,8 @@ class Minimizer:
         # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.
         floor = self.floor * (1.0 if squashed else min(1.0, 0.1 * settings.tol / tolerance))
         rules = Rules(tolerance, floor, least, most, squashed)
-        inputs = sub, z, state.pairs, rules._replace(window=3) if self.polishing else rules
+        brief = self.polishing or settings.tol >= 1e-3
+        inputs = sub, z, state.pairs, rules._replace(window=3) if brief else rules
         while True:
             began = solving_seconds()
             loop = descent_program(model.structure, settings.integrator, settings.intervals, inputs)
@@ -101,7 +110,11 @@ class Minimizer:
         inputs = sub, variables.encode(state.controls, state.horizon), rules
         began = solving_seconds()
         steps = yield from optax_program(
-            self.model.structure, settings.optimizer, settings.integrator, settings.intervals, inputs
+            self.model.structure,
+            settings.optimizer,
+            settings.integrator,
+            settings.intervals,
+            inputs,
         ).call(inputs)
         if steps.value < before.point.value:
             self._report(variables, steps.snapshots, int(steps.evaluations), began)
@@ -179,14 +192,18 @@ class Minimizer:
             excess = max(broken, last * 2 * bought / self.settings.tol)
             slow, stalled = excess > max(before / 4, 1), excess > max(0.9 * before, 1)
             # The penalty itself may be what keeps the path from its constraints.
-            near = broken <= 1 or (slack < 0.1 and (np.abs(left) <= 10 * slack * scales.constraints).all())
+            near = broken <= 1 or (
+                slack < 0.1 and (np.abs(left) <= 10 * slack * scales.constraints).all()
+            )
             if (stalled and near) or (slow and raised == 3 and not last):
                 break
             state.duals, before = duals, excess
             if excess <= 1:
                 break
             hopeless = stalled and slack < 0.01 and state.weights @ left**2 > 1e6 * scales.cost
-            if hopeless or (slow and state.weights[0] * scales.responses[0] ** 2 > _HEAVIEST * scales.cost):
+            if hopeless or (
+                slow and state.weights[0] * scales.responses[0] ** 2 > _HEAVIEST * scales.cost
+            ):
                 status = Status.INFEASIBLE if broken > 1 else status
                 break
             if slow:
@@ -201,7 +218,9 @@ class Minimizer:
         low, high = self.variables.times
         later = min(max(self.state.horizon - swept.horizon, low), high) - self.state.horizon
         return Solved(
-            sub=sub._replace(grid=sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())),
+            sub=sub._replace(
+                grid=sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
+            ),
             cost=np.nan if swept.code else float(swept.cost),
             constraints=swept.constraints.copy(),
             gradient=swept.controls.copy(),

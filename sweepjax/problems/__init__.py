@@ -2,6 +2,7 @@
 
 from ._applied import corridor, ellipse_detour, marine_vehicles, push_ball
 from ._classical import bryson_denham, minimum_time, van_der_pol
+from ._crowd import evacuation
 from ._paper import growing_lens, moving_interval
 from ._simulation import annulus, half_plane, play_operator
 
@@ -10,6 +11,7 @@ __all__ = [
     "bryson_denham",
     "corridor",
     "ellipse_detour",
+    "evacuation",
     "growing_lens",
     "half_plane",
     "marine_vehicles",

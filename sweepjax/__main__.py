@@ -1,0 +1,5 @@
+"""`python -m sweepjax`."""
+
+from ._cli.app import main
+
+main()

@@ -1,0 +1,6 @@
+"""Figures. Importing this package loads matplotlib, so the rest of sweepjax does so on demand."""
+
+from .animation import animate
+from .panels import plot_solution, plot_trajectory
+
+__all__ = ["animate", "plot_solution", "plot_trajectory"]

@@ -1,0 +1,82 @@
+"""GIFs of planar problems."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from PIL import Image
+
+from .._arguments import positive, whole
+from .._trajectory import Trajectory
+from .canvas import FORCE, new_figure
+from .shapes import Scene
+
+
+def _forces(scene: Scene, trajectory: Trajectory, t: float) -> np.ndarray:
+    node = min(int(np.searchsorted(trajectory.ts, t)), len(trajectory.ts) - 1)
+    amounts = np.asarray(trajectory.stored_multipliers[node])
+    rows = (
+        trajectory.stored_numbers[node]
+        if trajectory.stored_numbers.size
+        else np.arange(amounts.size)
+    )
+    return scene.forces(
+        t, trajectory.evaluate(t), np.asarray(rows)[amounts > 0], amounts[amounts > 0]
+    )
+
+
+def animate(
+    trajectory: Trajectory, path: Any, frames: int, seconds: float, pixels: int, coordinates: Any
+) -> Path:
+    """See `Trajectory.animate`."""
+    frames, seconds = whole("frames", frames, 10_000), positive("seconds", seconds)
+    xs, ts = np.asarray(trajectory.xs), np.asarray(trajectory.ts)
+    scene = Scene(trajectory.context.problem, xs.shape[1], coordinates)
+    figure = new_figure(path, 1, 1)
+    canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
+    scene.frame(ax, xs)
+    width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
+    figure.set_size_inches(
+        whole("pixels", pixels, 4096, 64) / figure.dpi * np.array([1, height / width])
+    )
+    ax.set(xticks=[], yticks=[])
+    clock = ax.text(0.02, 0.98, "", transform=ax.transAxes, va="top", family="monospace")
+    times = np.linspace(0, ts[-1], frames)
+    forces = [_forces(scene, trajectory, t) for t in times]
+    sizes = np.linalg.norm(np.concatenate(forces)[:, 2:], axis=1)
+    large = np.quantile(sizes, 0.98) if sizes.size else 1.0
+
+    images = []
+    for t, table in zip(times, forces, strict=True):
+        x = trajectory.evaluate(t)
+        artists = scene.draw(ax, t, x)
+        places, pushes = table[:, :2], table[:, 2:] / large
+        sizes = np.linalg.norm(pushes, axis=1, keepdims=True) + 1e-300
+        if scene.crowds:
+            # Force chains: from each centre to the contact, as thick as the force is strong.
+            spokes = np.stack([places, places - scene.radii(t).mean() * pushes / sizes], axis=1)
+            lines = LineCollection(
+                list(spokes), colors=FORCE, lw=3 * np.sqrt(np.minimum(sizes[:, 0], 1))
+            )
+            artists.append(ax.add_collection(lines, autolim=False))
+        else:
+            trail = np.vstack([xs[ts < t], x])
+            for k, (first, second) in enumerate(scene.points):
+                artists += ax.plot(
+                    trail[:, first], trail[:, second], f"C{k}", marker="o", markevery=[-1]
+                )
+            arrows = 0.15 * width * pushes / np.maximum(sizes, 1)
+            style = {"angles": "xy", "scale_units": "xy", "scale": 1, "color": FORCE, "zorder": 5}
+            artists += [ax.quiver(*places.T, *arrows.T, **style)] if len(places) else []
+        clock.set_text(f"t = {t:.3g}")
+        canvas.draw()
+        figure.set_layout_engine("none")
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize(32))
+        for artist in artists:
+            artist.remove()
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    duration = max(1000 * seconds / frames, 20)
+    images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=duration, loop=0)
+    return Path(path)
