@@ -16,8 +16,8 @@ from .model import Structure, System
 from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
 from .penalty import Penalty
 
-# A pair is left out of a neighbour list only if its multiplier is under exp(−30).
-_NEGLIGIBLE = 30.0
+# A pair is left out of a neighbour list only if its multiplier is under exp(−23), about 1e-10.
+_NEGLIGIBLE = 23.0
 
 
 class Cone(diffrax.AbstractTerm):

@@ -38,6 +38,7 @@ class Run:
         name: str = "",
     ) -> None:
         self.model, self.settings, self.start, self.scales = model, settings, start, scales
+        self.structure = model.structure
         self.name, self.cold = name, level == SOFT
         saved = settings.journal.read(name) if settings.journal else None
         weights = FIRST_WEIGHT * scales.cost / scales.responses**2
@@ -81,6 +82,8 @@ class Run:
     def stage(self, penalty: Penalty, tolerance: float, slack: float) -> Task[Verdict | None]:
         """Solve one penalized problem on the state's grid. A verdict means that this failed."""
         model, state = self.model, self.state
+        if self.settings.schedule is None and state.stages == 1:
+            model.structure = self.structure  # only the softest stage needs long neighbour lists
         shifted = yield from self.start.shifted(penalty)
         grid = padded_grid(self._positions())
         sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach)

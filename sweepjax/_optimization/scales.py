@@ -102,7 +102,7 @@ def _of_set(
         if isinstance(part, Discs | Walls):
             # A wider layer would put most of a crowd within reach of each disc.
             radius = part.radius(0.0, *params) if callable(part.radius) else part.radius
-            depths[ends[index] : ends[index + 1]] = 0.2 * np.mean(np.asarray(radius))
+            depths[ends[index] : ends[index + 1]] = 0.4 * np.mean(np.asarray(radius))
             log_rates[ends[index] : ends[index + 1]] = math.log(travel.max() / horizon)
     if structure.crowd is not None:
         first, last = ends[structure.crowd : structure.crowd + 2]

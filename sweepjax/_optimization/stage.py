@@ -90,6 +90,8 @@ class Minimizer:
             if run.swept.code != Status.CONTACT_OVERFLOW.code or full:
                 break
             model.grow()
+            inputs = (sub, run.point.z, *inputs[2:])
+            state.evaluations += int(run.evaluations)
         if run.swept.code == 0:
             self._report(variables, run.snapshots, int(run.evaluations), began)
             if run.point.value < run.first_value or squashed:

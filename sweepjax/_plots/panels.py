@@ -43,8 +43,7 @@ def controls(ax: Axes, trajectory: Trajectory) -> None:
     values = np.asarray(trajectory.controls)
     edges = np.linspace(0, trajectory.ts[-1], len(values) + 1)
     _lines(ax, edges, np.vstack([values, values[-1:]]), "u", drawstyle="steps-post")
-    if values.size and np.ptp(values) < 1e-3 * np.abs(values).max():
-        ax.set_ylim(*sorted([-0.1 * values.mean(), 1.1 * values.mean()]))
+    ax.axhline(0, color="0.85", lw=0.8, zorder=0)  # it keeps a steady control from looking wild
     label(ax, "controls")
 
 

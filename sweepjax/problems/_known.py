@@ -35,5 +35,5 @@ KNOWN = {
     "push_ball": Known(None, {"intervals": 30}),
     "minimum_time": Known(2.0),
     "bryson_denham": Known(4.0),
-    "evacuation": Known(None, {"intervals": 6, "tol": 1e-2}),
+    "evacuation": Known(None, {"intervals": 4, "tol": 1e-2}),
 }

@@ -1,0 +1,87 @@
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"
+
+import sweepjax  # noqa: F401  (it must set JAX up before any test does)
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+    """Workers and child processes of one test run compile each program only once."""
+    from sweepjax._runtime import use_compilation_cache
+
+    base = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+    use_compilation_cache()
+
+
+@pytest.fixture
+def compilations():
+    """A context that gives the list of the programs that JAX lowers inside it."""
+    import jax
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, duration, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                seen.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Start Python on some arguments, in an empty folder."""
+
+    def start(*arguments, wait=True, **environment):
+        variables = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+        child = subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            cwd=tmp_path,
+            env=variables,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
+        started.append(child)
+        if wait:
+            child.output = child.communicate(timeout=400)[0]
+        return child
+
+    started = []
+    yield start
+    for child in started:
+        child.kill()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run the command line in this process, in an empty folder."""
+    from typer.testing import CliRunner
+
+    from sweepjax._cli.app import app
+
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: CliRunner().invoke(
+        app, [*map(str, arguments)], catch_exceptions=False
+    )

@@ -1,0 +1,100 @@
+"""Ready sets, and the sparse path for crowds."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+import sweepjax as sj
+from sweepjax._integration.neighbours import find_neighbours
+
+
+def huddle(centres, **options):
+    """Discs of diameter 1 that walk to the point u, above a floor."""
+    count = len(centres)
+    return sj.Problem(
+        dynamics=lambda t, x, u: (u - x.reshape(-1, 2)).ravel(),
+        constraints=sj.sets.Discs(count, 0.5, **options)
+        & sj.sets.Walls([[[-9, -2.3], [9, -2.3]]], 0.5),
+        terminal_cost=lambda x: jnp.sum(jnp.cos(x + 1)),
+        x0=np.ravel(centres),
+        horizon=1.5,
+        control_set=sj.Box([-3, -3], [3, 3]),
+    )
+
+
+def test_sparse_and_dense_agree_on_ten_discs():
+    grid = np.array([(i % 4 - 1.5, i // 4 - 1.0) for i in range(10)])
+    centres = 1.3 * grid + np.random.default_rng(0).uniform(-0.1, 0.1, grid.shape)
+    controls = np.array([[0.5, -1.0], [-0.3, -2.0], [0.2, -1.5]])
+
+    def evaluate(sparse):
+        problem = huddle(centres, sparse=sparse)
+        function = jax.jit(
+            jax.value_and_grad(
+                lambda u, gamma: (
+                    sj.simulate(problem, u, gamma=gamma, integrator=sj.Implicit(10)).cost
+                )
+            )
+        )
+        return np.concatenate([np.append(*function(controls, gamma)) for gamma in (50.0, math.inf)])
+
+    assert evaluate(True) == pytest.approx(evaluate(False), abs=1e-8)
+
+
+def test_a_jammed_crystal_holds_and_short_lists_grow():
+    # 19 discs with 42 contacts have only 35 ways to deform, so the contacts are redundant.
+    rings = [(a, b) for a in range(-2, 3) for b in range(-2, 3) if abs(a + b) <= 2]
+    crystal = np.array(rings) @ [[1, 0], [0.5, math.sqrt(3) / 2]]
+    problem = huddle(1.02 * crystal, capacity=30)
+    path = sj.simulate(problem, integrator=sj.Implicit(30))
+    assert path.xs[-1] == pytest.approx(crystal.ravel(), abs=1e-7)
+    # The multipliers, spread over all pairs, balance the pull.
+    gradients = jax.jacfwd(lambda x: problem.constraints(0.0, x))(path.xs[-1])
+    assert path.multipliers[-1] @ np.asarray(gradients) == pytest.approx(-crystal.ravel(), abs=1e-5)
+
+
+find = jax.jit(find_neighbours, static_argnums=3)
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(3, 30))
+def test_neighbour_lists_are_whole_or_say_so(seed, width):
+    rng = np.random.default_rng(seed)
+    centres, radii = rng.uniform(-width, width, (40, 2)), rng.uniform(0.2, 0.7, 40)
+    near = find(centres, radii, 0.3, 120)
+    first, second = np.triu_indices(40, 1)
+    gaps = np.linalg.norm(centres[first] - centres[second], axis=1) - radii[first] - radii[second]
+    assert near.overflow or set(np.flatnonzero(gaps < 0.3)) <= set(near.numbers.tolist())
+    assert not (near.overflow and width > 15)
+
+
+@pytest.mark.parametrize(
+    ("shape", "end"),
+    [
+        (sj.sets.HalfSpace([1, 0], lambda t: 1 - t), [-2, 0]),
+        (sj.sets.Ball(lambda t: jnp.array([0.0, t]), 1), [0, 2]),
+        (sj.sets.OutsideBall(lambda t: jnp.array([t - 2, 0.0]), 1), [2, 0]),
+        (
+            sj.sets.Walls(lambda t: jnp.array([[-1, t - 1], [1, t - 1]]), 0.5)
+            & (lambda t, x: x[0] - 9),
+            [0, 2.5],
+        ),
+    ],
+    ids=["half-space", "ball", "outside", "wall"],
+)
+def test_moving_sets_sweep_a_point_and_draw_themselves(shape, end, tmp_path):
+    path = sj.simulate(
+        sj.Problem(dynamics=lambda t, x, u: 0 * x, constraints=shape, x0=[0, 0], horizon=3),
+        integrator=sj.Implicit(30),
+    )
+    assert path.xs[-1] == pytest.approx(end, abs=1e-6)
+    with Image.open(path.animate(tmp_path / "sweep.gif", frames=4, pixels=160)) as gif:
+        assert gif.n_frames == 4
+        gif.seek(3)
+        red, green, _ = np.asarray(gif.convert("RGB"), dtype=int).T
+        assert (red - green > 80).any()  # the contact force

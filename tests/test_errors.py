@@ -1,0 +1,169 @@
+"""Bad input names its cause, and each way of failing has its own status."""
+
+import math
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sweepjax as sj
+from sweepjax._runtime import with_fast_loops
+
+INTERVAL = sj.problems.moving_interval()
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({"x0": [np.nan]}, r"x0\[0\] is NaN"),
+        ({"x0": [[0.0]]}, "x0 must be a non-empty vector"),
+        ({"horizon": 0}, "horizon must be positive"),
+        ({"dynamics": lambda t, x, u: jnp.zeros(2)}, r"dynamics must return shape \(1,\)"),
+        ({"dynamics": lambda t, x, u: np.sin(x)}, "dynamics calls NumPy"),
+        ({"dynamics": lambda x, u: u}, r"function of \(t, x, u\)"),
+        ({"constraints": lambda t, x: x - math.exp(t)}, "constraints .*math"),
+        ({"constraints": lambda t, x: x <= 1}, "Write a <= b as a - b"),
+        (
+            {"terminal_cost": lambda x: x[0] if x[0] > 0 else 0.0},
+            "terminal_cost uses a Python `if`",
+        ),
+        ({"terminal_cost": lambda x: x[3]}, "reads past the end"),
+        ({"params": {"a": 1.0}}, "every function takes them last"),
+        ({"control_set": (-1, 1)}, "control_set must be sj.Box"),
+    ],
+)
+def test_a_wrong_problem(changes, text):
+    with pytest.raises((ValueError, TypeError), match=text):
+        INTERVAL.replace(**changes)
+
+
+@pytest.mark.parametrize(
+    ("call", "text"),
+    [
+        (lambda: sj.Box(1, -1), "lower is 1 and upper is -1"),
+        (lambda: sj.FreeTime(2, 1), "swap them"),
+        (lambda: sj.FixedGamma(0), "gamma must be positive"),
+        (lambda: sj.RK4(2.5), "whole number"),
+        (lambda: sj.solve(INTERVAL.replace(x0=1.0)), "constraint 0 is 0.5"),
+        (lambda: sj.solve(INTERVAL, intervals=10**7), "over the limit of 100,000"),
+        (lambda: sj.solve(INTERVAL, guess=np.zeros((7, 1))), r"shape \(50, 1\)"),
+        (lambda: sj.solve(INTERVAL, optimizer="adam"), "optax.adam"),
+        (lambda: sj.simulate(INTERVAL, np.ones((5, 2))), r"shape \(N, 1\)"),
+        (lambda: sj.simulate(INTERVAL, gamma=-1), "gamma must be positive"),
+        (lambda: sj.simulate(INTERVAL, integrator=sj.RK4(5)), "needs a finite gamma"),
+        (lambda: sj.solve_batch(INTERVAL), "needs gammas, params, x0s or guesses"),
+        (lambda: sj.solve_batch(INTERVAL, gammas=[1, 2], x0s=[[0]] * 3), "gammas has 2, x0s has 3"),
+        (lambda: sj.solve_batch(INTERVAL, x0s=[[5.0]]), "no member of the batch is valid"),
+    ],
+)
+def test_a_wrong_call(call, text):
+    with pytest.raises((ValueError, TypeError), match=text):
+        call()
+
+
+def failure(call, *arguments, **options):
+    with pytest.raises(sj.SolveError) as caught:
+        call(*arguments, **options)
+    return caught.value
+
+
+def test_a_set_that_becomes_empty():
+    closing = sj.Problem(
+        dynamics=lambda t, x, u: 0 * x,
+        constraints=lambda t, x: jnp.array([t - 1 - x[0], x[0] - 0.5]),
+        x0=0.0,
+        horizon=2,
+    )
+    for gamma in (math.inf, 100):
+        error = failure(sj.simulate, closing, gamma=gamma)
+        assert error.status == "empty_set"
+        assert float(re.search(r"t = ([\d.]*\d)", error.message)[1]) == pytest.approx(1.5, abs=1e-3)
+
+
+def test_rk4_says_how_many_substeps_would_do():
+    run = {"problem": INTERVAL, "controls": np.ones((50, 1)), "gamma": 2170}
+    error = failure(sj.simulate, **run, integrator=sj.RK4(10))
+    assert error.status == "diverged"
+    enough = sj.RK4(int(re.search(r"RK4\((\d+)\)", error.message)[1]))
+    assert sj.simulate(**run, integrator=enough).cost == pytest.approx(-2.747601271807, abs=1e-8)
+
+
+def test_a_newton_solve_that_fails():
+    cusp = sj.Problem(
+        dynamics=lambda t, x, u: 1 + 0 * x,
+        constraints=lambda t, x: jnp.cbrt(x - 1),
+        x0=0.0,
+        horizon=2,
+    )
+    assert failure(sj.simulate, cusp, integrator=sj.Implicit(7)).status == "newton_failed"
+
+
+def test_dynamics_that_blow_up():
+    error = failure(sj.simulate, sj.Problem(dynamics=lambda t, x, u: x**2, x0=1.0, horizon=2))
+    assert error.status == "not_finite"
+    assert error.trajectory.ts[-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_an_exhausted_budget_keeps_the_best_so_far():
+    error = failure(sj.solve, INTERVAL, max_evaluations=2)
+    assert error.status == "budget_exhausted"
+    assert "max_evaluations" in error.message
+    assert -2.75 < error.solution.cost < -0.1
+    few = sj.LinearSchedule(310, 10, 1e-5, max_stages=3)
+    assert sj.solve(INTERVAL, schedule=few, throw=False).status == "budget_exhausted"
+
+
+REACH = sj.Problem(
+    dynamics=lambda t, x, u, p: jnp.array([u[0], 0.0]),
+    terminal_cost=lambda x, p: x[1] + p["gain"] * x[0],
+    terminal_inequalities=lambda x, p: jnp.array([x[1] - 1, p["goal"] - x[0]]),
+    x0=[0, 0],
+    horizon=1,
+    control_set=sj.Box(-1, 1),
+    params={"goal": 3.0, "gain": 1.0},
+)
+
+
+def test_the_worst_unmet_constraint_is_named():
+    error = failure(sj.solve, REACH, intervals=5)
+    assert error.status == "infeasible"
+    assert "terminal_inequalities[1] is off by 2" in error.message
+    assert error.solution.violation == pytest.approx(2)
+
+
+def test_a_cost_that_no_control_moves():
+    assert (
+        failure(sj.solve, REACH.replace(params={"goal": -3, "gain": 0}), intervals=5).status
+        == "flat_start"
+    )
+
+
+def test_a_cost_without_a_floor():
+    endless = REACH.replace(params={"goal": -3, "gain": -1}, control_set=sj.Box(-1, np.inf))
+    assert failure(sj.solve, endless, intervals=5).status == "diverged"
+
+
+OPTION = "xla_cpu_small_while_loop_byte_threshold"
+
+
+@pytest.mark.parametrize(
+    ("flags", "merged"),
+    [
+        ("--a=1", f"--a=1 --xla_backend_extra_options={OPTION}=100000000"),
+        (
+            "--xla_backend_extra_options=b=2 --a",
+            f"--xla_backend_extra_options={OPTION}=100000000,b=2 --a",
+        ),
+        (f"--xla_backend_extra_options={OPTION}=5", f"--xla_backend_extra_options={OPTION}=5"),
+    ],
+)
+def test_the_users_xla_flags_are_kept(flags, merged):
+    assert with_fast_loops(flags) == merged
+
+
+def test_a_late_import_warns_once_and_loads_no_extras(python):
+    script = "import sys, jax; jax.numpy.ones(1); import sweepjax; print(jax.numpy.ones(1).dtype, "
+    output = python("-c", script + "{'matplotlib', 'typer'} & set(sys.modules))").output
+    assert output.count("Import sweepjax before") == 1
+    assert "float64 set()" in output

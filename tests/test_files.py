@@ -1,0 +1,105 @@
+"""Saved results and journals."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sweepjax as sj
+
+LENS = sj.problems.growing_lens()
+TIMES = ("seconds", "compile_seconds")
+
+
+def assert_same(first, second, skip=()):
+    for field in dataclasses.fields(sj.Solution):
+        if field.name not in (*skip, "trajectory") and not field.name.startswith("make_"):
+            np.testing.assert_equal(
+                getattr(first, field.name), getattr(second, field.name), field.name
+            )
+    for kind in ("trajectory", "penalized_trajectory"):
+        for name in ("ts", "xs", "multipliers", "cost", "status"):
+            np.testing.assert_equal(
+                *(getattr(getattr(one, kind), name, None) for one in (first, second))
+            )
+
+
+def test_a_solution_comes_back_whole(tmp_path):
+    solution = sj.solve(LENS, starts=3)
+    solution.save(tmp_path)
+    assert_same(sj.load(tmp_path), solution)
+    table = np.loadtxt(tmp_path / "controls.csv", delimiter=",", skiprows=1)
+    assert np.array_equal(table[:, 2:], solution.controls)
+    with pytest.raises(FileExistsError):
+        solution.save(tmp_path)
+    sj.solve(LENS, seed=5).save(tmp_path, overwrite=True)
+    assert len(list(tmp_path.glob("*.npz"))) == 1
+
+
+def test_a_batch_with_a_failure_comes_back_whole(tmp_path):
+    batch = sj.solve_batch(LENS, x0s=[[0, 0, 3], [0, 0, 4], [0, 0, 2.5]])
+    batch.save(tmp_path)
+    for loaded, member in zip(sj.load(tmp_path), batch, strict=True):
+        assert_same(loaded, member)
+    json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_a_result_of_format_1_opens():
+    solution = sj.load(Path(__file__).parent / "data" / "format-1")
+    assert solution.success
+    assert solution.cost == pytest.approx(-2.75, abs=1e-3)
+    assert solution.trajectory.evaluate(3.0) == pytest.approx([2.75], abs=1e-3)
+    assert solution.costates.shape == solution.trajectory.xs.shape
+    assert solution.history[-1].gamma == solution.gamma
+
+
+def edit(folder, old, new):
+    file = folder / "result.json"
+    file.write_text(file.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("harm", "text"),
+    [
+        (lambda folder: edit(folder, '"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda folder: edit(folder, "}", ""), "not JSON"),
+        (lambda folder: edit(folder, '"file": "', '"file": "../'), "names no file"),
+        (lambda folder: next(folder.glob("*.npz")).write_bytes(b"PK"), "checksum"),
+        (lambda folder: next(folder.glob("*.npz")).unlink(), "missing"),
+    ],
+)
+def test_a_damaged_or_newer_result_is_refused(harm, text, tmp_path):
+    sj.solve(LENS).save(tmp_path)
+    harm(tmp_path)
+    with pytest.raises(ValueError, match=text):
+        sj.load(tmp_path)
+
+
+class Breaking(sj.Journal):
+    """Stands for Ctrl-C after two entries."""
+
+    left = 3
+
+    def write(self, key, arrays):
+        super().write(key, arrays)
+        self.left -= 1
+        if not self.left:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    "schedule", [None, sj.LinearSchedule(2000, 1000, 1e-9, 5)], ids=["default", "linear"]
+)
+def test_stages_resume(schedule, tmp_path, capsys):
+    options = {"schedule": schedule, "throw": False}
+    problem = sj.problems.moving_interval().replace(x0=[0.2]) if schedule else LENS
+    options |= {"integrator": sj.Implicit(4)} if schedule else {}
+    with pytest.raises(KeyboardInterrupt):
+        sj.solve(problem, journal=Breaking(tmp_path), **options)
+    with pytest.raises(ValueError, match="other options"):
+        sj.solve(problem, journal=sj.Journal(tmp_path), seed=1, **options)
+    resumed = sj.solve(problem, journal=sj.Journal(tmp_path), progress=True, **options)
+    assert len(capsys.readouterr().err.splitlines()) == 1 + len(resumed.history) - 2
+    assert_same(resumed, sj.solve(problem, **options), skip=TIMES)

@@ -1,0 +1,88 @@
+"""Derivatives through `simulate`, against central differences."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sweepjax as sj
+
+pytestmark = pytest.mark.core
+
+CONTROLS = 0.9 * np.cos(0.35 * np.arange(8.0))[:, None]
+DISC = sj.Problem(
+    dynamics=lambda t, x, u, p: jnp.array([u[0], p["drift"] * jnp.cos(t)]),
+    constraints=lambda t, x, p: jnp.sum(x**2) - (p["radius"] + 0.05 * t) ** 2,
+    running_cost=lambda t, x, u, p: 0.1 * x[0] * u[0],
+    terminal_cost=lambda x, p: jnp.sum((x - 0.3) ** 2),
+    x0=[0.1, 0.6],
+    horizon=3.0,
+    control_set=sj.Box(-1, 1),
+    params={"drift": 0.3, "radius": 1.0},
+)
+
+
+def check(function, point, step=1e-5, rel=1e-6):
+    evaluate = jax.jit(jax.value_and_grad(function))
+    direction = np.cos(np.arange(point.size) ** 2).reshape(point.shape)
+    difference = (evaluate(point + step * direction)[0] - evaluate(point - step * direction)[0]) / (
+        2 * step
+    )
+    assert abs(difference) > 1e-3
+    assert float(jnp.vdot(evaluate(point)[1], direction)) == pytest.approx(
+        float(difference), rel=rel
+    )
+
+
+@pytest.mark.parametrize(
+    ("integrator", "gamma"),
+    [(sj.RK4(60), 20), *((sj.Implicit(8), gamma) for gamma in (20, 1e9, math.inf))],
+)
+def test_in_controls_x0_and_params(integrator, gamma):
+    def cost(v):
+        problem = DISC.replace(x0=v[8:10], params={"drift": v[10], "radius": v[11]})
+        return sj.simulate(problem, v[:8, None], gamma=gamma, integrator=integrator).cost
+
+    check(cost, np.r_[CONTROLS[:, 0], 0.1, 0.6, 0.3, 1.0])
+
+
+@pytest.mark.parametrize(("integrator", "gamma"), [(sj.Adaptive(), 2000), (sj.Implicit(4), 1e9)])
+def test_on_the_edge_of_the_lens(integrator, gamma):
+    def cost(controls):
+        return sj.simulate(
+            sj.problems.growing_lens(), controls, gamma=gamma, integrator=integrator
+        ).cost
+
+    check(cost, CONTROLS, step=1e-4, rel=1e-5)
+
+
+def test_vmap_over_gamma_and_closed_over_values():
+    def end(speed, gamma):
+        problem = sj.Problem(
+            dynamics=lambda t, x, u: speed * jnp.ones(1),
+            constraints=lambda t, x: x - 1,
+            x0=0.0,
+            horizon=9,
+        )
+        return sj.simulate(problem, gamma=gamma, integrator=sj.Implicit(200)).xs[-1, 0]
+
+    speeds, gammas = np.array([1.0, 2.0, 3.0]), np.array([10.0, 100.0, 1e4])
+    # At rest, the speed balances γ·exp(γ(x − 1)).
+    assert np.asarray(jax.vmap(end)(speeds, gammas)) == pytest.approx(
+        1 + np.log(speeds / gammas) / gammas
+    )
+
+
+def test_memory_grows_more_slowly_than_the_steps():
+    def memory(substeps):
+        gradient = jax.grad(lambda u: sj.simulate(DISC, u, integrator=sj.Implicit(substeps)).cost)
+        return jax.jit(gradient).lower(CONTROLS).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(32_000) < 8 * memory(2_000)
+
+
+def test_adaptive_steps_are_refused_under_jit():
+    with pytest.raises(ValueError, match=r"Implicit\(substeps=8\)"):
+        jax.jit(lambda u: sj.simulate(DISC, u).cost)(CONTROLS)
