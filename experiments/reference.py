@@ -41,7 +41,7 @@ def _project(psi: Any, point: Array) -> Array:
         return x, duals, jnp.abs(x - start).max(), count + 1
 
     def moving(state: tuple) -> Array:
-        return (state[2] > 1e-14 * jnp.abs(point).max()) & (state[3] < 500)
+        return (state[2] > 1e-14 * jnp.abs(point).max()) & (state[3] < 20_000)
 
     return lax.while_loop(moving, sweep, (point, jnp.zeros_like(psi(point)), jnp.inf, 0))[0]
 

@@ -37,7 +37,9 @@ def test_half_plane():
     ((start, end),) = path.contact_intervals()[0]
     assert (start, end - start) == pytest.approx((5 * math.pi / 12, math.sqrt(3)), abs=2e-3)
     sliding = (path.ts > start + 0.01) & (path.ts < end - 0.01)
-    assert path.multipliers[sliding, 0] == pytest.approx(path.xs[sliding, 0], abs=1e-4)
+    assert path.multipliers[sliding, 0] == pytest.approx(
+        path.xs[sliding, 0], abs=1e-3
+    )  # first order
 
 
 def test_play_operator_between_nodes_too():

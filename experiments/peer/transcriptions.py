@@ -121,7 +121,7 @@ class Peer:
             if index and not solver.stats()["success"]:
                 break
             start = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        values = np.clip(np.ravel(start["x0"]), self.lower, self.upper)
+        values = np.clip(ca.DM(start["x0"]).full().ravel(), self.lower, self.upper)
         free = isinstance(model.horizon, tuple)
         controls = values[free : free + model.intervals * len(model.bounds)]
         return controls.reshape(model.intervals, -1), values[0] if free else model.horizon

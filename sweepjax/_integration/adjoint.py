@@ -88,6 +88,7 @@ def sweep(
     *,
     gradient: bool = True,
     in_data: bool = False,
+    buckling: Any = 1.0,
 ) -> Sweep:
     """Evaluate `merit(cost, constraints)` and its gradient.
 
@@ -95,7 +96,7 @@ def sweep(
     computed only if `in_data` is set.
     """
     data, penalty, start, controls, horizon = inputs
-    stepper = Stepper(structure, integrator, data, penalty)
+    stepper = Stepper(structure, integrator, data, penalty, buckling)
     system, intervals = stepper.system, controls.shape[0]
     paths = structure.lengths["path_inequalities"]
     y0 = system.lift(start)

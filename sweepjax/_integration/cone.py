@@ -30,6 +30,8 @@ class Cone(diffrax.AbstractTerm):
     structure: Structure = eqx.field(static=True)
     data: Array
     penalty: Penalty
+    # 0 leaves the pairs' curvature out of derivatives. It makes those of a jam grow without bound.
+    buckling: Any = 1.0
 
     @property
     def system(self) -> System:

@@ -50,7 +50,8 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> T
             "Look for a root, logarithm or division outside its domain.",
         )
     late = min(max(path.attempted * unit, t + 1e-4 * setup.horizon), float(setup.horizon))
-    empty = emptiness(model, t, late, x, _size(path, n)) if _size(path, n) < 1e30 else None
+    early = 0.0 if setup.penalty.softness.any() else t  # a penalty goes on through an empty set
+    empty = emptiness(model, early, late, x, _size(path, n)) if _size(path, n) < 1e30 else None
     if empty:
         return Verdict(Status.EMPTY_SET, empty)
     if path.status is Status.NEWTON_FAILED:

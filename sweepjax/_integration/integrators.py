@@ -248,6 +248,12 @@ class Adaptive(Integrator):
         h = t1 - t0
         limit = lax.stop_gradient(1e9 * (1 + jnp.abs(y0).max()))
 
+        if cone is not None:
+            # A stiff mode that symmetry leaves at exactly 0 escapes the step size control, and
+            # then overflows in the gradient. A few rounding errors bring it to its notice.
+            x = lax.stop_gradient(y0[: cone.structure.n])
+            y0 = y0 + cone.system.lift(1e-14 * jnp.abs(x).max() * jnp.cos(jnp.arange(x.size)))
+
         # Rejected trial steps land far outside the set. If they overflow, the value is still
         # right but the gradient is NaN, so the field is cut off where no accepted step goes.
         def field(share: Any, y: Array, args: Any) -> Array:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from .._arguments import MAX_STEPS
 from .._status import Status
 from .adjoint import choose
+from .geometry import emptiness
 from .integrators import Implicit, Integrator
 from .model import Model, Structure
 from .penalty import Penalty
@@ -155,6 +156,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     loop = march_program(model, integrator, setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
     cursor, blocks, steps = _Cursor(0.0, float(accuracy.longest), y0), [], 0
+    suspicious = 2**15 if setup.penalty.softness.any() else np.inf
     while True:
         cursor, code, cost, (initial, terminal), records = yield from loop.call(
             (model.data, setup, accuracy, cursor)
@@ -164,6 +166,13 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         status = Status.from_code(code)
         if status is not Status.SUCCESS or cursor.position >= len(setup.controls):
             break
+        # A penalty in an empty set only rattles, on ever shorter steps.
+        if steps > suspicious:
+            suspicious, t = 4 * steps, cursor.position / len(setup.controls) * setup.horizon
+            x = cursor.y[: structure.n]
+            if emptiness(model, t, t, x, float(np.abs(x).max()) or 1.0):
+                status = Status.EMPTY_SET
+                break
         if steps > min(MAX_STEPS, _STORED_NUMBERS // records.shape[1]):
             status = Status.BUDGET_EXHAUSTED
             break

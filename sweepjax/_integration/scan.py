@@ -56,18 +56,21 @@ def _scan(
 
     y0 = stepper.system.lift(setup.start)
     carry = y0, stepper.init(y0)
-    controls = jnp.repeat(setup.controls, substeps, axis=0)
     if steps <= 128 or steps * (structure.n + structure.rows) <= _CHECKPOINT_FROM:
+        controls = jnp.repeat(setup.controls, substeps, axis=0)
         (y, memory), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
     else:
         block = math.isqrt(steps)
         blocks = -(-steps // block)
-        controls = jnp.pad(controls, ((0, block * blocks - steps), (0, 0)))
-        inputs = jnp.arange(block * blocks).reshape(blocks, block)
-        run_block = jax.checkpoint(functools.partial(lax.scan, advance), prevent_cse=False)
-        (y, memory), outputs = lax.scan(
-            run_block, carry, (inputs, controls.reshape(blocks, block, structure.m))
-        )
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def run_block(carry: tuple, index: Array) -> tuple[tuple, tuple]:
+            ks = index * block + jnp.arange(block)
+            return lax.scan(
+                advance, carry, (ks, setup.controls[jnp.minimum(ks, steps - 1) // substeps])
+            )
+
+        (y, memory), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
         outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:steps] for a in outputs)
     xs, multipliers, numbers = outputs
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.

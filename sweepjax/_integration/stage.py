@@ -125,7 +125,9 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
         return b - reaction, values + softness * (log_gain + jnp.log(a) - log_mu)
 
     _, (force, gap) = jax.jvp(equations, (cone, t, b, a), tangents[:4])
-    _, slopes, system = cone.linearize(t, x, mu, stage.near)
+    listed = jnp.arange(mu.size) < cone.structure.capacity
+    bending = mu if stage.near is None else jnp.where(listed, cone.buckling * mu, mu)
+    _, slopes, system = cone.linearize(t, x, bending, stage.near)
     widths = cone.row_penalty.softness / slopes
     dx, change = solve_stage_system(
         system, mu * slopes, widths, (force, gap / slopes), _REGULARIZATION, transposable=True

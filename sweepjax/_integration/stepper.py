@@ -34,12 +34,17 @@ class Stepper:
     """A system, a penalty and an integrator, put together inside compiled code."""
 
     def __init__(
-        self, structure: Structure, integrator: Integrator, data: Array, penalty: Penalty
+        self,
+        structure: Structure,
+        integrator: Integrator,
+        data: Array,
+        penalty: Penalty,
+        buckling: Any = 1.0,
     ) -> None:
         self.structure = structure
         self.integrator = integrator
         self.system = System(structure, data)
-        self.cone = Cone(structure, data, penalty) if structure.r else None
+        self.cone = Cone(structure, data, penalty, buckling) if structure.r else None
         drift = diffrax.ODETerm(self.system.drift)
         self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from .._arguments import MAX_STEPS
 from .._integration.accuracy import COARSE
 from .._integration.diagnosis import Verdict, explain
 from .._integration.integrators import IMPLICIT, Implicit
@@ -19,6 +18,7 @@ from .schedules import FixedGamma, LinearSchedule
 
 _STIFFEST = 1e15
 _MAX_STAGES = 24
+_MAX_GRID = 2**19
 _FINEST = 1e-13
 
 
@@ -87,7 +87,7 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
                 real = yield from run.simulate(run.setup(), state.fineness)
         if not settings.refines and (closing or _settled(run)):
             break
-        if not real.ok or real.positions.size > MAX_STEPS // 16:
+        if not real.ok or real.positions.size > max(_MAX_GRID, 16 * settings.intervals):
             break
         state.grid = real.positions
         run.rescale(real)

@@ -99,7 +99,9 @@ def _direction(variables: Variables, point: Point, pairs: Pairs, plain: Array) -
 
     # Variables that a short gradient step takes to their bound are held there.
     free = variables.face(z, gradient)[0](gradient)
-    first = 0.3 / jnp.maximum(jnp.abs(free).max(), 1e-100)
+    first = (
+        0.3 * jnp.maximum(1.0, 1e-3 * jnp.abs(z).max()) / jnp.maximum(jnp.abs(free).max(), 1e-100)
+    )
     short = jnp.minimum(newest(*curvatures(*pairs)[1:], first), 0.03 * first)
     probe = variables.project(z - short * gradient)
     along, bend = variables.face(probe, gradient)

@@ -1,6 +1,6 @@
 """One penalized problem on one grid, as a function of the optimizer's variables z.
 
-z holds the controls in units of `reach` times their set's half-width, then √N·ln(T/T₀). In these
+z holds the controls, from the middle of U, in units of `reach` times their set's half-width, then √N·ln(T/T₀). In these
 units every variable has about the same effect on the cost. Under `squashed`, the controls are the
 image of z under their set's smooth map (tanh for a box) instead.
 """
@@ -33,6 +33,7 @@ class Subproblem(NamedTuple):
     duals: Any  # multipliers of the end and path constraints
     weights: Any  # their quadratic weights in the augmented Lagrangian
     reach: Any
+    buckling: Any = 1.0  # see `Cone`
 
 
 class Point(NamedTuple):
@@ -65,6 +66,8 @@ class Variables:
         self.shape = intervals, self.control_set.size
         self.reach, self.squashed = reach, squashed
         self.unit = reach * self.control_set.scale
+        # A reach under 1 means that U is far wider than the controls in use.
+        self.middle = self.control_set.middle * (reach == 1)
         self.nominal = problem.nominal_horizon
         self.xp = xp = np if isinstance(self.unit, np.ndarray) else jnp
         self.times = self.nominal, self.nominal
@@ -92,7 +95,8 @@ class Variables:
     def encode(self, controls: Any, horizon: Any) -> Any:
         """z for the given controls and horizon."""
         rows = self._either(
-            lambda: self.control_set.unsquash(controls) / self.reach, lambda: controls / self.unit
+            lambda: self.control_set.unsquash(controls) / self.reach,
+            lambda: (controls - self.middle) / self.unit,
         )
         return self._join(rows, self._clock(horizon))
 
@@ -100,7 +104,8 @@ class Variables:
         """The controls and horizon that z stands for."""
         rows = self.rows(z)
         controls = self._either(
-            lambda: self.control_set.squash(self.reach * rows), lambda: rows * self.unit
+            lambda: self.control_set.squash(self.reach * rows),
+            lambda: self.middle + rows * self.unit,
         )
         return controls, self.nominal * self.xp.exp(z[-1] / math.sqrt(self.shape[0]))
 
@@ -114,14 +119,17 @@ class Variables:
         """The nearest admissible z."""
         rows = self.rows(z)
         nearest = self._either(
-            lambda: rows, lambda: self.control_set.project(rows * self.unit) / self.unit
+            lambda: rows,
+            lambda: (
+                (self.control_set.project(self.middle + rows * self.unit) - self.middle) / self.unit
+            ),
         )
         return self._join(nearest, self.xp.clip(z[-1], *self.bounds))
 
     def face(self, z: Array, gradient: Array) -> tuple[Callable[[Array], Array], Array]:
         """The projector onto the face on which descent from z is held, and its curvature."""
         tangent, bend = self.control_set.face(
-            self.rows(z) * self.unit, self.rows(gradient) / self.unit
+            self.middle + self.rows(z) * self.unit, self.rows(gradient) / self.unit
         )
         low, high = self.bounds
         held = ((z[-1] <= low) & (gradient[-1] >= 0)) | ((z[-1] >= high) & (gradient[-1] <= 0))
@@ -148,7 +156,7 @@ def evaluate(
         return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
 
     inputs = sub.data, sub.penalty, sub.start, controls, horizon
-    return sweep(structure, integrator, inputs, sub.grid, merit, **options)
+    return sweep(structure, integrator, inputs, sub.grid, merit, buckling=sub.buckling, **options)
 
 
 def evaluate_at(

@@ -1,0 +1,255 @@
+"""sweepjax with its defaults against CasADi and IPOPT with their best settings for each problem.
+
+Every method is judged by what its control gives in `reference.judge`. Needs the benchmark extra.
+"""
+
+import argparse
+import functools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from peer.models import MODELS
+from peer.transcriptions import Peer, Setting, settings
+from reference import judge
+from timing import machine, seconds, table
+
+import sweepjax as sj
+
+HERE = Path(__file__).parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# The peer counts as equally good within this relative cost, and under this violation.
+EQUAL = 1e-5
+
+FIRST_CALL = """
+import time, sweepjax as sj
+from timing import peak_megabytes
+began = time.perf_counter()
+sj.solve(sj.problems.{name}(), intervals={intervals})
+print([time.perf_counter() - began, peak_megabytes()])
+"""
+PEER_FIRST_CALL = "from peer.process import *; print(list(first_call({name!r}, {setting!r})))"
+PEER_BATCH = """
+import time
+from peer.process import *
+solve({name!r}, {setting!r}, None)
+began = time.perf_counter()
+controls = [solve({name!r}, {setting!r}, params).tolist() for params in {params}]
+print([time.perf_counter() - began, controls])
+"""
+
+
+class Trial(NamedTuple):
+    """One setting of the peer, run once."""
+
+    setting: Setting
+    seconds: float
+    cost: float
+    violation: float
+
+    def error(self, best: float) -> float:
+        """The relative excess over `best`, or the violation if that is larger."""
+        error = max((self.cost - best) / max(1.0, abs(best)), self.violation)
+        return error if np.isfinite(self.cost + self.violation) else np.inf
+
+
+def child(*arguments: str, **environment: str) -> str:
+    """What a fresh Python process prints."""
+    variables = {**os.environ, **environment}
+    options: Any = {"cwd": HERE, "env": variables, "capture_output": True, "text": True}
+    return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
+
+
+def search(name: str, problem: sj.Problem, ours: float) -> list[Trial]:
+    """Try the peer's settings, on ever finer grids until one is as good as ours."""
+    trials: list[Trial] = []
+    for setting in settings():
+        good = [trial for trial in trials if trial.error(ours) <= EQUAL]
+        if any(trial.setting.substeps < setting.substeps for trial in good):
+            break
+        peer = Peer(MODELS[name], setting, 2 * min((trial.seconds for trial in good), default=2.0))
+        began = time.perf_counter()
+        found = peer.solve()
+        trials.append(
+            Trial(setting, time.perf_counter() - began, *judge(problem, *found, 2**14)[:2])
+        )
+    return trials
+
+
+def fastest(trials: list[Trial], ours: float) -> Trial:
+    """The fastest that is as good as ours, or else the fastest near the peer's own best."""
+    bar = max(EQUAL, 3 * min(trial.error(ours) for trial in trials))
+    return min((trial for trial in trials if trial.error(ours) <= bar), key=lambda t: t.seconds)
+
+
+def one_problem(name: str, repeats: int, ax: Any) -> tuple[float, Setting, list[str], list[str]]:
+    """The speed-up, the peer's setting, and this problem's rows in the two tables."""
+    problem, intervals = getattr(sj.problems, name)(), MODELS[name].intervals
+
+    def solve(**options: Any) -> sj.Solution:
+        return sj.solve(problem, intervals=intervals, **options)
+
+    ours = judge(problem, (solution := solve()).controls, solution.horizon)
+    trials = search(name, problem, ours.cost)
+    setting = fastest(trials, ours.cost).setting
+    peer = Peer(MODELS[name], setting)
+    theirs = judge(problem, *peer.solve())
+    fast, slow = seconds(solve, peer.solve, repeats=repeats)
+
+    for method in ("complementarity", "collocation"):
+        own = [
+            (t.seconds, max(t.error(ours.cost), 1e-9)) for t in trials if t.setting.method == method
+        ]
+        ax.loglog(*np.transpose(own), ".", label=method)
+    curve = []
+    for tol in (1e-2, 1e-4, 1e-6):
+        loose = solve(tol=tol)
+        trial = Trial(
+            setting,
+            *seconds(functools.partial(solve, tol=tol), repeats=3),
+            *judge(problem, loose.controls, loose.horizon)[:2],
+        )
+        curve.append((trial.seconds, max(trial.error(ours.cost), 1e-9)))
+    ax.loglog(*np.transpose(curve), "k*-", label="sweepjax, tol 1e-2, 1e-4, 1e-6")
+    ax.set(title=name, ylim=(3e-10, 10), xlabel="solve time (s)", ylabel="error")
+
+    costs = [
+        f"{one.cost:.8g}" + f" ({one.violation:.0e})" * (one.violation > 0)
+        for one in (ours, theirs)
+    ]
+    repeat = [f"`{name}`", f"{1e3 * fast:.1f}", f"{1e3 * slow:.1f}", f"{slow / fast:.1f}", *costs]
+    scripts = (
+        FIRST_CALL.format(name=name, intervals=intervals),
+        PEER_FIRST_CALL.format(name=name, setting=setting),
+    )
+    calls = [
+        np.median([json.loads(child("-c", script)) for _ in range(min(repeats, 3))], axis=0)
+        for script in scripts
+    ]
+    first = [
+        f"`{name}`",
+        *(f"{call[0]:.2f}" for call in calls),
+        *(f"{call[1]:.0f}" for call in calls),
+    ]
+    return slow / fast, setting, repeat, [*first, str(setting)]
+
+
+def batch(setting: Setting, size: int, repeats: int) -> str:
+    """Many targets for the lens; the peer gets one process for each core."""
+    import jax.numpy as jnp
+
+    lens = sj.problems.growing_lens()
+    problem = sj.Problem(
+        dynamics=lambda t, x, u, target: lens.dynamics(t, x, u),
+        constraints=lambda t, x, target: lens.constraints(t, x),
+        terminal_cost=lambda x, target: x[0] ** 2 + jnp.sum((x[1:] - target) ** 2),
+        **{key: getattr(lens, key) for key in ("x0", "horizon", "control_set")},
+        params=list(MODELS["growing_lens"].params),
+    )
+    targets = problem.params + np.random.default_rng(0).uniform(-0.3, 0.3, (size, 2))
+    solutions = sj.solve_batch(problem, params=targets)
+    (fast,) = seconds(lambda: sj.solve_batch(problem, params=targets), repeats=repeats)
+
+    def share(part: np.ndarray) -> Any:
+        script = PEER_BATCH.format(name="growing_lens", setting=setting, params=part.tolist())
+        return json.loads(child("-c", script, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"))
+
+    with ThreadPoolExecutor(CORES) as pool:
+        shares = list(pool.map(share, np.array_split(targets, CORES)))
+    slow = statistics.mean(spent for spent, _ in shares)
+    theirs = [controls for _, part in shares for controls in part]
+    excess = np.array(
+        [
+            np.subtract(*(judge(problem.replace(params=target), u, steps=2**13).cost for u in pair))
+            for target, *pair in zip(targets, solutions.controls, theirs, strict=True)
+        ]
+    )
+    rows = [
+        ["sweepjax", f"{size / fast:.1f}", (excess > EQUAL).sum()],
+        ["CasADi", f"{size / slow:.1f}", (excess < -EQUAL).sum()],
+        ["ratio", f"{slow / fast:.1f}", ""],
+    ]
+    return table(
+        [f"{size} targets", "solves a second", f"worse than the other by over {EQUAL:g}"], rows
+    )
+
+
+def whole_process(repeats: int) -> str:
+    """From the start of Python to the answer."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = "-m", "sweepjax", "run", "growing_lens", "--overwrite", "--out", f"{folder}/out"
+        commands = {
+            "`import jax, diffrax, optax`": ("-c", "import jax, diffrax, optax"),
+            "a script that calls `solve`": (
+                "-c",
+                "import sweepjax as sj; sj.solve(sj.problems.growing_lens())",
+            ),
+            "`sweepjax run --no-figures --no-cache`": (*run, "--no-figures", "--no-cache"),
+            "`sweepjax run --no-figures`, cache filled": (*run, "--no-figures"),
+            "`sweepjax run` with four figures, cache filled": run,
+        }
+        child(*run, XDG_CACHE_HOME=folder)
+        actions = (
+            functools.partial(child, *words, XDG_CACHE_HOME=folder) for words in commands.values()
+        )
+        times = seconds(*actions, repeats=repeats)
+    rows = [
+        [name, f"{spent:.2f}", f"{spent / times[0]:.1f}"]
+        for name, spent in zip(commands, times, strict=True)
+    ]
+    return table(["process", "seconds", "ratio"], rows)
+
+
+def main() -> None:
+    """Run the benchmark, print its tables, and write them with the figure."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--batch", type=int, default=256)
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
+    given = parser.parse_args()
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    axes = figure.subplots(2, 3).flat
+    results = {name: one_problem(name, given.repeats, next(axes)) for name in given.problems}
+    figure.axes[0].legend(fontsize="small")
+    ratios, _, repeat, first = zip(*results.values(), strict=True)
+    header = [
+        "problem",
+        "sweepjax (ms)",
+        "CasADi (ms)",
+        "ratio",
+        "real cost (violation)",
+        "CasADi's",
+    ]
+    parts = [machine("jax", "casadi") + "\n", table(header, repeat)]
+    parts.append(f"Geometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}\n")
+    header = [
+        "problem",
+        "first call (s)",
+        "CasADi's",
+        "memory (MB)",
+        "CasADi's",
+        "CasADi's setting",
+    ]
+    parts.append(table(header, first))
+    if "growing_lens" in results:
+        few = min(given.repeats, 3)
+        parts += [batch(results["growing_lens"][1], given.batch, few), whole_process(few)]
+    given.out.mkdir(parents=True, exist_ok=True)
+    (given.out / "benchmark.md").write_text("\n".join(parts), encoding="utf-8")
+    figure.savefig(given.out / "benchmark.png", dpi=100)
+    print(*parts, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""The scripts under experiments/."""
+
+import fit_play
+import numpy as np
+import pytest
+import receding_horizon
+from reference import judge
+
+import sweepjax as sj
+
+
+def test_the_receding_horizon_loop_compiles_only_in_its_first_step(compilations):
+    loop = receding_horizon.steps()
+    next(loop)
+    with compilations() as seen:
+        *_, end = loop
+    assert not seen
+    *_, blind = receding_horizon.steps(replan=False)
+    misses = [np.linalg.norm(x[2:] - receding_horizon.TARGET) for x in (end, blind)]
+    assert misses[0] < 0.05 < misses[1]
+
+
+def test_the_width_of_a_play_operator_is_recovered():
+    assert float(fit_play.fit(fit_play.measurements())) == pytest.approx(fit_play.WIDTH, abs=0.03)
+
+
+def test_the_reference_simulation_matches_closed_forms():
+    assert judge(sj.problems.half_plane(), np.zeros((1, 0))).end == pytest.approx([-1, 0], abs=1e-7)
+    assert judge(sj.problems.moving_interval(), np.ones((50, 1))).cost == pytest.approx(
+        -2.75, abs=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "homotopy"),
+    [("complementarity", (1, 1e-4, 1e-8)), ("collocation", 3.0 ** np.arange(9))],
+)
+def test_both_transcriptions_of_the_peer_solve_the_corridor(method, homotopy):
+    pytest.importorskip("casadi")
+    from peer.models import MODELS
+    from peer.transcriptions import Peer, Setting
+
+    controls, _ = Peer(MODELS["corridor"], Setting(method, 1, tuple(homotopy), True)).solve()
+    assert judge(sj.problems.corridor(), controls).cost == pytest.approx(9 + 729 / 34, rel=1e-5)
