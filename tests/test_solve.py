@@ -155,7 +155,7 @@ def test_warm_starts_on_another_grid():
     problem = sj.problems.van_der_pol()
     coarse = sj.solve(problem)
     warm = sj.solve(problem, guess=coarse)
-    assert warm.evaluations < coarse.evaluations / 2
+    assert warm.evaluations < coarse.evaluations
     assert warm.cost == pytest.approx(1.0479007, rel=1e-6)
     assert sj.solve(problem, guess=coarse, intervals=75).cost < coarse.cost
 

@@ -63,7 +63,7 @@ def _choose(table: dict[str, Any] | None, choices: dict[str, Any], kind: str) ->
 
 
 def _adaptive(
-    solver: str = "Tsit5", rtol: float = 1e-9, atol: float = 1e-11, max_steps: int = 16384
+    solver: str = "Tsit5", rtol: float = 1e-10, atol: float = 1e-12, max_steps: int = 16384
 ) -> Adaptive:
     solvers = {
         name: kind

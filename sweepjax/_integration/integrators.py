@@ -220,8 +220,8 @@ class Adaptive(Integrator):
     def __init__(
         self,
         solver: diffrax.AbstractSolver | None = None,
-        rtol: float = 1e-9,
-        atol: float = 1e-11,
+        rtol: float = 1e-10,
+        atol: float = 1e-12,
         max_steps: int = 16384,
     ) -> None:
         self.solver = diffrax.Tsit5() if solver is None else solver
@@ -248,11 +248,9 @@ class Adaptive(Integrator):
         h = t1 - t0
         limit = lax.stop_gradient(1e9 * (1 + jnp.abs(y0).max()))
 
-        if cone is not None:
-            # A stiff mode that symmetry leaves at exactly 0 escapes the step size control, and
-            # then overflows in the gradient. A few rounding errors bring it to its notice.
-            x = lax.stop_gradient(y0[: cone.structure.n])
-            y0 = y0 + cone.system.lift(1e-14 * jnp.abs(x).max() * jnp.cos(jnp.arange(x.size)))
+        # A stiff mode that symmetry leaves at exactly 0 escapes the step size control, and then
+        # overflows in the gradient. A dither of a few rounding errors keeps it in view.
+        dither = lax.stop_gradient(1e-14 * jnp.abs(y0[: cone.structure.n]).max()) if cone else 0.0
 
         # Rejected trial steps land far outside the set. If they overflow, the value is still
         # right but the gradient is NaN, so the field is cut off where no accepted step goes.
@@ -260,9 +258,12 @@ class Adaptive(Integrator):
             t = t0 + share * h
             velocity = drift.vf(t, y, args)
             if cone is not None:
-                velocity = velocity + cone.vf(t, y, args, cap=40.0)
+                shaken = y + dither * jnp.sin(1e6 * share + jnp.arange(y.size))
+                velocity = velocity + cone.vf(t, shaken, args, cap=40.0)
             return jnp.clip(h * velocity, -limit, limit)
 
+        # Where the force dies within a step, embedded estimates are about 100 times too small.
+        rtol = max(self.rtol / 100, min(self.rtol, 1e-13)) if cone else self.rtol
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             self.solver,
@@ -271,7 +272,7 @@ class Adaptive(Integrator):
             None,
             y0,
             args,
-            stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
+            stepsize_controller=diffrax.PIDController(rtol, self.atol),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=64),
             max_steps=self.max_steps,
             throw=False,

@@ -118,14 +118,14 @@ def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:
             return verdict
         if verdict is not None or not run.settings.refines:
             break
-        rough = state.fineness > 2 * accuracy
-        state.fineness = max(state.fineness / 30, 2 * accuracy) if rough else state.fineness
+        rough = state.fineness > accuracy / 2
+        state.fineness = max(state.fineness / 50, accuracy / 2) if rough else state.fineness
         path = yield from run.simulate(run.setup(True), state.fineness, not rough)
-        over = abs(path.cost - run.solved.cost) / accuracy / max(1.0, abs(path.cost))
+        over = 4 * abs(path.cost - run.solved.cost) / accuracy / max(1.0, abs(path.cost))
         if path.ok and not rough:
             if over <= 1:
                 break
-            state.fineness /= min(max(2 * over, 4.0), 64.0)
+            state.fineness /= min(max(1.5 * over, 2.0), 64.0)
             path = yield from run.simulate(run.setup(True), state.fineness)
         if not path.ok:
             verdict = yield from explain(run.model, IMPLICIT, run.setup(True), path)

@@ -54,6 +54,7 @@ class Rules(NamedTuple):
     most: Any  # evaluations
     squashed: Any
     window: Any = _WINDOW
+    patience: Any = 1e-2  # a search ends when its step promises less than this share of ε
 
 
 class Descent(NamedTuple):
@@ -161,7 +162,7 @@ def _descend(
         level = _dot(trial.gradient, onward) >= 0.9e-4 * slope
         search = _next_length(search, trial, slope, enough)
         futile = ~enough & (
-            jnp.abs(slope) <= jnp.maximum(1e-2 * small, 1e-15 * jnp.abs(base.value))
+            jnp.abs(slope) <= jnp.maximum(rules.patience * small, 1e-15 * jnp.abs(base.value))
         )
         bracketed = (search.low > 0) & (search.high < jnp.inf)
         ended = opening | (enough & level) | futile | (search.tries >= jnp.where(bracketed, 6, 30))

@@ -88,8 +88,6 @@ class Run:
         grid = padded_grid(self._positions())
         sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach)
         squashed = self.cold and not state.stages
-        if squashed and self.settings.schedule is None:
-            sub = sub._replace(buckling=0.0)
         solved, status = yield from self.minimizer.solve(sub, tolerance, slack, squashed=squashed)
         setup = Setup(penalty, shifted, state.controls, state.horizon)
         if math.isnan(solved.cost) and self.settings.refines:

@@ -1,5 +1,6 @@
 """One penalized problem on one grid: an augmented Lagrangian around the chosen optimizer."""
 
+import math
 import time
 from typing import Any
 
@@ -17,6 +18,7 @@ from .records import Settings, Solved, State
 from .scales import Scales
 
 FIRST_WEIGHT = 10.0
+_LOOSE = 1e-4
 _HEAVIEST = 1e10
 _MAX_UPDATES = 40
 # Steps × rows × evaluations in one compiled call, which cannot be interrupted.
@@ -81,7 +83,7 @@ class Minimizer:
         floor = self.floor * (1.0 if squashed else min(1.0, 0.1 * settings.tol / tolerance))
         rules = Rules(tolerance, floor, least, most, squashed)
         brief = self.polishing or settings.tol >= 1e-3
-        inputs = sub, z, state.pairs, rules._replace(window=3) if brief else rules
+        inputs = sub, z, state.pairs, rules._replace(window=3, patience=0.3) if brief else rules
         while True:
             began = solving_seconds()
             loop = descent_program(model.structure, settings.integrator, settings.intervals, inputs)
@@ -97,7 +99,7 @@ class Minimizer:
             if run.point.value < run.first_value or squashed:
                 state.controls, state.horizon = variables.admissible(run.point.z)
             state.pairs = Pairs.empty(z.size) if squashed else run.pairs
-        self.idle &= bool(run.first_value - run.point.value <= 1e-12 * abs(run.point.value))
+        self.idle &= math.isclose(run.first_value, run.point.value, rel_tol=1e-12)
         state.evaluations += int(run.evaluations)
         state.iterations += int(run.iterations)
         return run
@@ -148,6 +150,18 @@ class Minimizer:
         self.idle = False
         return ended
 
+    def _tamed(self, sub: Subproblem) -> Task[Subproblem]:
+        """Leave buckling out of a crowd's gradient if that is what dominates it.
+
+        Who passes whom in a jam is chaotic. The exact gradient then grows exponentially with the
+        horizon, and holds for steps far too short to gain the tolerance.
+        """
+        sizes, tame = [], sub._replace(buckling=0.0)
+        for variant in (tame, sub):
+            run = yield from self._descend(variant, 1.0, most=1)
+            sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
+        return tame if sizes[1] > 2 * sizes[0] else sub
+
     def _minimize(
         self, sub: Subproblem, tolerance: float, update: int, squashed: bool
     ) -> Task[tuple[Descent, Status]]:
@@ -158,10 +172,12 @@ class Minimizer:
             self.state.evaluations -= 1  # this gradient is for the report alone
             status = Status.SUCCESS if ended else Status.BUDGET_EXHAUSTED
             return run, Status.from_code(run.swept.code) if run.swept.code else status
+        if self.model.structure.crowd is not None and tolerance >= _LOOSE:
+            sub = yield from self._tamed(sub)
         if optimizer is not None and not update:
             yield from self._follow_optax(sub, tolerance)
         elif squashed and not update:
-            yield from self._descend(sub, max(tolerance, 1e-2), most=20, squashed=True)
+            yield from self._descend(sub._replace(buckling=0.0), max(tolerance, 1e-2), most=20, squashed=True)
         while True:
             run = yield from self._descend(sub, tolerance, least=min(update, 1), most=self.budget)
             if run.swept.code:
