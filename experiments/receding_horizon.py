@@ -46,9 +46,7 @@ def main(figure: str = "receding_horizon.png") -> None:
         began = time.perf_counter()
         states = np.array(list(steps(replan)))
         miss = np.linalg.norm(states[-1, 2:] - TARGET)
-        print(
-            f"{name}: the ball ends {miss:.3f} from the target ({time.perf_counter() - began:.1f} s)"
-        )
+        print(f"{name}: the ball ends {miss:.3f} off ({time.perf_counter() - began:.1f} s)")
         ax.plot(*states[:, 2:].T, marker=".", label=name)
     ax.plot(*TARGET, "k*", ms=12, label="target")
     ax.set(aspect="equal", title="the ball's path under a gust")

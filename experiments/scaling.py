@@ -16,7 +16,7 @@ import jax.numpy as jnp
 def gradient(
     problem: sj.Problem, controls: np.ndarray, gamma: float = math.inf
 ) -> Callable[[], Any]:
-    """A compiled gradient in the controls, on four steps an interval; vmapped if they are a stack."""
+    """A compiled gradient, on four steps an interval; vmapped if the controls are a stack."""
     slope = jax.grad(lambda u: sj.simulate(problem, u, gamma=gamma, integrator=sj.Implicit(4)).cost)
     compiled = jax.jit(jax.vmap(slope) if controls.ndim == 3 else slope)
     if not np.isfinite(compiled(controls)).all():

@@ -4,7 +4,6 @@ import os
 import platform
 import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata
@@ -39,4 +38,5 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def machine(*packages: str) -> str:
     """The hardware and the versions."""
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
-    return f"{os.cpu_count()} cores ({platform.machine()}), Python {sys.version.split()[0]}, {versions}"
+    python = platform.python_version()
+    return f"{os.cpu_count()} cores ({platform.machine()}), Python {python}, {versions}"

@@ -1,4 +1,4 @@
-"""Optimal control of sweeping processes, by an exponential penalty and automatic differentiation."""
+"""Optimal control of sweeping processes, by an exponential penalty and autodiff gradients."""
 
 # JAX's settings must be made before anything else touches JAX.
 from ._runtime import configure as _configure

@@ -23,9 +23,8 @@ _PLAIN = (
 )
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
-_NOWHERE = Trajectory(
-    np.zeros(0), *np.zeros((1, 0, 0)), math.nan, None, 0, *np.zeros((2, 0, 0)), 0, Context()
-)
+_EMPTY = np.zeros((0, 0))
+_NOWHERE = Trajectory(np.zeros(0), _EMPTY, math.nan, None, 0, _EMPTY, _EMPTY, 0, Context())
 
 
 def _put(arrays: dict[str, Any], name: str, values: Sequence[Any]) -> None:

@@ -49,12 +49,12 @@ class Comparison:
         return iter(self.entries)
 
     def _rows(self) -> list[tuple[Any, ...]]:
-        return [
-            (label, one.cost, one.penalized_cost)
-            + (None if self.optimum is None else abs(one.cost - self.optimum),)
-            + (one.evaluations, one.compile_seconds, one.seconds, one.status)
-            for label, one, _ in self.entries
-        ]
+        rows = []
+        for label, one, _ in self.entries:
+            error = None if self.optimum is None else abs(one.cost - self.optimum)
+            work = one.evaluations, one.compile_seconds, one.seconds
+            rows.append((label, one.cost, one.penalized_cost, error, *work, one.status))
+        return rows
 
     def _cells(self) -> list[list[str]]:
         return [
@@ -133,7 +133,9 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, starts: int, progr
         began, compiling = solving_seconds(), solution.compile_seconds
         solution = solve_checked(model, dataclasses.replace(watched, on_stage=None), guess, starts)
         solution = dataclasses.replace(solution, compile_seconds=compiling)
-    kept = np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []
+    kept: Any = (
+        np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []
+    )
     rows = []
     for evaluations, clock, controls, horizon in (iterates[i - 1] for i in kept):
         path = simulate(model.problem, controls, horizon=horizon, tol=settings.tol, throw=False)

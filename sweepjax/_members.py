@@ -37,6 +37,7 @@ def _columns(template: Any, params: Any) -> dict[int, np.ndarray]:
     """For each leaf of the problem's params that is given a batch axis, its values."""
     if template is None:
         raise ValueError("params can vary only if the problem has params; pass them to sj.Problem")
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(template)
     try:
         if isinstance(params, list) and structure.num_nodes > 1 and not isinstance(template, list):
@@ -91,6 +92,7 @@ class Members:
             if self.x0s.shape[1:] != (n,):
                 raise ValueError(f"x0s must have shape (B, {n}), got {self.x0s.shape}")
             sizes["x0s"] = len(self.x0s)
+        self.structure: Any
         self.leaves, self.structure = jax.tree.flatten(base.problem.params)
         self.columns = {}
         for index, column in (

@@ -15,7 +15,7 @@ from ._solution import History, Minimum, Solution
 from ._status import Status
 from ._trajectory import Trajectory, trajectory_of
 
-_NO_STAGE = Stage(*[math.nan] * 5, 0, 0, 0)  # type: ignore[call-arg]
+_NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 
 
 def _minima(outcomes: list[Outcome], tol: float) -> list[Minimum]:

@@ -75,7 +75,7 @@ def use_device(device: str) -> None:
     jax.config.update("jax_default_device", first)
 
 
-def local_devices() -> list[jax.Device]:  # type: ignore[valid-type]
+def local_devices() -> list[jax.Device]:
     """This process's devices of the kind in use."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))

@@ -14,13 +14,14 @@ from ._integration.diagnosis import Verdict, review
 from ._integration.geometry import checked_start
 from ._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from ._integration.march import Path, Setup
-from ._integration.model import Model, model_of
-from ._integration.penalty import Penalty
+from ._integration.model import Model, Structure, model_of
+from ._integration.penalty import Penalty, reach_of
 from ._integration.program import Task, run
 from ._integration.scan import scan_program
 from ._problem import Problem
 from ._status import SolveError, Status
 from ._trajectory import Context, Trajectory, trajectory_of
+from .sets._base import parts_of
 
 # Under jit, `Adaptive` reports about this many nodes.
 _ADAPTIVE_NODES = 200
@@ -164,8 +165,21 @@ def _start_shift(model: Model, penalty: Penalty) -> Any:
     return jax.pure_callback(lenient, shape, *inputs, vmap_method="sequential")
 
 
+def _with_room(model: Model, penalty: Penalty) -> Structure:
+    """Neighbour lists cannot grow under jit, so make them long enough for the densest packing."""
+    structure = model.structure
+    if structure.crowd is None or is_traced(penalty):
+        return structure
+    discs: Any = parts_of(model.problem.constraints)[structure.crowd]
+    if discs.capacity is None and isinstance(discs.radius, np.ndarray):
+        within = 2.5 + reach_of(penalty) / discs.radius.mean()
+        while structure.capacity < min(0.45 * within**2 * discs.count, structure.pairs):
+            structure = structure.grown
+    return structure
+
+
 def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Trajectory:
-    structure, substeps = model.structure, integrator.substeps
+    substeps = integrator.substeps
     if isinstance(integrator, Adaptive):
         substeps = -(-_ADAPTIVE_NODES // len(setup.controls))
     if substeps is None:
@@ -173,6 +187,7 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
             "simulate cannot choose its own steps under jit, vmap or grad. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
+    structure = _with_room(model, setup.penalty)
     setup = setup._replace(start=jnp.asarray(setup.start) + _start_shift(model, setup.penalty))
     scanned = scan_program(structure, integrator, substeps)(model.data, setup)
     return Trajectory(

@@ -139,7 +139,7 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
     status = Status.INVALID_INPUT
     path = Path(
-        np.zeros(1), states, forces, nothing, nothing, math.nan, *nothing[[0, 0]], status, 0.0
+        np.zeros(1), states, forces, nothing, nothing, math.nan, nothing[0], nothing[0], status, 0.0
     )
     controls = np.full((settings.intervals, structure.m), np.nan)
     horizon = float(model.problem.nominal_horizon)

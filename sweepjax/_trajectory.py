@@ -85,6 +85,7 @@ class Trajectory(eqx.Module):
 
     def evaluate(self, t: Any) -> Any:
         """The state at the time or times `t`, of shape `t.shape + (n,)`, linear between nodes."""
+        at: Any
         if is_traced((t, self.ts, self.xs)):
             at = jnp.asarray(t, dtype=float)
             return jax.vmap(lambda x: jnp.interp(at, self.ts, x), 1, -1)(self.xs)

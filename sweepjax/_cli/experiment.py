@@ -109,7 +109,7 @@ class Experiment:
             journal.remove()
         elif broken and not resume:
             raise FileExistsError(
-                f"{self.out} holds an unfinished run. Add --resume to go on with it, or --overwrite."
+                f"{self.out} holds an unfinished run. Add --resume to go on, or --overwrite."
             )
         elif finished and not resume:
             raise FileExistsError(

@@ -131,7 +131,8 @@ def sweep(
             higher = live & ~(values <= old[0])
             new = jnp.where(higher, values, old[0]), jnp.where(higher, 2 * k + end, old[1])
             peaks, peak_at = _write((peaks, peak_at), halves[end], new)
-        return _Forward(*choose(live, (y, memory), state[:2]), peaks, peak_at)
+        y, memory = choose(live, (y, memory), state[:2])
+        return _Forward(y, memory, peaks, peak_at)
 
     def run_block(index: Array, state: _Forward, tape: Any) -> tuple[_Forward, Any]:
         def unfinished(carry: tuple) -> Array:

@@ -14,10 +14,7 @@ from .contacts import lengths, nudge, of_pairs, of_part
 from .linear import Dense, MatrixFree
 from .model import Structure, System
 from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
-from .penalty import Penalty
-
-# A pair is left out of a neighbour list only if its multiplier is under exp(−23), about 1e-10.
-_NEGLIGIBLE = 23.0
+from .penalty import Penalty, reach_of
 
 
 class Cone(diffrax.AbstractTerm):
@@ -118,7 +115,8 @@ class Cone(diffrax.AbstractTerm):
             ]
             return sum((force for force, _ in images), dx), jnp.concatenate([c for _, c in images])
 
-        values, slopes = (jnp.concatenate([part[k] for part in parts]) for k in (0, 1))
+        values = jnp.concatenate([part.values for part in parts])
+        slopes = jnp.concatenate([part.slopes for part in parts])
         return values, slopes, MatrixFree(apply, x.size)
 
     def no_neighbours(self) -> Neighbours | None:
@@ -136,7 +134,7 @@ class Cone(diffrax.AbstractTerm):
         system, capacity = self.system, self.structure.capacity
         discs = self._crowd(system)[0]
         centres, radii = discs.centres(x), discs.radii(t, *system.params)
-        reach = self.penalty.softness[0] * jnp.maximum(_NEGLIGIBLE + self.penalty.log_gain[0], 1.0)
+        reach = reach_of(self.penalty)
 
         def rebuild() -> tuple[Array, Neighbours]:
             new = find_neighbours(centres, radii, reach, capacity)

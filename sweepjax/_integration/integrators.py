@@ -215,7 +215,7 @@ class Adaptive(Integrator):
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    substeps: ClassVar[None] = None
+    substeps: None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -230,6 +230,7 @@ class Adaptive(Integrator):
                 "Adaptive solver must be a diffrax solver with an error estimate, such as "
                 f"diffrax.Tsit5() or diffrax.Kvaerno5(), got {solver!r}"
             )
+        self.substeps = None
         self.rtol = positive("Adaptive rtol", rtol)
         self.atol = positive("Adaptive atol", atol)
         self.max_steps = whole("Adaptive max_steps", max_steps, MAX_SUBSTEPS)
@@ -277,7 +278,7 @@ class Adaptive(Integrator):
             max_steps=self.max_steps,
             throw=False,
         )
-        y1 = solution.ys[0]  # type: ignore[index]
+        y1 = solution.ys[0]
         finished = solution.result == diffrax.RESULTS.successful
         code = jnp.where(finished, 0, Status.BUDGET_EXHAUSTED.code)
         bend = (abs(y1 - y0 - field(0.0, y0, args)) + abs(y1 - y0 - field(1.0, y1, args))) / 8

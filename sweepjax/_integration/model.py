@@ -190,10 +190,11 @@ def _build(problem: Problem, lengths: dict[str, int]) -> Structure:
             for part in parts
         )
     for index, part in enumerate(parts):
-        if isinstance(part, Discs) and part.count > 1:
-            if part.count >= _SPARSE_FROM if part.sparse is None else part.sparse:
-                capacity = min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
-                return Structure(treedef, leaves, n, m, lengths, part_lengths, index, capacity)
+        if not isinstance(part, Discs) or part.count < 2:
+            continue
+        if part.count >= _SPARSE_FROM if part.sparse is None else part.sparse:
+            capacity = min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
+            return Structure(treedef, leaves, n, m, lengths, part_lengths, index, capacity)
     return Structure(treedef, leaves, n, m, lengths, part_lengths, None, 0)
 
 

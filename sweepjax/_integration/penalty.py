@@ -26,6 +26,12 @@ class Penalty(NamedTuple):
         return cls(xp.full(size, 1 / gamma), xp.full(size, log_gain))
 
 
+def reach_of(penalty: Penalty) -> Any:
+    """The gap between two discs beyond which their multiplier is under exp(−23), about 1e-10."""
+    xp = jnp if is_traced(penalty) else np
+    return penalty.softness[0] * xp.maximum(23.0 + penalty.log_gain[0], 1.0)
+
+
 def wright_omega(z: Array) -> Array:
     """The solution ω of ω + ln ω = z, to about 1e-14 relative."""
     bounded = jnp.maximum(z, -600.0)

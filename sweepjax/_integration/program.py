@@ -56,6 +56,7 @@ class _Layout:
     """How a pytree of arrays lies in one float64 vector. One transfer costs less than many."""
 
     def __init__(self, example: Any) -> None:
+        self.treedef: Any
         leaves, self.treedef = jax.tree.flatten(example)
         self.places, self.size = [], 0
         for leaf in leaves:
@@ -103,7 +104,7 @@ class Program:
         return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
 
     def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
-        """Trace the program, or the variant that `lower` makes, and compile it in the background."""
+        """Trace the program, or the variant that `lower` makes, and start to compile it."""
         key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if key not in self._variants:
             with _clock, _tracing:

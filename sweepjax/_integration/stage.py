@@ -38,7 +38,7 @@ class _Iterate(NamedTuple):
     x: Array
     mu: Array
     near: Neighbours | None
-    count: Array
+    done: Array
     residual: Array  # in units of the tolerance
 
 
@@ -63,7 +63,7 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         mu, near = cone.refresh(t, x, state.mu, state.near)
         # Under a high load a nonconvex set buckles, and Newton's steps circle a saddle. Spells
         # without the curvature lead away from it.
-        curved = (state.count % 30 < 15) & (mu > 0)
+        curved = (state.done % 30 < 15) & (mu > 0)
         values, slopes, system = cone.linearize(t, x, jnp.where(curved, mu, 0.0), near)
         widths, before = softness / slopes, mu * slopes
         pushes = _on_curve(values / slopes + before, widths, log_gain + jnp.log(a * slopes))
@@ -74,7 +74,7 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         size = jnp.maximum(pushes.max(), residual) + 1e-300
         # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
         # residual bounds them, and raising it with the count breaks cycles of active sets.
-        damping = jnp.minimum(1e-4 * (1 + state.count) ** 3, 1.0) if near is None else 0.1
+        damping = jnp.minimum(1e-4 * (1 + state.done) ** 3, 1.0) if near is None else 0.1
         delta = _REGULARIZATION + redundant * damping * residual / size
         dx, change = solve_stage_system(system, pushes, widths, (force, gap), delta, rtol=1e-2)
         if redundant:
@@ -86,17 +86,15 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
                 share = jnp.minimum(share, (near.radii.mean() / 2 + residual) / jnp.abs(dx).max())
             dx, change = share * dx, share * change
         # ψ's own rounding error is unknown, so the floor rises when progress has ended.
-        floor = jnp.abs(x).max() * jnp.where(state.count < 8, 1e-14, 1e-12)
-        floor = floor + jnp.where(state.count < 16, 1e-300, 1e-13)
+        floor = jnp.abs(x).max() * jnp.where(state.done < 8, 1e-14, 1e-12)
+        floor = floor + jnp.where(state.done < 16, 1e-300, 1e-13)
         moved = jnp.minimum(pushes.max(), 100 * jnp.abs(x - b).max())
         enough = _LAST_STEP * moved + floor
-        return _Iterate(
-            x + dx, (pushes + change) / slopes, near, state.count + 1, residual / enough
-        )
+        return _Iterate(x + dx, (pushes + change) / slopes, near, state.done + 1, residual / enough)
 
     def unfinished(state: _Iterate) -> Array:
-        going = (state.residual > 1) & (state.count < _MAX_ITERATIONS)
-        return going if state.near is None else going & ~(state.near.overflow & (state.count > 0))
+        going = (state.residual > 1) & (state.done < _MAX_ITERATIONS)
+        return going if state.near is None else going & ~(state.near.overflow & (state.done > 0))
 
     start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), jnp.array(jnp.inf))
     last = lax.while_loop(unfinished, iterate, start)

@@ -54,7 +54,7 @@ class Stepper:
 
     def step(
         self, t0: Array, t1: Array, y: Array, u: Array, memory: Memory, jumped: Any = False
-    ) -> tuple[Array, Array, Memory]:
+    ) -> tuple[Array, Any, Memory]:
         """The end of the step, its bend, and the new memory with a status code."""
         y1, bend, _, memory, _ = self.integrator.step(self.terms, t0, t1, y, u, memory, jumped)
         lost = ~jnp.isfinite(y1.sum()) & (memory.code != Status.CONTACT_OVERFLOW.code)

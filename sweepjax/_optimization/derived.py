@@ -62,7 +62,11 @@ def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[
     """By the envelope theorem: the Lagrangian's derivative with the optimal controls held fixed."""
     assert outcome.solved is not None
     sub = outcome.solved.sub
-    inputs = sub._replace(buckling=1.0, grid=padded_grid(sub.grid.positions)), outcome.controls, outcome.horizon
+    inputs = (
+        sub._replace(buckling=1.0, grid=padded_grid(sub.grid.positions)),
+        outcome.controls,
+        outcome.horizon,
+    )
     key = "sensitivity", integrator.key, len(outcome.controls), inputs[0].grid.positions.size
     function = functools.partial(_data_gradient, integrator)
     data, x0 = yield from program(model.structure, key, function, inputs).call(inputs)

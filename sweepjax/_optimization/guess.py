@@ -38,7 +38,7 @@ def _resample(old: WarmStart, intervals: int, span: float) -> np.ndarray:
 def _warm(problem: Problem, old: WarmStart, intervals: int) -> tuple[np.ndarray, float]:
     if old.controls.shape[1:] != (problem.control_size,) or not np.isfinite(old.controls).all():
         raise ValueError(
-            f"guess must be one solution with finite controls of shape (N, {problem.control_size}), "
+            f"guess must be a solution with finite controls of shape (N, {problem.control_size}), "
             f"got controls of shape {old.controls.shape}"
         )
     if not problem.free_time:
@@ -89,7 +89,7 @@ def shaken(control_set: ControlSet, guess: Guess, reach: float, seed: int) -> Gu
 
 
 def scattered(problem: Problem, guess: Guess, reach: float, seed: int, index: int) -> Guess:
-    """Random start number `index`. With `reach` 1 the starts cover U, and else the guess's vicinity."""
+    """Random start number `index`. Starts cover U, or if `reach` < 1, the guess's vicinity."""
     control_set = problem.control_set or NoControl()
     rng = np.random.default_rng([seed, index])
     noise = _wander(rng, guess.controls.shape, 1 + (index - 1) % 4)

@@ -45,9 +45,10 @@ def failed_stage(
 ) -> Task[Verdict]:
     """Why a stage ended with `status`."""
     if status is Status.INFEASIBLE:
+        worst = _worst(model, scales, setup, solved.constraints)
         return Verdict(
             status,
-            f"the constraints could not be met: {_worst(model, scales, setup, solved.constraints)}. "
+            f"the constraints could not be met: {worst}. "
             "Relax it, widen control_set or the horizon, or try starts=8 or another guess.",
         )
     if status is Status.DIVERGED:

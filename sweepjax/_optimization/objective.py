@@ -1,8 +1,8 @@
 """One penalized problem on one grid, as a function of the optimizer's variables z.
 
-z holds the controls, from the middle of U, in units of `reach` times their set's half-width, then √N·ln(T/T₀). In these
-units every variable has about the same effect on the cost. Under `squashed`, the controls are the
-image of z under their set's smooth map (tanh for a box) instead.
+z holds the controls, from the middle of U and in units of `reach` times its half-width, then
+√N·ln(T/T₀). In these units every variable has about the same effect on the cost. Under `squashed`,
+the controls are the image of z under their set's smooth map (tanh for a box) instead.
 """
 
 import math

@@ -96,7 +96,7 @@ class State:
 
 def rows(table: np.ndarray) -> list[Stage]:
     """A history from its table of numbers."""
-    return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]  # type: ignore[call-arg]
+    return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]
 
 
 class Solved(NamedTuple):
@@ -104,10 +104,10 @@ class Solved(NamedTuple):
 
     sub: Subproblem
     cost: float
-    constraints: np.ndarray
-    gradient: np.ndarray  # in the controls
+    constraints: Any
+    gradient: Any  # in the controls
     stationarity: float
-    adjoints: np.ndarray
+    adjoints: Any
 
 
 @dataclasses.dataclass

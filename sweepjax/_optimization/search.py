@@ -1,4 +1,4 @@
-"""One start from beginning to end, with the checks that keep a poor end from passing for success."""
+"""One start to its end, with the checks that keep a poor end from passing for success."""
 
 import math
 
@@ -50,7 +50,7 @@ def _scatter(
 
 
 def _viable(model: Model, start: Start, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
-    """The guess and its path, or if the state blows up under it, a random start that does better."""
+    """The guess and its path, or if the state blows up under it, a start that does better."""
     path = yield from _walk(model, start, guess)
     movable = model.structure.m or model.problem.free_time
     for index in range(1, 17) if movable and path.status is Status.NOT_FINITE else ():
@@ -118,7 +118,7 @@ class _Search:
         return outcome
 
     def certify(self, outcome: Outcome) -> Task[Outcome]:
-        """Judge the end of a method that cannot judge itself by what the default one gains on it."""
+        """Judge a method that cannot judge itself by what the default one gains on its end."""
         settings, status = self.settings, outcome.verdict.status
         if not (outcome.history and outcome.path.ok and outcome.solved):
             return outcome

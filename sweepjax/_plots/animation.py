@@ -68,7 +68,13 @@ def animate(
                     trail[:, first], trail[:, second], f"C{k}", marker="o", markevery=[-1]
                 )
             arrows = 0.15 * width * pushes / np.maximum(sizes, 1)
-            style = {"angles": "xy", "scale_units": "xy", "scale": 1, "color": FORCE, "zorder": 5}
+            style: Any = {
+                "angles": "xy",
+                "scale_units": "xy",
+                "scale": 1,
+                "color": FORCE,
+                "zorder": 5,
+            }
             artists += [ax.quiver(*places.T, *arrows.T, **style)] if len(places) else []
         clock.set_text(f"t = {t:.3g}")
         canvas.draw()

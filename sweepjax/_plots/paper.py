@@ -18,7 +18,7 @@ def _paths(solution: Solution, known: Known) -> list[tuple[np.ndarray, np.ndarra
     assert known.path is not None
     ts = np.linspace(0, solution.horizon, 400)
     real, soft = solution.trajectory, solution.penalized_trajectory
-    paths = [
+    paths: list[Any] = [
         (ts, known.path(ts), _EXACT),
         (real.ts, real.xs, {"color": "C1", "label": "sweeping process"}),
     ]

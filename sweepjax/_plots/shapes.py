@@ -110,7 +110,11 @@ class Scene:
                 )
         if self.crowds:
             size = 2 * self.radii(t)
-            place = {"units": "xy", "offsets": x[self.points], "offset_transform": ax.transData}
+            place: Any = {
+                "units": "xy",
+                "offsets": x[self.points],
+                "offset_transform": ax.transData,
+            }
             discs = EllipseCollection(size, size, 0, fc="lightsteelblue", ec=EDGE, lw=0.5, **place)
             artists.append(ax.add_collection(discs, autolim=False))
         return artists

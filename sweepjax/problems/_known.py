@@ -10,7 +10,7 @@ from ._paper import LENS_SWITCH
 
 
 class Known(NamedTuple):
-    """The optimal cost over all controls, the options that go with the problem, and its exact path."""
+    """The optimal cost over all controls, the usual options of `solve`, and the exact path."""
 
     cost: float | None
     options: dict[str, Any] = {}  # noqa: RUF012
@@ -35,5 +35,5 @@ KNOWN = {
     "push_ball": Known(None, {"intervals": 30}),
     "minimum_time": Known(2.0),
     "bryson_denham": Known(4.0),
-    "evacuation": Known(None, {"intervals": 4, "tol": 1e-2}),
+    "evacuation": Known(None, {"intervals": 4, "tol": 2e-2}),
 }
