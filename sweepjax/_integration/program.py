@@ -21,6 +21,8 @@ from .model import Structure
 Result = TypeVar("Result")
 Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 
+# LLVM's level 2 compiles these loops a fifth sooner than level 3, and they run as fast.
+_CPU_OPTIONS = {"xla_backend_optimization_level": 2}
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
 
@@ -110,7 +112,8 @@ class Program:
             with _clock, _tracing:
                 if key not in self._variants:
                     lowered = lower() if lower else self._lower()
-                    self._variants[key] = _compilers.submit(lowered.compile)
+                    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+                    self._variants[key] = _compilers.submit(lowered.compile, options)
         return self._variants[key]
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:

@@ -19,6 +19,9 @@ from .schedules import FixedGamma, LinearSchedule
 _STIFFEST = 1e15
 _MAX_STAGES = 24
 _MAX_GRID = 2**19
+_LABORIOUS = 60  # evaluations
+_MIDDLING = 6e-5
+_NEAR = 5
 _FINEST = 1e-13
 
 
@@ -27,24 +30,44 @@ def _tolerance(level: float, tol: float) -> float:
     return max(0.1 * tol, 0.02 / level**1.1)
 
 
-def _next_level(run: Run, top: float, idle: bool) -> float:
-    level = run.state.level
-    if not isinstance(run.settings.integrator, Implicit) and run.model.structure.r:
-        return 3 * level  # the work of an explicit method grows with γ
-    higher = top if idle else level * max(10.0, level**0.9)
-    return min(higher if higher < 1e5 else max(top, 10 * level), _STIFFEST)
+def _advance(run: Run, top: float, evaluations: int) -> None:
+    """Choose the next γ and grid, from the work that the last stage took."""
+    state, settings = run.state, run.settings
+    level = state.level
+    if not isinstance(settings.integrator, Implicit) and run.model.structure.r:
+        state.level = 3 * level  # the work of an explicit method grows with γ
+    elif level >= top:
+        state.level = min(10 * level, _STIFFEST)
+    elif state.stages > 1 and run.minimizer.idle:
+        state.level = top
+    elif (higher := level * max(10.0, level**0.9)) < 1e5:
+        state.level = min(higher, top)
+    elif evaluations > _LABORIOUS and level < top / 100 and 2 * settings.tol < _MIDDLING:
+        # More hard work is likely, and it is cheaper on a grid that is not yet the last.
+        state.level, state.fineness = top / 100, _MIDDLING
+    else:
+        state.level = top
+    if not settings.refines or state.level >= top:
+        state.fineness = min(state.fineness, 2 * settings.tol)
 
 
-def _shortfall(run: Run, coarse: Path | None, real: Path) -> Task[float]:
+def _shortfall(run: Run, real: Path) -> float:
     """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
     assert run.solved is not None
-    gap = abs(real.cost - run.solved.cost) / run.allowed(real.cost)
-    over = max(gap, run.infeasibility(real))
-    if over <= 1:
-        coarse = coarse or (yield from run.simulate(run.setup(), run.state.fineness))
-        over = run.disagreement(coarse, real)
-        run.checked = (coarse, real) if over <= 1 else None
-    return over
+    return max(abs(real.cost - run.solved.cost) / run.allowed(real.cost), run.infeasibility(real))
+
+
+def _confirm(run: Run, coarse: Path | None, real: Path) -> Task[Path]:
+    """Halve the steps of the real path until its cost is sure, or no longer the penalized one."""
+    state, fineness = run.state, run.state.fineness
+    coarse = coarse or (yield from run.simulate(run.setup(), fineness))
+    while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / 100:
+        if run.disagreement(coarse, real) <= 1:
+            run.checked = coarse, real
+            break
+        fineness /= 4
+        coarse, real = real, (yield from run.simulate(run.setup(), fineness, True))
+    return real
 
 
 def _raise_gamma(run: Run) -> Task[Verdict]:
@@ -52,41 +75,37 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
     state, settings, tol = run.state, run.settings, run.settings.tol
     top, real = 1e3 / tol, None
     while state.stages < _MAX_STAGES and state.fineness > _FINEST:
-        level, before, coarse = state.level, state.controls, real
+        level, before, spent = state.level, (state.controls, state.horizon), state.evaluations
         run.minimizer.polishing = level > top
         # The penalty moves the path by about ln γ/γ, so no constraint can hold more closely.
-        verdict = yield from run.stage(
-            run.scales.penalty(level), _tolerance(level, tol), math.log(level) / level
-        )
+        bias = math.log(level) / level
+        verdict = yield from run.stage(run.scales.penalty(level), _tolerance(level, tol), bias)
         if not run.advanced:
             assert verdict is not None
             return verdict
         closing = level >= top and verdict is None
-        idle = state.stages > 1 and run.minimizer.idle
-        state.level = _next_level(run, top, idle)
-        if not settings.refines or state.level >= top:
-            state.fineness = min(state.fineness, 2 * tol)
-        real = yield from run.simulate(run.setup(), state.fineness, closing)
+        unmoved = before[0] is state.controls and before[1] == state.horizon
+        _advance(run, top, state.evaluations - spent)
+        coarse, real = real, (yield from run.simulate(run.setup(), state.fineness, closing))
+        if closing and real.ok and _shortfall(run, real) <= 1:
+            real = yield from _confirm(run, coarse if unmoved else None, real)
         run.record(run.scales.gamma(level), real)
-        if verdict is not None:
-            return verdict
+        if verdict is not None or run.checked:
+            return verdict or SOLVED
         if not real.ok:
             if closing:
                 return (yield from explain(run.model, IMPLICIT, run.setup(), real))
             continue
-        if closing:
-            same = coarse is not None and coarse.ok and np.array_equal(before, state.controls)
-            over = yield from _shortfall(
-                run, coarse if same and not run.model.problem.free_time else None, real
-            )
-            if over <= 1:
-                return SOLVED
-            state.fineness /= 4
-            if over > 3 and settings.refines:
-                state.fineness /= min(over / 2, 32.0)
-                real = yield from run.simulate(run.setup(), state.fineness)
         if not settings.refines and (closing or _settled(run)):
             break
+        if closing:
+            over = _shortfall(run, real)
+            # Controls that are optimal on a grid this good have nothing to gain from a finer one.
+            state.settled = over <= _NEAR and not state.duals.size
+            state.fineness /= 4
+            if over > 3:
+                state.fineness /= min(over / 2, 32.0)
+                real = yield from run.simulate(run.setup(), state.fineness)
         if not real.ok or real.positions.size > max(_MAX_GRID, 16 * settings.intervals):
             break
         state.grid = real.positions

@@ -77,6 +77,7 @@ class State:
     fineness: float  # the tolerance that sets the grid
     grid: np.ndarray  # the positions of its nodes
     history: list[Stage] = dataclasses.field(default_factory=list)
+    settled: bool = False  # the controls are final, and are only evaluated on finer grids
     stages: int = 0
     evaluations: int = 0
     iterations: int = 0

@@ -166,6 +166,9 @@ class Minimizer:
         self, sub: Subproblem, tolerance: float, update: int, squashed: bool
     ) -> Task[tuple[Descent, Status]]:
         optimizer = self.settings.optimizer
+        if self.state.settled:
+            run = yield from self._descend(sub, tolerance, most=1)
+            return run, Status.from_code(run.swept.code)
         if isinstance(optimizer, NelderMead):
             ended = self._search(sub, tolerance, optimizer)
             run = yield from self._descend(sub, tolerance, most=1)
