@@ -1,0 +1,38 @@
+"""Draw the manual's pictures: python experiments/gallery.py [FOLDER]. It takes a few minutes."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import fit_play
+import receding_horizon
+
+import sweepjax as sj
+
+ROOT = Path(__file__).parent.parent
+
+
+def main(folder: str | Path = ROOT / "docs" / "images") -> None:
+    """Write every picture but those of the benchmarks."""
+    out = Path(folder)
+    figure = sj.solve(sj.problems.moving_interval()).plot(panels=["states", "multipliers", "cost"])
+    figure.savefig(out / "first.png", dpi=80)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in ("moving_interval", "growing_lens"):
+            config, place = ROOT / "configs" / f"{name}_paper.toml", Path(scratch, name)
+            subprocess.run([sys.executable, "-m", "sweepjax", "run", config, "--out", place], check=True)
+            for picture in set(place.glob("*.png")) - {place / "solution.png"}:
+                shutil.copy(picture, out / f"{name}_{picture.name}")
+    sj.solve(sj.problems.push_ball(), intervals=30).animate(out / "push_ball.gif", frames=40, pixels=360)
+    sj.solve(sj.problems.ellipse_detour()).plot(out / "ellipse_detour.png", panels=["plane", "controls", "costates"])
+    sj.solve(sj.problems.corridor()).plot(out / "corridor.png", panels=["states", "contacts", "maximum"])
+    receding_horizon.main(str(out / "receding_horizon.png"))
+    fit_play.main(str(out / "fit_play.png"))
+    crowd = sj.solve(sj.problems.evacuation(people=36), intervals=4, tol=2e-2)
+    crowd.animate(out / "evacuation.gif", frames=50, seconds=5, pixels=440)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

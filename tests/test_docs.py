@@ -1,0 +1,35 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import sweepjax as sj
+from sweepjax._cli.build import batch_options, build_problem, solve_options
+from sweepjax._cli.schema import Config
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text(encoding="utf-8"), {}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(code, str(page), "exec"), scope)
+    for code in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
+        config = Config.model_validate(tomllib.loads(code))
+        problem = build_problem(config.problem, tmp_path)
+        assert all(solve_options(options, tmp_path) for options in (config.solve, *config.compare))
+        assert config.batch is None or batch_options(config.batch, problem)
+
+
+def test_every_public_name_and_status_is_in_the_manual():
+    api, statuses = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "statuses.md"))
+    assert [name for name in sj.__all__ if name not in api] == []
+    assert [status for status in sj.Status if f"`{status}`" not in statuses] == []
