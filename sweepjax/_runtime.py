@@ -31,6 +31,9 @@ def configure() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     losses = []
     if not xla_bridge.backends_are_initialized():
+        # Handing each call to another thread takes longer than a whole small simulation.
+        if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+            jax.config.update("jax_cpu_enable_async_dispatch", False)
         # XLA reads a value that is not a flag as the path of a file, which cannot be added to.
         if flags.strip()[:1] in ("", "-"):
             os.environ["XLA_FLAGS"] = with_fast_loops(flags)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .cone import EXACT, Leeway
 from .integrators import Integrator, Memory
 from .model import Structure
 from .penalty import Penalty
@@ -88,7 +89,7 @@ def sweep(
     *,
     gradient: bool = True,
     in_data: bool = False,
-    buckling: Any = 1.0,
+    leeway: Leeway = EXACT,
 ) -> Sweep:
     """Evaluate `merit(cost, constraints)` and its gradient.
 
@@ -96,7 +97,7 @@ def sweep(
     computed only if `in_data` is set.
     """
     data, penalty, start, controls, horizon = inputs
-    stepper = Stepper(structure, integrator, data, penalty, buckling)
+    stepper = Stepper(structure, integrator, data, penalty, leeway)
     system, intervals = stepper.system, controls.shape[0]
     paths = structure.lengths["path_inequalities"]
     y0 = system.lift(start)

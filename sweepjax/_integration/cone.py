@@ -1,7 +1,7 @@
 """The penalized normal cone as a diffrax term."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -17,6 +17,18 @@ from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_ne
 from .penalty import Penalty, reach_of
 
 
+class Leeway(NamedTuple):
+    """Where a stage solve may be less than exact, for an optimizer that needs no more."""
+
+    # Newton's last step starts from this relative residual, and leaves about its square.
+    last_step: Any = 1e-6
+    # 0 leaves the pairs' curvature out of derivatives. It makes those of a jam grow without bound.
+    buckling: Any = 1.0
+
+
+EXACT = Leeway()
+
+
 class Cone(diffrax.AbstractTerm):
     """The term −Σ λ_i ∇ψ_i(t, x) dt.
 
@@ -27,8 +39,7 @@ class Cone(diffrax.AbstractTerm):
     structure: Structure = eqx.field(static=True)
     data: Array
     penalty: Penalty
-    # 0 leaves the pairs' curvature out of derivatives. It makes those of a jam grow without bound.
-    buckling: Any = 1.0
+    leeway: Leeway = EXACT
 
     @property
     def system(self) -> System:

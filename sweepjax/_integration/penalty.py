@@ -33,13 +33,15 @@ def reach_of(penalty: Penalty) -> Any:
 
 
 def wright_omega(z: Array) -> Array:
-    """The solution ω of ω + ln ω = z, to about 1e-14 relative."""
+    """The solution ω of ω + ln ω = z, to about 1e-13 relative."""
     bounded = jnp.maximum(z, -600.0)
     # Winitzki's approximation of Lambert's W, at exp(z): within 2 %.
     softplus = jnp.maximum(bounded, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(bounded)))
     omega = softplus * (1 - jnp.log1p(softplus) / (2 + softplus))
-    # Two steps of Halley's method for the logarithm of ω.
-    for _ in range(2):
-        step = (bounded - omega - jnp.log(omega)) / (1 + omega)
-        omega = omega * (1 + step / (1 - step / (2 + 2 * omega)))
+    # One step of sixth order: ω(1 + e) solves the equation if e − p·(e − ln(1 + e)) = s.
+    p = 1 / (1 + omega)
+    s = (bounded - omega - jnp.log(omega)) * p
+    fifth = p * (-1 / 5 + p * (13 / 12 + p * (-7 / 4 + p * 7 / 8)))
+    fourth = p * (1 / 4 + p * (-5 / 6 + p * 5 / 8))
+    omega += omega * s * (1 + s * (p / 2 + s * (p * (p / 2 - 1 / 3) + s * (fourth + s * fifth))))
     return jnp.where(z > -600.0, omega, 0.0)

@@ -21,8 +21,6 @@ from .neighbours import Neighbours
 from .penalty import wright_omega
 
 _MAX_ITERATIONS = 90
-# The step taken from this relative residual leaves about its square.
-_LAST_STEP = 1e-6
 _REGULARIZATION = 1e-13
 
 
@@ -42,12 +40,12 @@ class _Iterate(NamedTuple):
     residual: Array  # in units of the tolerance
 
 
-def _on_curve(total: Array, widths: Array, log_scale: Array) -> Array:
+def _on_curve(total: Array, widths: Array, log_gain: Array, weights: Array) -> Array:
     """The push ν on the penalty's curve at which ν + distance = `total`."""
 
     def soft() -> Array:
         safe = jnp.maximum(widths, 1e-200)
-        return safe * wright_omega(jnp.minimum(total / safe, 1e250) + log_scale - jnp.log(safe))
+        return safe * wright_omega(jnp.minimum(total / safe, 1e250) + log_gain + jnp.log(weights / safe))
 
     return lax.cond(widths.max() > 0, soft, lambda: jnp.maximum(total, 0.0))
 
@@ -66,7 +64,7 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         curved = (state.done % 30 < 15) & (mu > 0)
         values, slopes, system = cone.linearize(t, x, jnp.where(curved, mu, 0.0), near)
         widths, before = softness / slopes, mu * slopes
-        pushes = _on_curve(values / slopes + before, widths, log_gain + jnp.log(a * slopes))
+        pushes = _on_curve(values / slopes + before, widths, log_gain, a * slopes)
         force, gap = b - x - system.push(pushes), pushes - before
         # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
         overlap = values / slopes - 700 * widths
@@ -89,7 +87,7 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         floor = jnp.abs(x).max() * jnp.where(state.done < 8, 1e-14, 1e-12)
         floor = floor + jnp.where(state.done < 16, 1e-300, 1e-13)
         moved = jnp.minimum(pushes.max(), 100 * jnp.abs(x - b).max())
-        enough = _LAST_STEP * moved + floor
+        enough = cone.leeway.last_step * moved + floor
         return _Iterate(x + dx, (pushes + change) / slopes, near, state.done + 1, residual / enough)
 
     def unfinished(state: _Iterate) -> Array:
@@ -124,7 +122,7 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
 
     _, (force, gap) = jax.jvp(equations, (cone, t, b, a), tangents[:4])
     listed = jnp.arange(mu.size) < cone.structure.capacity
-    bending = mu if stage.near is None else jnp.where(listed, cone.buckling * mu, mu)
+    bending = mu if stage.near is None else jnp.where(listed, cone.leeway.buckling * mu, mu)
     _, slopes, system = cone.linearize(t, x, bending, stage.near)
     widths = cone.row_penalty.softness / slopes
     dx, change = solve_stage_system(

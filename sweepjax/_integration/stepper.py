@@ -10,12 +10,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._status import Status
-from .cone import Cone
+from .cone import EXACT, Cone, Leeway
 from .integrators import Integrator, Memory
 from .model import Structure, System
 from .penalty import Penalty
 
 LANES = "sweepjax_lanes"
+
+
+def in_lanes() -> bool:
+    """Whether this code is being vmapped over the members of a batch."""
+    try:
+        lax.axis_size(LANES)
+    except NameError:
+        return False
+    return True
 
 
 def over_lanes(value: Array) -> Array:
@@ -24,10 +33,7 @@ def over_lanes(value: Array) -> Array:
     A loop whose condition differs between members copies its whole state in every iteration.
     Loops that carry large buffers therefore run until the slowest member is done.
     """
-    try:
-        return lax.pmax(value, LANES)
-    except NameError:
-        return value
+    return lax.pmax(value, LANES) if in_lanes() else value
 
 
 class Stepper:
@@ -39,12 +45,12 @@ class Stepper:
         integrator: Integrator,
         data: Array,
         penalty: Penalty,
-        buckling: Any = 1.0,
+        leeway: Leeway = EXACT,
     ) -> None:
         self.structure = structure
         self.integrator = integrator
         self.system = System(structure, data)
-        self.cone = Cone(structure, data, penalty, buckling) if structure.r else None
+        self.cone = Cone(structure, data, penalty, leeway) if structure.r else None
         drift = diffrax.ODETerm(self.system.drift)
         self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
 

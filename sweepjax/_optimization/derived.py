@@ -10,6 +10,7 @@ from jax import Array
 
 from .._controls import NoControl
 from .._integration.accuracy import follow
+from .._integration.cone import EXACT
 from .._integration.integrators import Integrator
 from .._integration.march import Path, Setup
 from .._integration.model import Model, Structure
@@ -63,7 +64,7 @@ def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[
     assert outcome.solved is not None
     sub = outcome.solved.sub
     inputs = (
-        sub._replace(buckling=1.0, grid=padded_grid(sub.grid.positions)),
+        sub._replace(leeway=EXACT, grid=padded_grid(sub.grid.positions)),
         outcome.controls,
         outcome.horizon,
     )

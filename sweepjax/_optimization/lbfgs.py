@@ -23,7 +23,7 @@ from .._integration.integrators import Integrator
 from .._integration.model import Model, Structure
 from .._integration.penalty import Penalty
 from .._integration.program import Program, program
-from .._integration.stepper import over_lanes
+from .._integration.stepper import in_lanes, over_lanes
 from .._status import Status
 from .objective import Point, Subproblem, Variables, constraint_count, evaluate_at, padded_grid
 
@@ -172,7 +172,9 @@ def _descend(
         longer = Pairs(*(jnp.vstack([a[1:], b]) for a, b in zip(run.pairs, pair, strict=True)))
         pairs = choose(ended & moved & ~opening, longer, run.pairs)
         slow = ~moved | (search.recent[-rules.window] - best.value <= small)
-        direction = _direction(variables, best, pairs, slow)
+        direction = lax.cond(
+            ended, lambda: _direction(variables, best, pairs, slow), lambda: search.direction
+        )
 
         def gain(step: Array) -> Array:
             return jnp.abs(_dot(best.gradient, variables.project(best.z + step) - best.z))
@@ -194,7 +196,8 @@ def _descend(
             jnp.where(opening, trial.value, run.first_value),
             jnp.where(later, best.z, run.snapshots),
         )
-        return choose(going(run), (new, choose(ended, fresh, search)), carry)
+        after = new, choose(ended, fresh, search)
+        return choose(going(run), after, carry) if in_lanes() else after
 
     zero, never, count = jnp.zeros(()), jnp.array(False), jnp.zeros((), int)
     start = Point(z, zero + jnp.inf, jnp.zeros_like(z))

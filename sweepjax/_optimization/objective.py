@@ -16,6 +16,7 @@ from jax import Array
 
 from .._controls import ControlSet, NoControl
 from .._integration.adjoint import PEAKS_PER_INTERVAL, Grid, Sweep, sweep
+from .._integration.cone import EXACT, Leeway
 from .._integration.integrators import Integrator
 from .._integration.model import Structure
 from .._integration.penalty import Penalty
@@ -33,7 +34,7 @@ class Subproblem(NamedTuple):
     duals: Any  # multipliers of the end and path constraints
     weights: Any  # their quadratic weights in the augmented Lagrangian
     reach: Any
-    buckling: Any = 1.0  # see `Cone`
+    leeway: Leeway = EXACT
 
 
 class Point(NamedTuple):
@@ -156,7 +157,7 @@ def evaluate(
         return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
 
     inputs = sub.data, sub.penalty, sub.start, controls, horizon
-    return sweep(structure, integrator, inputs, sub.grid, merit, buckling=sub.buckling, **options)
+    return sweep(structure, integrator, inputs, sub.grid, merit, leeway=sub.leeway, **options)
 
 
 def evaluate_at(

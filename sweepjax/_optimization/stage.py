@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._integration.cone import Leeway
 from .._integration.geometry import Start
 from .._integration.model import Model
 from .._integration.program import Task, compile_seconds
@@ -28,6 +29,10 @@ _CALL_WORK = 2e7
 def solving_seconds() -> float:
     """A clock that stands still while this thread waits for the compiler."""
     return time.perf_counter() - compile_seconds()
+
+
+def _tame(sub: Subproblem) -> Subproblem:
+    return sub._replace(leeway=sub.leeway._replace(buckling=0.0))
 
 
 class Minimizer:
@@ -156,7 +161,7 @@ class Minimizer:
         Who passes whom in a jam is chaotic. The exact gradient then grows exponentially with the
         horizon, and holds for steps far too short to gain the tolerance.
         """
-        sizes, tame = [], sub._replace(buckling=0.0)
+        sizes, tame = [], _tame(sub)
         for variant in (tame, sub):
             run = yield from self._descend(variant, 1.0, most=1)
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
@@ -181,7 +186,7 @@ class Minimizer:
             yield from self._follow_optax(sub, tolerance)
         elif squashed and not update:
             yield from self._descend(
-                sub._replace(buckling=0.0), max(tolerance, 1e-2), most=20, squashed=True
+                _tame(sub), max(tolerance, 1e-2), most=20, squashed=True
             )
         while True:
             run = yield from self._descend(sub, tolerance, least=min(update, 1), most=self.budget)
@@ -203,6 +208,7 @@ class Minimizer:
         last, before, raised = slack <= self.settings.tol, np.inf, 0
         limits = np.maximum(self.limits(self.settings.tol / 2), slack * scales.constraints)
         self.idle = True
+        sub = sub._replace(leeway=Leeway(last_step=max(math.sqrt(tolerance) / 10, 1e-6)))
         for update in range(_MAX_UPDATES):
             sub = sub._replace(duals=state.duals, weights=state.weights)
             run, status = yield from self._minimize(sub, tolerance, update, squashed)
