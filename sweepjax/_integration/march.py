@@ -128,9 +128,9 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     def unfinished(carry: tuple) -> Array:
         return (carry[0] < len(records)) & (over_lanes(going(*carry[1:3]).astype(int)) > 0)
 
-    _, cursor, memory, records = lax.while_loop(unfinished, attempt, (0, cursor, memory, records))
+    count, cursor, memory, records = lax.while_loop(unfinished, attempt, (0, cursor, memory, records))
     ends = system.terminal(origin), system.terminal(cursor.y)
-    return cursor, memory.code, system.cost(cursor.y), ends, records
+    return cursor, memory.code, system.cost(cursor.y), ends, count, records
 
 
 def equal_steps(structure: Structure, substeps: int) -> Accuracy:
@@ -158,9 +158,10 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     cursor, blocks, steps = _Cursor(0.0, float(accuracy.longest), y0), [], 0
     suspicious = 2**15 if setup.penalty.softness.any() else np.inf
     while True:
-        cursor, code, cost, (initial, terminal), records = yield from loop.call(
+        cursor, code, cost, (initial, terminal), count, records = yield from loop.call(
             (model.data, setup, accuracy, cursor)
         )
+        records = records[:count]
         blocks.append(records[records[:, 0] > 0])
         steps += len(blocks[-1])
         status = Status.from_code(code)

@@ -68,8 +68,11 @@ class _Layout:
             self.size += array.size
 
     def unpack(self, vector: Any) -> Any:
-        pieces = ((vector[place].reshape(shape), kind) for place, shape, kind in self.places)
-        return self.treedef.unflatten(a if kind is None else a.astype(kind) for a, kind in pieces)
+        leaves = []
+        for place, shape, kind in self.places:
+            leaf = vector[place].reshape(shape) if shape else vector[place.start]
+            leaves.append(leaf if kind is None else leaf.astype(kind))
+        return self.treedef.unflatten(leaves)
 
 
 class Program:
@@ -126,7 +129,11 @@ class Program:
 
     def pack(self, inputs: Any) -> np.ndarray:
         """The inputs as one vector."""
-        return np.concatenate(jax.tree.leaves(inputs), axis=None, dtype=float)
+        # XLA takes a buffer aligned to 64 bytes without copying it.
+        room = np.empty(self.inputs.size + 8)
+        start = -room.__array_interface__["data"][0] % 64 // 8
+        vector = room[start : start + self.inputs.size]
+        return np.concatenate(jax.tree.leaves(inputs), axis=None, out=vector)
 
     def call(self, inputs: Any) -> Task[Any]:
         """Run the program. Outputs are NumPy arrays."""

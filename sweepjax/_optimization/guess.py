@@ -57,8 +57,10 @@ def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
         return Guess(control_set.project(controls), horizon, True)
     if guess is None:
         # 0 where it lies well inside U; on the boundary, tanh would hold it there.
-        inner = control_set.squash(control_set.unsquash(control_set.project(np.zeros(shape[1]))))
-        guess = np.where(np.abs(inner) <= 1e-9 * control_set.scale, 0.0, control_set.middle)
+        guess = control_set.middle
+        if guess.any():
+            inner = control_set.squash(control_set.unsquash(control_set.project(0 * guess)))
+            guess = np.where(np.abs(inner) <= 1e-9 * control_set.scale, 0.0, guess)
     elif callable(guess):
         times = (np.arange(intervals) + 0.5) * horizon / intervals
         guess = [np.ravel(guess(t)) for t in times]
