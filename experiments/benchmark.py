@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ HERE = Path(__file__).parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # The peer counts as equally good within this relative cost, and under this violation.
 EQUAL = 1e-5
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 FIRST_CALL = """
 import time, sweepjax as sj
@@ -48,16 +50,16 @@ print([time.perf_counter() - began, controls])
 
 
 class Trial(NamedTuple):
-    """One setting of the peer, run once."""
+    """One setting of the peer, or one of our tolerances."""
 
-    setting: Setting
+    setting: Any
     seconds: float
     cost: float
     violation: float
 
     def error(self, best: float) -> float:
         """The relative excess over `best`, or the violation if that is larger."""
-        error = max((self.cost - best) / max(1.0, abs(best)), self.violation)
+        error = max((self.cost - best) / max(1.0, abs(best)), self.violation, 0.0)
         return error if np.isfinite(self.cost + self.violation) else np.inf
 
 
@@ -90,42 +92,36 @@ def fastest(trials: list[Trial], ours: float) -> Trial:
     return min((trial for trial in trials if trial.error(ours) <= bar), key=lambda t: t.seconds)
 
 
-def one_problem(name: str, repeats: int, ax: Any) -> tuple[float, Setting, list[str], list[str]]:
-    """The speed-up, the peer's setting, and this problem's rows in the two tables."""
+def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[str], list[str]]:
+    """The two speed-ups, the peer's setting, and this problem's rows in the two tables."""
     problem, intervals = getattr(sj.problems, name)(), MODELS[name].intervals
-
-    def solve(**options: Any) -> sj.Solution:
-        return sj.solve(problem, intervals=intervals, **options)
-
-    ours = judge(problem, (solution := solve()).controls, solution.horizon)
-    trials = search(name, problem, ours.cost)
-    setting = fastest(trials, ours.cost).setting
+    solve = functools.partial(sj.solve, problem, intervals=intervals)
+    ours = []
+    for tol in TOLERANCES:
+        solution = solve(tol=tol)
+        (spent,) = seconds(functools.partial(solve, tol=tol), repeats=3)
+        ours.append(Trial(tol, spent, *judge(problem, solution.controls, solution.horizon)[:2]))
+    best = ours[-1].cost
+    trials = search(name, problem, best)
+    setting = fastest(trials, best).setting
     peer = Peer(MODELS[name], setting)
-    theirs = judge(problem, *peer.solve())
-    fast, slow = seconds(solve, peer.solve, repeats=repeats)
+    theirs = Trial(setting, np.nan, *judge(problem, *peer.solve())[:2])
+    bar = max(theirs.error(best), ours[-1].error(best), TOLERANCES[-1])
+    equal = next(trial for trial in ours if trial.error(best) <= bar)
+    matched = functools.partial(solve, tol=equal.setting)
+    default, fast, slow = seconds(solve, matched, peer.solve, repeats=repeats)
+
+    def points(trials: Iterable[Trial]) -> np.ndarray:
+        return np.transpose([(trial.seconds, max(trial.error(best), 1e-9)) for trial in trials])
 
     for method in ("complementarity", "collocation"):
-        own = [
-            (t.seconds, max(t.error(ours.cost), 1e-9)) for t in trials if t.setting.method == method
-        ]
-        ax.loglog(*np.transpose(own), ".", label=method)
-    curve = []
-    for tol in (1e-2, 1e-4, 1e-6):
-        loose = solve(tol=tol)
-        trial = Trial(
-            setting,
-            *seconds(functools.partial(solve, tol=tol), repeats=3),
-            *judge(problem, loose.controls, loose.horizon)[:2],
-        )
-        curve.append((trial.seconds, max(trial.error(ours.cost), 1e-9)))
-    ax.loglog(*np.transpose(curve), "k*-", label="sweepjax, tol 1e-2, 1e-4, 1e-6")
+        ax.loglog(*points(t for t in trials if t.setting.method == method), ".", label=method)
+    ax.loglog(*points(ours), "k*-", label="sweepjax, tol 1e-2 to 1e-6")
     ax.set(title=name, ylim=(3e-10, 10), xlabel="solve time (s)", ylabel="error")
 
-    costs = [
-        f"{one.cost:.8g}" + f" ({one.violation:.0e})" * (one.violation > 0)
-        for one in (ours, theirs)
-    ]
-    repeat = [f"`{name}`", f"{1e3 * fast:.1f}", f"{1e3 * slow:.1f}", f"{slow / fast:.1f}", *costs]
+    repeat = [f"`{name}`", f"{1e3 * slow:.1f}", f"{theirs.error(best):.0e}"]
+    repeat += [f"{1e3 * default:.1f}", f"{slow / default:.1f}"]
+    repeat += [f"{equal.setting:.0e}", f"{1e3 * fast:.1f}", f"{slow / fast:.1f}"]
     scripts = (
         FIRST_CALL.format(name=name, intervals=intervals),
         PEER_FIRST_CALL.format(name=name, setting=setting),
@@ -139,7 +135,7 @@ def one_problem(name: str, repeats: int, ax: Any) -> tuple[float, Setting, list[
         *(f"{call[0]:.2f}" for call in calls),
         *(f"{call[1]:.0f}" for call in calls),
     ]
-    return slow / fast, setting, repeat, [*first, str(setting)]
+    return (slow / default, slow / fast), setting, repeat, [*first, str(setting)]
 
 
 def batch(setting: Setting, size: int, repeats: int) -> str:
@@ -223,16 +219,11 @@ def main() -> None:
     results = {name: one_problem(name, given.repeats, next(axes)) for name in given.problems}
     figure.axes[0].legend(fontsize="small")
     ratios, _, repeat, first = zip(*results.values(), strict=True)
-    header = [
-        "problem",
-        "sweepjax (ms)",
-        "CasADi (ms)",
-        "ratio",
-        "real cost (violation)",
-        "CasADi's",
-    ]
-    parts = [machine("jax", "casadi") + "\n", table(header, repeat)]
-    parts.append(f"Geometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}\n")
+    header = ["problem", "CasADi (ms)", "its error", "defaults (ms)", "ratio"]
+    header += ["matched `tol`", "matched (ms)", "ratio"]
+    means = [f"**{statistics.geometric_mean(column):.1f}**" for column in zip(*ratios, strict=True)]
+    last = ["geometric mean", "", "", "", means[0], "", "", means[1]]
+    parts = [machine("jax", "casadi") + "\n", table(header, [*repeat, last])]
     header = [
         "problem",
         "first call (s)",

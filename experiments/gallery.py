@@ -22,12 +22,20 @@ def main(folder: str | Path = ROOT / "docs" / "images") -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name in ("moving_interval", "growing_lens"):
             config, place = ROOT / "configs" / f"{name}_paper.toml", Path(scratch, name)
-            subprocess.run([sys.executable, "-m", "sweepjax", "run", config, "--out", place], check=True)
+            subprocess.run(
+                [sys.executable, "-m", "sweepjax", "run", config, "--out", place], check=True
+            )
             for picture in set(place.glob("*.png")) - {place / "solution.png"}:
                 shutil.copy(picture, out / f"{name}_{picture.name}")
-    sj.solve(sj.problems.push_ball(), intervals=30).animate(out / "push_ball.gif", frames=40, pixels=360)
-    sj.solve(sj.problems.ellipse_detour()).plot(out / "ellipse_detour.png", panels=["plane", "controls", "costates"])
-    sj.solve(sj.problems.corridor()).plot(out / "corridor.png", panels=["states", "contacts", "maximum"])
+    sj.solve(sj.problems.push_ball(), intervals=30).animate(
+        out / "push_ball.gif", frames=40, pixels=360
+    )
+    sj.solve(sj.problems.ellipse_detour()).plot(
+        out / "ellipse_detour.png", panels=["plane", "controls", "costates"]
+    )
+    sj.solve(sj.problems.corridor()).plot(
+        out / "corridor.png", panels=["states", "contacts", "maximum"]
+    )
     receding_horizon.main(str(out / "receding_horizon.png"))
     fit_play.main(str(out / "fit_play.png"))
     crowd = sj.solve(sj.problems.evacuation(people=36), intervals=4, tol=2e-2)

@@ -58,15 +58,17 @@ def _simulation(functions: tuple) -> Any:
             extra = () if params is None else (params,)
             return jnp.asarray(named[name](*arguments, *extra), dtype=float).ravel()
 
+        def inside(t: Array, x: Array) -> Array:
+            free = named["constraints"] is None
+            return x if free else _project(lambda x: call("constraints", t, x), x)
+
         h = horizon / (len(controls) * substeps)
 
         def step(k: Array, state: tuple) -> tuple:
             x, cost, worst = state
             t, u = k * h, controls[k // substeps]
-            middle = x + h / 2 * call("dynamics", t, x, u)
-            new = x + h * call("dynamics", t + h / 2, middle, u)
-            if named["constraints"] is not None:
-                new = _project(lambda x: call("constraints", t + h, x), new)
+            middle = inside(t + h / 2, x + h / 2 * call("dynamics", t, x, u))
+            new = inside(t + h, x + h * call("dynamics", t + h / 2, middle, u))
             cost += h * call("running_cost", t + h / 2, (x + new) / 2, u)[0]
             return new, cost, jnp.maximum(worst, call("path_inequalities", t + h, new, u).max())
 

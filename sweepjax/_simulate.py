@@ -120,7 +120,7 @@ def _simulate(
         scales = scales_of(structure, path)
         # Small units get a relative tolerance, and the factor 2 is a margin for the estimate.
         sizes = np.abs(path.ys[:, :n]).max(0)
-        allowed = tol / 2 * np.maximum(sizes, min(1.0, sizes.max() or 1.0))
+        allowed = tol / 2 * np.maximum(sizes, np.clip(sizes.max(), 1e-6, 1.0))
 
         def excess(coarse: Path, fine: Path) -> float:
             states = [np.interp(coarse.positions, fine.positions, x) for x in fine.ys[:, :n].T]

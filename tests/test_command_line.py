@@ -76,7 +76,7 @@ def test_shipped_comparisons(name, command):
         float(rows["L-BFGS"]["penalized cost"])
         <= float(rows["Nelder-Mead"]["penalized cost"]) + 1e-9
     )
-    assert float(rows["default schedule"]["error"]) < 2e-6
+    assert float(rows["all defaults"]["error"]) < 2e-6
     assert "| Nelder-Mead |" in Path("out/comparison.md").read_text()
     assert Path("out/comparison.png").exists()
 

@@ -30,6 +30,8 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 def test_every_public_name_and_status_is_in_the_manual():
-    api, statuses = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "statuses.md"))
+    api, statuses = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "statuses.md")
+    )
     assert [name for name in sj.__all__ if name not in api] == []
     assert [status for status in sj.Status if f"`{status}`" not in statuses] == []

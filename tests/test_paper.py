@@ -67,3 +67,9 @@ def test_nelder_mead_solves_a_small_problem_and_needs_more_evaluations():
     assert simplex.success
     assert simplex.penalized_cost == pytest.approx(-2.736592654811, abs=1e-6)
     assert simplex.evaluations > 3 * gradient.evaluations
+
+
+def test_an_unstable_rk4_cannot_pass_off_a_stall_as_an_optimum():
+    solution = sj.solve(INTERVAL, schedule=sj.FixedGamma(2170), integrator=sj.RK4(2), throw=False)
+    assert solution.status == "diverged"
+    assert "substeps" in solution.message

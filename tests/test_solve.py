@@ -166,3 +166,18 @@ def test_progress_is_quiet_unless_asked_for(capsys):
     sj.solve(LENS, progress=True)
     assert len(capsys.readouterr().err.splitlines()) == 1 + len(solution.history)
     assert str(solution).startswith("status     success\ncost       4.")
+
+
+def test_a_rectifier_that_starts_blocked_at_zero():
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: jnp.array(
+            [1e3 * (u[0] - x[1] - 2 * x[0]), 1e4 * x[0] - 100 * x[1]]
+        ),
+        constraints=lambda t, x: -x[0],
+        running_cost=lambda t, x, u: 50 * (x[1] - 5 - 3 * jnp.sin(600 * t)) ** 2 + 0.1 * u[0] ** 2,
+        x0=[0, 0],
+        horizon=0.01,
+        control_set=sj.Box(-12, 12),
+    )
+    assert sj.simulate(problem, [[-5.0]]).xs == pytest.approx(0, abs=1e-12)
+    assert confirm(problem, sj.solve(problem, intervals=20)) < judge(problem, [[5.0]]).cost

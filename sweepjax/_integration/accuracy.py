@@ -11,6 +11,7 @@ from .model import Model, Structure
 from .program import Task
 
 COARSE = 1e-3
+_NOISE = 1e-14  # a state that is held at 0 moves by less
 _FINEST = 1e-13
 
 
@@ -25,7 +26,8 @@ def scales_of(structure: Structure, path: Path) -> np.ndarray:
     """The size of each component of y and of each path inequality along a path."""
     travel = np.ptp(path.ys[:, : structure.n], axis=0)
     # Components that hardly move take a share of the largest travel, or of their own size.
-    least = max(0.1 * travel.max(), 1e-4 * np.abs(path.ys[0]).max()) or 1.0
+    least = max(0.1 * travel.max(), 1e-4 * np.abs(path.ys[0]).max())
+    least = least if least > _NOISE else 1.0
     cost = np.full(structure.width - structure.n, max(1.0, abs(path.cost)))
     peaks = np.maximum(np.abs(path.peaks).max(0), 1e-30)
     return np.concatenate([np.maximum(travel, least), cost, peaks])
@@ -36,7 +38,7 @@ def accuracy_for(tolerance: float, intervals: int, scales: np.ndarray, least: in
 
     The longest step shrinks with the tolerance, so that no event can hide from every run.
     """
-    longest = min(1 / least, intervals * min(0.02, 8 * math.sqrt(tolerance)))
+    longest = min(1 / least, intervals * min(0.04, 8 * math.sqrt(tolerance)))
     return Accuracy(tolerance, longest, scales)
 
 

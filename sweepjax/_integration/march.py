@@ -99,7 +99,11 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         fresh = (position == interval) | (position == inputs[3].position) | (length < 10 * shortest)
         y1, bend, new = stepper.step(t0, t1, y, u, memory, fresh)
 
-        error = (bend / jnp.maximum(accuracy.scales[: y.size], jnp.abs(y - origin))).max()
+        travel = jnp.abs(y - origin)
+        travel = jnp.maximum(
+            travel, 0.01 * travel[: structure.n].max() * (jnp.arange(y.size) < structure.n)
+        )
+        error = (bend / jnp.maximum(accuracy.scales[: y.size], travel)).max()
         peaks = jnp.zeros(0)
         if structure.lengths["path_inequalities"]:
             left, right = system.path(t0, y, u), system.path(t1, y1, u)
@@ -128,7 +132,9 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     def unfinished(carry: tuple) -> Array:
         return (carry[0] < len(records)) & (over_lanes(going(*carry[1:3]).astype(int)) > 0)
 
-    count, cursor, memory, records = lax.while_loop(unfinished, attempt, (0, cursor, memory, records))
+    count, cursor, memory, records = lax.while_loop(
+        unfinished, attempt, (0, cursor, memory, records)
+    )
     ends = system.terminal(origin), system.terminal(cursor.y)
     return cursor, memory.code, system.cost(cursor.y), ends, count, records
 

@@ -45,7 +45,9 @@ def _on_curve(total: Array, widths: Array, log_gain: Array, weights: Array) -> A
 
     def soft() -> Array:
         safe = jnp.maximum(widths, 1e-200)
-        return safe * wright_omega(jnp.minimum(total / safe, 1e250) + log_gain + jnp.log(weights / safe))
+        return safe * wright_omega(
+            jnp.minimum(total / safe, 1e250) + log_gain + jnp.log(weights / safe)
+        )
 
     return lax.cond(widths.max() > 0, soft, lambda: jnp.maximum(total, 0.0))
 

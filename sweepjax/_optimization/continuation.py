@@ -42,7 +42,11 @@ def _advance(run: Run, top: float, evaluations: int) -> None:
         state.level = top
     elif (higher := level * max(10.0, level**0.9)) < 1e5:
         state.level = min(higher, top)
-    elif (evaluations > _LABORIOUS or state.duals.size) and level < top / 100 and 2 * settings.tol < _MIDDLING:
+    elif (
+        (evaluations > _LABORIOUS or state.duals.size)
+        and level < top / 100
+        and 2 * settings.tol < _MIDDLING
+    ):
         # More hard work is likely, and it is cheaper on a grid that is not yet the last.
         state.level, state.fineness = top / 100, _MIDDLING
     else:
@@ -93,7 +97,8 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
         if verdict is not None or run.checked:
             return verdict or SOLVED
         if not real.ok:
-            if closing:
+            if closing or real.status is Status.BUDGET_EXHAUSTED:
+                run.lost = real
                 return (yield from explain(run.model, IMPLICIT, run.setup(), real))
             continue
         if not settings.refines and (closing or _settled(run)):

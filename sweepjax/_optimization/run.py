@@ -51,6 +51,7 @@ class Run:
         self.process = Penalty.uniform(math.inf, model.structure.penalties)
         self.solved: Solved | None = None
         self.advanced = False  # the last stage gave a finite cost
+        self.lost: Path | None = None  # a real path that failed, and so ended the run
         self.checked: tuple[Path, Path] | None = None
 
     def allowed(self, cost: float) -> float:
@@ -154,6 +155,8 @@ class Run:
 
     def measure(self) -> Task[tuple[Path, float]]:
         """The real path of the present controls, and the error of its cost."""
+        if self.checked is None and self.lost is not None:
+            return self.lost, math.nan
         if self.checked is None:
             first, scales = min(2 * self.settings.tol, COARSE), self.state.states
             found = yield from converge(

@@ -78,7 +78,7 @@ def _of_set(
     if not structure.r:
         return np.zeros(0), np.zeros(0)
     travel = np.max([np.ptp(path.ys[:, :n], axis=0) for path in paths], axis=0)
-    travel = travel if travel.any() else np.full(n, np.abs(start.x0).max() or 1.0)
+    travel = travel if travel.max() > 1e-14 else np.full(n, np.abs(start.x0).max() or 1.0)
     seen = [start.local]
     for path in paths:
         seen.append((yield from look(model, horizon, path.ys[-1, :n])))
@@ -131,9 +131,9 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
     paths = [guess, *probes]
     costs = np.array([path.cost for path in paths])
     sizes, responses = _of_constraints(paths, len(setup.controls))
-    states = scales_of(model.structure, guess)
-    if not np.ptp(guess.ys[:, : model.structure.n], axis=0).any():
-        states = scales_of(model.structure, paths[-1])
+    travels = [np.ptp(path.ys[:, : model.structure.n], axis=0).max() for path in paths]
+    typical = guess if travels[0] > 1e-2 * max(travels) else paths[int(np.argmax(travels))]
+    states = scales_of(model.structure, typical)
     depths, log_rates = yield from _of_set(model, start, setup, paths)
     return Scales(
         reach=reach,

@@ -124,11 +124,17 @@ class _Search:
             return outcome
         found, spent = Guess(outcome.controls, outcome.horizon), self.evaluations
         coarse = settings.schedule is None and not settings.refines
+        simplex = isinstance(settings.optimizer, NelderMead)
+        unstable = bool(outcome.verdict.message)  # the only warning is of RK4's stability
         if coarse and status in (Status.INACCURATE, Status.DIVERGED):
             check = settings.quiet(integrator=IMPLICIT, optimizer=None)
-        elif isinstance(settings.optimizer, NelderMead) and status is Status.SUCCESS:
+        elif status is Status.SUCCESS and (simplex or unstable):
             last = settings.schedule and FixedGamma(outcome.history[-1].gamma)
-            check = settings.quiet(schedule=last, optimizer=None)
+            check = settings.quiet(
+                schedule=last,
+                optimizer=None,
+                integrator=IMPLICIT if unstable else settings.integrator,
+            )
         else:
             return outcome
         other = yield from self.run(check, found, FIRM)
@@ -140,7 +146,10 @@ class _Search:
             gain = outcome.solved.cost - other.solved.cost
         feasible = check.schedule or outcome.violation <= max(settings.tol, other.violation)
         if gain <= self.allowed(other.path.cost) and feasible:
-            outcome.verdict = SOLVED
+            outcome.verdict = outcome.verdict if status is Status.SUCCESS else SOLVED
+        elif status is Status.SUCCESS and not simplex:
+            text = f"the optimizer stalled {gain:.1e} above the optimum. {outcome.verdict.message}"
+            outcome.verdict = Verdict(Status.DIVERGED, text)
         elif status is Status.SUCCESS:
             outcome.verdict = Verdict(
                 Status.INACCURATE,
@@ -159,6 +168,17 @@ def best_of(outcomes: list[Outcome]) -> Outcome:
         return (1, outcome.violation, outcome.path.cost) if outcome.path.ok else (2, 0, 0)
 
     return min(outcomes, key=rank)
+
+
+def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) -> bool:
+    """Whether a run that ends where it began may have missed something."""
+    control_set = model.problem.control_set
+    if control_set is None or isinstance(settings.optimizer, NelderMead):
+        return False
+    if not scales.flat:
+        return not guess.warm
+    way = control_set.scale * np.linspace(1, 2, control_set.size)
+    return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
 
 
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
@@ -184,8 +204,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
         control_set = model.problem.control_set or NoControl()
         first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
         outcome = yield from runs.run(settings, first, SOFT, name)
-        searching = model.structure.m and not isinstance(settings.optimizer, NelderMead)
-        if searching and (scales.flat or not guess.warm):
+        if _doubtful(model, settings, guess, scales):
             outcome = yield from runs.rescue(outcome, guess, path, name)
     outcome = yield from runs.certify(outcome)
     outcome.evaluations = runs.evaluations

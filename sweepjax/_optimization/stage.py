@@ -185,9 +185,7 @@ class Minimizer:
         if optimizer is not None and not update:
             yield from self._follow_optax(sub, tolerance)
         elif squashed and not update:
-            yield from self._descend(
-                _tame(sub), max(tolerance, 1e-2), most=20, squashed=True
-            )
+            yield from self._descend(_tame(sub), max(tolerance, 1e-2), most=20, squashed=True)
         while True:
             run = yield from self._descend(sub, tolerance, least=min(update, 1), most=self.budget)
             if run.swept.code:
