@@ -35,6 +35,13 @@ def _default() -> None:
     return None
 
 
+def _number(value: Any) -> Any:
+    """A number that was typed in quotes; anything else as it is."""
+    with contextlib.suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
 def _call(function: Callable[..., Any], table: dict[str, Any], what: str) -> Any:
     """Call a function with a table's entries, whose keys must be its arguments."""
     signature = inspect.signature(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
@@ -49,8 +56,11 @@ def _call(function: Callable[..., Any], table: dict[str, Any], what: str) -> Any
     for name, value in table.items():
         wanted = known.get(name)
         counts = wanted and (wanted.annotation in (int, "int") or type(wanted.default) is int)
+        if counts or (wanted and wanted.annotation in (float, "float")):
+            value = _number(value)
         if counts and isinstance(value, float) and value.is_integer():
-            table = {**table, name: int(value)}
+            value = int(value)
+        table = {**table, name: value}
     return function(**table)
 
 
@@ -74,8 +84,8 @@ def _adaptive(
     return Adaptive(solvers[match(solver, solvers, "diffrax solver")](), rtol, atol, max_steps)
 
 
-def _fixed(gamma: Any) -> FixedGamma:
-    return FixedGamma(math.inf if str(gamma).casefold() in ("inf", "infinity") else gamma)
+def _fixed(gamma: float) -> FixedGamma:
+    return FixedGamma(gamma)  # unlike the class, a config must name its gamma
 
 
 def _optimizer(table: dict[str, Any] | None) -> Any:
@@ -92,7 +102,7 @@ def solve_options(options: Options, folder: Path) -> dict[str, Any]:
     schedules = {"default": _default, "linear": LinearSchedule, "fixed": _fixed}
     schedules |= {"LinearSchedule": LinearSchedule, "FixedGamma": _fixed}
     integrators = {"implicit": Implicit, "rk4": RK4, "adaptive": _adaptive, "default": _default}
-    guess = options.guess
+    guess = _number(options.guess)
     return {
         **{name: getattr(options, name) for name in Options.model_fields},
         "guess": load(locate(guess, folder)) if isinstance(guess, str) else guess,

@@ -1,5 +1,6 @@
 """One start to its end, with the checks that keep a poor end from passing for success."""
 
+import copy
 import math
 
 import numpy as np
@@ -183,6 +184,7 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
 
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
+    model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
     start = yield from checked_start(model)
     simulation = march_program(model, IMPLICIT, _setup(model, start, guess))
     yield Upcoming(

@@ -26,4 +26,8 @@ def plot_comparison(curves: Mapping[str, np.ndarray], optimum: float | None, pat
         if np.isfinite(costs).any():
             ax.set(xscale="log", yscale="log")
         label(ax, title, across)
+        if legend := ax.get_legend():
+            legend.remove()
+    handles, names = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside lower center", ncols=4, frameon=False)
     return finish(figure, path)
