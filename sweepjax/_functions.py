@@ -136,8 +136,8 @@ def _check_call(name: str, function: Any, with_params: bool) -> None:
 def _check_indices(name: str, function: Callable[..., Any], arguments: list[Any]) -> None:
     """Catch x[5] on a shorter x: JAX would silently read the last entry."""
     try:
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            function(*arguments)
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(*arguments))  # NumPy indexes; JAX only traces
     except IndexError as error:
         if "out of bounds" in str(error):
             raise ValueError(

@@ -44,7 +44,7 @@ def _lockstep(tasks: Sequence[Task[Result]], width: int) -> list[Result]:
         try:
             job = tasks[index].send(reply)
             while isinstance(job, Upcoming):
-                for program in job:
+                for program in job.certain:
                     program.prepare(*variant(program))
                 job = tasks[index].send(reply)
             waiting[index] = job

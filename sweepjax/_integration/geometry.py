@@ -9,7 +9,7 @@ import numpy as np
 from .contacts import nudge
 from .model import Model, Structure, System
 from .penalty import Penalty
-from .program import Task, program, run
+from .program import Program, Task, program, run
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000
@@ -39,10 +39,14 @@ def _local(structure: Structure, inputs: tuple) -> Local:
     return Local(values, jax.jacfwd(lambda x: system.constraints(t, x))(nudge(x)))  # type: ignore[arg-type]
 
 
+def look_program(model: Model) -> Program:
+    """The compiled function behind `look`."""
+    return program(model.structure, "look", _local, (model.data, 0.0, model.problem.x0))
+
+
 def look(model: Model, t: float, x: np.ndarray) -> Task[Local]:
     """Evaluate the constraints at (t, x)."""
-    inputs = model.data, float(t), x
-    return (yield from program(model.structure, "look", _local, inputs).call(inputs))
+    return (yield from look_program(model).call((model.data, float(t), x)))
 
 
 def _rounding(local: Local, x: np.ndarray) -> np.ndarray:

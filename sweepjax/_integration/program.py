@@ -5,6 +5,7 @@ loops is then written once, for one problem, and a driver decides how to run the
 gathered from many tasks into a vmapped batch.
 """
 
+import functools
 import threading
 import time
 from collections.abc import Callable, Generator, Hashable
@@ -89,7 +90,8 @@ class Program:
 
         self.on_vectors = on_vectors
 
-    def _lower(self) -> Any:
+    @functools.cached_property
+    def _lowered(self) -> Any:
         """The program inside a loop that runs once.
 
         XLA compiles such a loop into one CPU kernel. Otherwise the operations around the time
@@ -108,13 +110,18 @@ class Program:
 
         return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
 
+    def trace(self) -> None:
+        """Do the part of `prepare` that holds the interpreter."""
+        with _clock, _tracing:
+            _ = self._lowered
+
     def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
         """Trace the program, or the variant that `lower` makes, and start to compile it."""
         key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if key not in self._variants:
             with _clock, _tracing:
                 if key not in self._variants:
-                    lowered = lower() if lower else self._lower()
+                    lowered = lower() if lower else self._lowered
                     options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
                     self._variants[key] = _compilers.submit(lowered.compile, options)
         return self._variants[key]
@@ -148,8 +155,11 @@ class Job(NamedTuple):
     vector: np.ndarray
 
 
-class Upcoming(list[Program]):
-    """Programs that a task will soon call. Their compilations can then overlap."""
+class Upcoming(NamedTuple):
+    """Programs that a task will soon call, and ones that it may. Their preparation can overlap."""
+
+    certain: list[Program]
+    likely: list[Program]
 
 
 def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
@@ -167,8 +177,10 @@ def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
         while not (stop and stop.is_set()):
             job = task.send(reply)
             if isinstance(job, Upcoming):
-                for upcoming in job:
+                for upcoming in job.certain:
                     upcoming.prepare()
+                for upcoming in job.likely:
+                    upcoming.trace()
             else:
                 reply = np.asarray(job.program.compiled()(job.vector))
     except StopIteration as end:

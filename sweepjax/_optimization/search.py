@@ -8,7 +8,7 @@ import numpy as np
 from .._controls import NoControl
 from .._integration.accuracy import COARSE, first_scales, follow
 from .._integration.diagnosis import Verdict, explain
-from .._integration.geometry import Start, checked_start
+from .._integration.geometry import Start, checked_start, look_program
 from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, march_program
 from .._integration.model import Model
@@ -185,11 +185,11 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
+    descent = first_descent_program(model, settings.integrator, settings.intervals)
+    # The long compilation waits until x0 has been checked.
+    yield Upcoming([look_program(model)] if model.structure.r else [], [descent])
     start = yield from checked_start(model)
-    simulation = march_program(model, IMPLICIT, _setup(model, start, guess))
-    yield Upcoming(
-        [first_descent_program(model, settings.integrator, settings.intervals), simulation]
-    )
+    yield Upcoming([descent, march_program(model, IMPLICIT, _setup(model, start, guess))], [])
     guess, path = yield from _viable(model, start, guess, settings.seed)
     setup = _setup(model, start, guess)
     if not path.ok:
