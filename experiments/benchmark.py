@@ -151,8 +151,6 @@ def batch(setting: Setting, size: int, repeats: int) -> str:
         params=list(MODELS["growing_lens"].params),
     )
     targets = problem.params + np.random.default_rng(0).uniform(-0.3, 0.3, (size, 2))
-    solutions = sj.solve_batch(problem, params=targets)
-    (fast,) = seconds(lambda: sj.solve_batch(problem, params=targets), repeats=repeats)
 
     def share(part: np.ndarray) -> Any:
         script = PEER_BATCH.format(name="growing_lens", setting=setting, params=part.tolist())
@@ -161,21 +159,21 @@ def batch(setting: Setting, size: int, repeats: int) -> str:
     with ThreadPoolExecutor(CORES) as pool:
         shares = list(pool.map(share, np.array_split(targets, CORES)))
     slow = statistics.mean(spent for spent, _ in shares)
-    theirs = [controls for _, part in shares for controls in part]
-    excess = np.array(
-        [
-            np.subtract(*(judge(problem.replace(params=target), u, steps=2**13).cost for u in pair))
-            for target, *pair in zip(targets, solutions.controls, theirs, strict=True)
-        ]
-    )
-    rows = [
-        ["sweepjax", f"{size / fast:.1f}", (excess > EQUAL).sum()],
-        ["CasADi", f"{size / slow:.1f}", (excess < -EQUAL).sum()],
-        ["ratio", f"{slow / fast:.1f}", ""],
-    ]
-    return table(
-        [f"{size} targets", "solves a second", f"worse than the other by over {EQUAL:g}"], rows
-    )
+
+    def costs(stack: Any) -> np.ndarray:
+        pairs = zip(targets, stack, strict=True)
+        return np.array([judge(problem.replace(params=p), u, steps=2**13).cost for p, u in pairs])
+
+    theirs = costs([controls for _, part in shares for controls in part])
+    rows: list[Any] = [["CasADi", f"{size / slow:.1f}", "", "", ""]]
+    for name, tol in (("sweepjax, defaults", 1e-6), ("sweepjax, `tol=1e-4`", 1e-4)):
+        solve = functools.partial(sj.solve_batch, problem, params=targets, tol=tol)
+        excess = costs(solve().controls) - theirs
+        (fast,) = seconds(solve, repeats=repeats)
+        counts = (excess > EQUAL).sum(), (excess < -EQUAL).sum()
+        rows.append([name, f"{size / fast:.1f}", f"{slow / fast:.1f}", *counts])
+    header = [f"`growing_lens`, {size} targets", "solves a second", "ratio"]
+    return table([*header, f"worse by over {EQUAL:g}", "better"], rows)
 
 
 def whole_process(repeats: int) -> str:

@@ -101,7 +101,7 @@ class Solution:
     @property
     def contact_intervals(self) -> Any:
         """For each constraint, the spans (start, end) in which it exerts a force."""
-        return self.trajectory.contact_intervals()
+        return self.trajectory.contact_intervals
 
     def sensitivity(self) -> Sensitivity:
         """The derivative of the optimal cost in `params` and `x0`, from one more gradient."""

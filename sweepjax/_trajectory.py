@@ -94,15 +94,16 @@ class Trajectory(eqx.Module):
             raise ValueError(f"t must lie in [0, {end:g}], the span of the trajectory, got {t}")
         return np.stack([np.interp(at, self.ts, x) for x in np.asarray(self.xs).T], axis=-1)
 
-    def contact_intervals(self, threshold: float = 1e-6) -> list[list[tuple[float, float]]]:
+    @property
+    def contact_intervals(self) -> list[list[tuple[float, float]]]:
         """For each constraint, the spans (start, end) in which it exerts a force.
 
-        A multiplier counts if it is over `threshold` times that constraint's largest.
+        A multiplier counts if it is over a millionth of that constraint's largest.
         """
         ts, spans = np.asarray(self.ts), []
         for column in np.asarray(self.multipliers).T:
             # A node's multiplier acts over the step that ends there.
-            acting = column[1:] > threshold * column.max()
+            acting = column[1:] > 1e-6 * column.max()
             edges = np.flatnonzero(np.diff(acting, prepend=False, append=False))
             merged: list[tuple[float, float]] = []
             for start, end in ts[edges].reshape(-1, 2):

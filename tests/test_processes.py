@@ -27,7 +27,9 @@ def grid(folder, count):
 def assert_same(folder, expected):
     found = sj.load(folder / "out")
     assert found.success.all()
-    for name in ("gamma", "cost", "penalized_cost", "controls"):
+    # Vectorized code rounds differently, and a control that the cost does not feel shows it most.
+    assert found.controls == pytest.approx(expected.controls, abs=1e-6)
+    for name in ("gamma", "cost", "penalized_cost"):
         assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-9)
 
 

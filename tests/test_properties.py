@@ -64,7 +64,7 @@ def test_a_reported_cost_is_true(seed):
     assert np.all(solution.controls >= problem.control_set.lower)
     assert np.all(solution.controls <= problem.control_set.upper)
     assert np.all(path.multipliers >= 0)
-    real = judge(problem, solution.controls, steps=2**14).cost
+    real = judge(problem, solution.controls, steps=2**18).cost
     assert solution.cost == pytest.approx(real, abs=1e-5 * max(1, abs(real)))
 
 

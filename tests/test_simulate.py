@@ -34,7 +34,7 @@ LENS_STATES = {  # x3 at the start, then x2 and x3 at the end
 def test_half_plane():
     path = sj.simulate(sj.problems.half_plane())
     assert path.xs[-1] == pytest.approx([-1, 0], abs=1e-6)
-    ((start, end),) = path.contact_intervals()[0]
+    ((start, end),) = path.contact_intervals[0]
     assert (start, end - start) == pytest.approx((5 * math.pi / 12, math.sqrt(3)), abs=2e-3)
     sliding = (path.ts > start + 0.01) & (path.ts < end - 0.01)
     assert path.multipliers[sliding, 0] == pytest.approx(

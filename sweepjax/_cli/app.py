@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ from .. import problems
 from .._runtime import use_compilation_cache
 from .experiment import Experiment, redraw
 
-NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+NOT_CONVERGED, BAD_INPUT, CRASHED, INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(
     help="Optimal control of sweeping processes.",
@@ -42,6 +43,9 @@ def _reporting(hint: str = "") -> Iterator[None]:
     except (ValueError, TypeError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise typer.Exit(BAD_INPUT) from None
+    except Exception:
+        traceback.print_exc()
+        raise typer.Exit(CRASHED) from None
     except KeyboardInterrupt:
         print(f"\ninterrupted.{hint}", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None

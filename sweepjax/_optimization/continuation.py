@@ -25,9 +25,9 @@ _NEAR = 5
 _FINEST = 1e-13
 
 
-def _tolerance(level: float, tol: float) -> float:
+def _tolerance(run: Run, level: float, top: float) -> float:
     """Soft stages only lead the way, so they need not be solved to the end."""
-    return max(0.1 * tol, 0.02 / level**1.1)
+    return max(run.minimizer.finest, 0.02 / level**1.1 if level < top else 0.0)
 
 
 def _advance(run: Run, top: float, evaluations: int) -> None:
@@ -83,7 +83,7 @@ def _raise_gamma(run: Run) -> Task[Verdict]:
         run.minimizer.polishing = level > top
         # The penalty moves the path by about ln γ/γ, so no constraint can hold more closely.
         bias = math.log(level) / level
-        verdict = yield from run.stage(run.scales.penalty(level), _tolerance(level, tol), bias)
+        verdict = yield from run.stage(run.scales.penalty(level), _tolerance(run, level, top), bias)
         if not run.advanced:
             assert verdict is not None
             return verdict

@@ -85,7 +85,9 @@ class Run:
         model, state = self.model, self.state
         if self.settings.schedule is None and state.stages == 1:
             model.structure = self.structure  # only the softest stage needs long neighbour lists
-        shifted = yield from self.start.shifted(penalty)
+        # The shift goes by the gain, which must then be in the problem's own scales.
+        unit = self.scales.log_rates if self.settings.schedule is None else 0.0
+        shifted = yield from self.start.shifted(penalty._replace(log_gain=penalty.log_gain - unit))
         grid = padded_grid(self._positions())
         sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach)
         squashed = self.cold and not state.stages

@@ -46,6 +46,10 @@ class Minimizer:
         self.variables = Variables(model.problem, settings.intervals, scales.reach)
         self.polishing = False  # only the grid is finer than when the optimizer last converged
         self.idle = False  # the last stage found nothing to gain
+        self.hasty = model.structure.crowd is not None and settings.tol >= 1e-3
+        # Slow progress says little about what is left to gain, so a loose tol does not loosen the
+        # optimizer as much. Only a crowd's gradients are too dear and too noisy for that.
+        self.finest = min(0.1 * settings.tol, np.inf if self.hasty else 1e-4 * settings.tol**0.5)
         # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
         self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else 1e-3)
 
@@ -85,9 +89,9 @@ class Minimizer:
         most = max(min(most, self.budget, max(int(_CALL_WORK / work), 40), 2 ** (SNAPSHOTS - 1)), 1)
         z = variables.encode(state.controls, state.horizon)
         # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.
-        floor = self.floor * (1.0 if squashed else min(1.0, 0.1 * settings.tol / tolerance))
+        floor = self.floor * (1.0 if squashed else min(1.0, self.finest / tolerance))
         rules = Rules(tolerance, floor, least, most, squashed)
-        brief = self.polishing or settings.tol >= 1e-3
+        brief = self.polishing or self.hasty
         inputs = sub, z, state.pairs, rules._replace(window=3, patience=0.3) if brief else rules
         while True:
             began = solving_seconds()

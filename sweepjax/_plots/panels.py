@@ -64,9 +64,7 @@ def multipliers(ax: Axes, trajectory: Trajectory) -> None:
 
 def contacts(ax: Axes, trajectory: Trajectory) -> None:
     """When each constraint acts."""
-    acting = [
-        (i, *span) for i, spans in enumerate(trajectory.contact_intervals()) for span in spans
-    ]
+    acting = [(i, *span) for i, spans in enumerate(trajectory.contact_intervals) for span in spans]
     if acting:
         ax.hlines(*np.transpose(acting), lw=8 if trajectory.constraint_count <= _MANY else 1)
     ax.set(xlim=(0, trajectory.ts[-1] or 1), ylim=(-0.5, max(trajectory.constraint_count, 1) - 0.5))
