@@ -14,8 +14,9 @@ from .march import Setup
 from .model import Structure
 from .stepper import Stepper
 
-# Beyond this many steps × rows, a long gradient recomputes blocks of steps instead of storing them.
-_CHECKPOINT_FROM = 2**15
+# From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
+# low, so that the time of a gradient is proportional to its steps.
+_CHECKPOINT_FROM = 32
 
 
 class Scanned(NamedTuple):
@@ -56,7 +57,7 @@ def _scan(
 
     y0 = stepper.system.lift(setup.start)
     carry = y0, stepper.init(y0)
-    if steps <= 128 or steps * (structure.n + structure.rows) <= _CHECKPOINT_FROM:
+    if steps < _CHECKPOINT_FROM:
         controls = jnp.repeat(setup.controls, substeps, axis=0)
         (y, memory), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
     else:
