@@ -166,7 +166,10 @@ class Run:
             )
             self.checked = found[:2]
         coarse, fine = self.checked
-        return fine, abs(coarse.cost - fine.cost) + 1e-13 * abs(fine.cost) if fine.ok else math.nan
+        if not fine.ok:
+            return fine, math.nan
+        # Two grids can agree by luck far more closely than either is right.
+        return fine, max(abs(coarse.cost - fine.cost), 0.01 * self.allowed(fine.cost))
 
     def outcome(self, verdict: Verdict) -> Task[Outcome]:
         """Check the end of a schedule on the sweeping process."""
