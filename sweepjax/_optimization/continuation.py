@@ -58,7 +58,9 @@ def _advance(run: Run, top: float, evaluations: int) -> None:
 def _shortfall(run: Run, real: Path) -> float:
     """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
     assert run.solved is not None
-    return max(abs(real.cost - run.solved.cost) / run.allowed(real.cost), run.infeasibility(real))
+    return max(
+        abs(real.cost - run.solved.cost) / run.settings.allowed(real.cost), run.infeasibility(real)
+    )
 
 
 def _confirm(run: Run, coarse: Path | None, real: Path) -> Task[Path]:
@@ -130,7 +132,9 @@ def _settled(run: Run) -> bool:
     if isinstance(run.settings.integrator, Implicit) or not run.model.structure.r:
         return False
     costs = [row.cost for row in run.state.history[-3:]]
-    return run.state.level > 3e5 or (len(costs) == 3 and np.ptp(costs) <= run.allowed(costs[-1]))
+    return run.state.level > 3e5 or (
+        len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
+    )
 
 
 def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:

@@ -58,6 +58,10 @@ class Settings:
         """Whether the solver chooses the steps."""
         return isinstance(self.integrator, Implicit) and not self.integrator.substeps
 
+    def allowed(self, cost: float) -> float:
+        """The error that tol allows in a cost."""
+        return self.tol * max(1.0, abs(cost))
+
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""
         return dataclasses.replace(self, on_stage=None, on_iterate=None, journal=None, **changes)

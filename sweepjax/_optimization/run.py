@@ -47,16 +47,12 @@ class Run:
             *guess, 0 * weights, weights, pairs, scales.states, level, COARSE, scales.grid
         )
         self.state = state if saved is None else State.from_arrays(saved)
-        self.minimizer = Minimizer(model, settings, start, scales, self.state)
+        self.minimizer = Minimizer(model, settings, scales, self.state)
         self.process = Penalty.uniform(math.inf, model.structure.penalties)
         self.solved: Solved | None = None
         self.advanced = False  # the last stage gave a finite cost
         self.lost: Path | None = None  # a real path that failed, and so ended the run
         self.checked: tuple[Path, Path] | None = None
-
-    def allowed(self, cost: float) -> float:
-        """The error that tol allows in a cost."""
-        return self.settings.tol * max(1.0, abs(cost))
 
     def setup(self, penalized: bool = False) -> Setup:
         """The present controls, on the sweeping process or under the last stage's penalty."""
@@ -153,7 +149,11 @@ class Run:
 
     def disagreement(self, coarse: Path, fine: Path) -> float:
         """How far two costs are apart, in units of what is allowed. The half is a margin."""
-        return 2 * abs(coarse.cost - fine.cost) / self.allowed(fine.cost) if coarse.ok else math.inf
+        return (
+            2 * abs(coarse.cost - fine.cost) / self.settings.allowed(fine.cost)
+            if coarse.ok
+            else math.inf
+        )
 
     def measure(self) -> Task[tuple[Path, float]]:
         """The real path of the present controls, and the error of its cost."""
@@ -169,7 +169,7 @@ class Run:
         if not fine.ok:
             return fine, math.nan
         # Two grids can agree by luck far more closely than either is right.
-        return fine, max(abs(coarse.cost - fine.cost), 0.01 * self.allowed(fine.cost))
+        return fine, max(abs(coarse.cost - fine.cost), 0.01 * self.settings.allowed(fine.cost))
 
     def outcome(self, verdict: Verdict) -> Task[Outcome]:
         """Check the end of a schedule on the sweeping process."""
@@ -178,7 +178,7 @@ class Run:
         if verdict.status is Status.SUCCESS:
             if not path.ok:
                 verdict = yield from explain(model, IMPLICIT, self.setup(), path)
-            elif error > self.allowed(path.cost):
+            elif error > self.settings.allowed(path.cost):
                 message = f"the real cost is uncertain by {error:.1e} on every grid. Loosen tol."
                 verdict = Verdict(Status.INACCURATE, message)
             elif isinstance(integrator, RK4):

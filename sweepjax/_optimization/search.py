@@ -80,9 +80,6 @@ class _Search:
         self.evaluations += outcome.evaluations
         return outcome
 
-    def allowed(self, cost: float) -> float:
-        return self.settings.tol * max(1.0, abs(cost))
-
     def rescue(self, outcome: Outcome, guess: Guess, path: Path, name: str) -> Task[Outcome]:
         """Look further if a run ended no better than its guess, or with its constraints unmet."""
         model, settings, status = self.model, self.settings, outcome.verdict.status
@@ -146,7 +143,7 @@ class _Search:
         if check.schedule is not None:
             gain = outcome.solved.cost - other.solved.cost
         feasible = check.schedule or outcome.violation <= max(settings.tol, other.violation)
-        if gain <= self.allowed(other.path.cost) and feasible:
+        if gain <= self.settings.allowed(other.path.cost) and feasible:
             outcome.verdict = outcome.verdict if status is Status.SUCCESS else SOLVED
         elif status is Status.SUCCESS and not simplex:
             text = f"the optimizer stalled {gain:.1e} above the optimum. {outcome.verdict.message}"

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._integration.cone import Leeway
-from .._integration.geometry import Start
 from .._integration.model import Model
 from .._integration.program import Task, compile_seconds
 from .._status import Status
@@ -38,10 +37,8 @@ def _tame(sub: Subproblem) -> Subproblem:
 class Minimizer:
     """Lowers the objective of one stage after another, and keeps `state` up to date."""
 
-    def __init__(
-        self, model: Model, settings: Settings, start: Start, scales: Scales, state: State
-    ) -> None:
-        self.model, self.settings, self.start = model, settings, start
+    def __init__(self, model: Model, settings: Settings, scales: Scales, state: State) -> None:
+        self.model, self.settings = model, settings
         self.scales, self.state = scales, state
         self.variables = Variables(model.problem, settings.intervals, scales.reach)
         self.polishing = False  # only the grid is finer than when the optimizer last converged
