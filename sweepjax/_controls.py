@@ -20,7 +20,7 @@ Face = tuple[Callable[[Array], Array], Array]
 
 # `unsquash` keeps this far from the boundary, where the gradient of tanh vanishes.
 _MARGIN = 0.02
-_ON_BOUNDARY = 1e-10
+ON_BOUNDARY = 1e-10
 
 
 def _library(*arrays: Any) -> Any:
@@ -133,7 +133,7 @@ class Box(ControlSet):
         return xp.where(below & above, two_sided, xp.where(below | above, one_sided, u))
 
     def face(self, u: Array, gradient: Array) -> Face:
-        near = _ON_BOUNDARY * self.scale
+        near = ON_BOUNDARY * self.scale
         held = ((u <= self.lower + near) & (gradient >= 0)) | (
             (u >= self.upper - near) & (gradient <= 0)
         )
@@ -185,7 +185,7 @@ class Ball(ControlSet):
         _, length = self._polar(u - self.center)
         normal = (u - self.center) / length
         push = -(gradient * normal).sum(-1, keepdims=True)
-        held = (length >= self.radius * (1 - _ON_BOUNDARY)) & (push > 0)
+        held = (length >= self.radius * (1 - ON_BOUNDARY)) & (push > 0)
         normal = jnp.where(held, normal, 0.0)
         curvature = jnp.broadcast_to(jnp.where(held, push / self.radius, 0.0), u.shape)
         return lambda v: v - normal * (v * normal).sum(-1, keepdims=True), curvature
@@ -229,7 +229,7 @@ class Simplex(ControlSet):
 
     def face(self, u: Array, gradient: Array) -> Face:
         # A zero component is released if its gradient is under the mean of the free ones.
-        inside = u > _ON_BOUNDARY
+        inside = u > ON_BOUNDARY
         lower = inside[..., None, :] | (gradient[..., None, :] <= gradient[..., :, None])
         means = (lower * gradient[..., None, :]).sum(-1) / lower.sum(-1)
         free = inside | (gradient < means)

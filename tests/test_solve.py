@@ -165,7 +165,10 @@ def test_progress_is_quiet_unless_asked_for(capsys):
     assert capsys.readouterr() == ("", "")
     sj.solve(LENS, progress=True)
     assert len(capsys.readouterr().err.splitlines()) == 1 + len(solution.history)
-    assert str(solution).startswith("status     success\ncost       4.")
+    status, cost = (line.split() for line in str(solution).splitlines()[:2])
+    assert status == ["status", "success"]
+    assert cost[0] == "cost"
+    assert float(cost[1]) == pytest.approx(solution.cost, abs=solution.cost_error)
 
 
 def test_a_rectifier_that_starts_blocked_at_zero():

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .cone import EXACT, Leeway
@@ -33,6 +34,15 @@ class Grid(NamedTuple):
     steps: Any
 
 
+class End(NamedTuple):
+    """The first few components of x(T), the Hessian of `value` in them, and their gradients."""
+
+    x: Array
+    curvature: Array
+    controls: Array
+    horizon: Array
+
+
 class Sweep(NamedTuple):
     """The result of a forward and a backward pass."""
 
@@ -44,6 +54,7 @@ class Sweep(NamedTuple):
     horizon: Array
     data: Array
     adjoints: Array  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
+    end: End | None = None
 
 
 class _Forward(NamedTuple):
@@ -54,6 +65,8 @@ class _Forward(NamedTuple):
 
 
 class _Backward(NamedTuple):
+    """Gradients, with a row for each followed component of x(T) and one for all the rest."""
+
     y: Array
     controls: Array
     horizon: Array
@@ -89,12 +102,14 @@ def sweep(
     *,
     gradient: bool = True,
     in_data: bool = False,
+    followed: int = 0,
     leeway: Leeway = EXACT,
 ) -> Sweep:
     """Evaluate `merit(cost, constraints)` and its gradient.
 
     `inputs` is (data, penalty, start, controls, horizon). The gradient in the problem's data is
-    computed only if `in_data` is set.
+    computed only if `in_data` is set. The first `followed` components of x(T) also get gradients
+    of their own.
     """
     data, penalty, start, controls, horizon = inputs
     stepper = Stepper(structure, integrator, data, penalty, leeway)
@@ -113,6 +128,12 @@ def sweep(
     samples = min(capacity, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
     steps = over_lanes(grid.steps)
     blocks = (steps + block - 1) // block
+    rows = followed + (followed < y0.size or paths > 0)
+    rest = np.arange(rows) >= followed
+
+    def combined(slope: Array, parts: Array) -> Array:
+        shares = jnp.concatenate([slope[:followed], jnp.ones(rows - followed)])
+        return (shares.reshape(rows, *(1,) * (parts.ndim - 1)) * parts).sum(0)
 
     def locate(k: Array) -> tuple[Array, Array, Array, Array]:
         ends = lax.dynamic_slice_in_dim(grid.positions, jnp.minimum(k, grid.steps - 1), 2)
@@ -149,7 +170,8 @@ def sweep(
 
         return lax.while_loop(unfinished, advance, (index * block, state, tape))[1:]
 
-    def backward(k: Array, record: Any, state: _Backward, weights: Array, at: Array) -> _Backward:
+    def backward(k: Array, record: Any, state: _Backward, seeds: tuple, at: Array) -> _Backward:
+        slope, weights = seeds[:2]
         ends, interval, halves, u = locate(k)
         memory = first.memory._replace(stages=record[1])
 
@@ -166,16 +188,20 @@ def sweep(
         def varying(y: Array, u: Array, t: Array, d: Array) -> tuple[Array, Array]:
             return replay(y, u, t if system.problem.free_time or in_data else horizon, d)
 
-        pulled = jax.vjp(varying, record[0], u, horizon, data)[1]((state.y, jnp.ones(())))
+        pull = jax.vjp(varying, record[0], u, horizon, data)[1]
+        if rows == 1:
+            pulled = tuple(part[None] for part in pull((state.y[0], 1.0 * rest[0])))
+        else:
+            pulled = jax.vmap(pull)((state.y, 1.0 * rest))
         live = k < grid.steps
         dy = jnp.where(live, pulled[0], state.y)
         du, dt, dd = (jnp.where(live, part, 0.0) for part in pulled[1:])
-        sample = jnp.concatenate([ends[:1], dy[: structure.n]])
+        sample = jnp.concatenate([ends[:1], combined(slope, dy)[: structure.n]])
         return _Backward(
             dy,
             _write(state.controls, interval, _read(state.controls, interval) + du),
             state.horizon + dt,
-            state.data + dd if in_data else state.data,
+            state.data + combined(slope, dd) if in_data else state.data,
             _write(state.adjoints, k * samples // steps, sample),
         )
 
@@ -200,8 +226,10 @@ def sweep(
         state, tape = run_block(index, _Forward(*begin, *state[2:]), tape)
         last = choose(outward, state, last)
         pulled = jax.grad(finish, (0, 1, 2), has_aux=True)(last.y, last.peaks, data)[0]
+        others = jnp.where(np.arange(y0.size) >= followed, pulled[0], 0.0)
+        seeds = jnp.where(rest[:, None], others, np.eye(rows, y0.size))
         back = back._replace(
-            y=jnp.where(outward, pulled[0], back.y), data=jnp.where(outward, pulled[2], back.data)
+            y=jnp.where(outward, seeds, back.y), data=jnp.where(outward, pulled[2], back.data)
         )
         end = jnp.concatenate([jnp.full(1, intervals, float), pulled[0][: structure.n]])
         back = back._replace(adjoints=_write(back.adjoints, jnp.array(samples), end))
@@ -210,14 +238,29 @@ def sweep(
 
         def reverse(i: Array, back: _Backward) -> _Backward:
             slot = length - 1 - i
-            return backward(index * block + slot, _read(tape, slot), back, pulled[1], last.peak_at)
+            return backward(index * block + slot, _read(tape, slot), back, pulled, last.peak_at)
 
         back = lax.fori_loop(0, length * healthy * (count >= blocks - 1), reverse, back)
         return state, last, checkpoints, tape, back
 
     adjoints = jnp.full((samples + 1, structure.n + 1), -1.0)
-    back = _Backward(y0, jnp.zeros_like(controls), jnp.zeros(()), jnp.zeros_like(data), adjoints)
+    shapes = (rows, y0.size), (intervals, rows, structure.m), (rows,), data.shape
+    back = _Backward(*map(jnp.zeros, shapes), adjoints)  # type: ignore[call-arg]
     carry = first, first, _buffers(first[:2], -(-capacity // block)), _buffers(record, block), back
     _, last, _, _, back = lax.fori_loop(0, 2 * blocks - 1, visit, carry)
-    value, outputs = finish(last.y, last.peaks, data)
-    return Sweep(value, *outputs, last.memory.code, *back[1:])
+
+    def at_end(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        return finish(jnp.concatenate([x, last.y[followed:]]), last.peaks, data)
+
+    def sloped(x: Array) -> tuple[Array, tuple]:
+        result, slope = jax.value_and_grad(at_end, has_aux=True)(x)
+        return slope, (slope, *result)
+
+    x, parts = last.y[:followed], (back.controls.swapaxes(0, 1), back.horizon)
+    if followed:
+        curvature, (slope, value, outputs) = jax.jacfwd(sloped, has_aux=True)(x)
+    else:
+        curvature, slope, (value, outputs) = jnp.zeros((0, 0)), x, at_end(x)
+    end = End(x, curvature, *(part[:followed] for part in parts))
+    (cost, constraints), (du, dt) = outputs, (combined(slope, part) for part in parts)
+    return Sweep(value, cost, constraints, last.memory.code, du, dt, back.data, back.adjoints, end)

@@ -23,7 +23,11 @@ Result = TypeVar("Result")
 Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 
 # LLVM's level 2 compiles these loops a fifth sooner than level 3, and they run as fast.
-_CPU_OPTIONS = {"xla_backend_optimization_level": 2}
+# Sums that are not split into trees also compile sooner, and run faster at these lengths.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 2,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
 

@@ -1,12 +1,12 @@
 """Projected L-BFGS as one compiled loop, with one call site of the objective.
 
-Each pass of the loop evaluates one trial point. Directions come from optax's L-BFGS recursion on
-the face of U that descent is held on, and a weak Wolfe search follows their projection onto U.
+Each pass of the loop evaluates one trial point, learns curvature from it whether it is better or
+not, and proposes the next. A trust radius bounds the steps.
 
 With ε = tolerance × the cost's scale, the loop has converged when
 - neither a natural projected-gradient step nor the quasi-Newton step promises a gain of ε, or
-- a window of iterations that ends with a plain gradient step gained less than ε, or
-- not even a plain gradient step gains anything, as at a kink.
+- a window of iterations that ends with a plain step gained less than ε, or
+- not even a plain step gains anything, as at a kink.
 """
 
 import functools
@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from .._integration.adjoint import Sweep, choose
@@ -26,23 +25,10 @@ from .._integration.program import Program, program
 from .._integration.stepper import in_lanes, over_lanes
 from .._status import Status
 from .objective import Point, Subproblem, Variables, constraint_count, evaluate_at, padded_grid
+from .step import Pairs, Step, dot, propose
 
 SNAPSHOTS = 10
 _WINDOW = 8
-_MEMORY_NUMBERS = 2**13
-
-
-class Pairs(NamedTuple):
-    """The L-BFGS memory, oldest first: steps and changes of the gradient."""
-
-    steps: Any
-    changes: Any
-
-    @classmethod
-    def empty(cls, size: int) -> "Pairs":
-        """No curvature known. Small problems can afford a long memory."""
-        none = np.zeros((min(max(_MEMORY_NUMBERS // size, 12), 40, size + 4), size))
-        return cls(none, none)
 
 
 class Rules(NamedTuple):
@@ -64,6 +50,7 @@ class Descent(NamedTuple):
     swept: Sweep
     pairs: Pairs
     converged: Any
+    stationary: Any  # if not, it converged because progress ceased
     evaluations: Any
     iterations: Any
     first_value: Any
@@ -71,66 +58,34 @@ class Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
-    base: Point
-    direction: Array
-    plain: Array  # the direction ignores the memory
-    length: Array
-    low: Array
-    high: Array
-    tries: Array
-    recent: Array  # the values at the last bases
+    step: Step
+    radius: Array
+    stretch: Array  # by how much the step may be made longer
+    plain: Array  # the step ignores the memory
+    tries: Array  # rejected since the last iteration
+    recent: Array  # the values after the last iterations
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(-1)
+def _secant(old: Point, new: Point, root: Array, pull: Array) -> tuple[Array, Array]:
+    """A step, and the change of the gradient that the curvature `root` of the end leaves over."""
+    known = dot(root.T, dot(root, new.end - old.end))
+    force = dot(old.root.T, pull)
+    change = dot(new.jacobian.T, force - known) - dot(old.jacobian.T, force)
+    return new.z - old.z, new.gradient - old.gradient + change
 
 
-def _direction(variables: Variables, point: Point, pairs: Pairs, plain: Array) -> Array:
-    z, gradient = point.z, point.gradient
-
-    def newest(values: Array, valid: Array, otherwise: Array) -> Array:
-        order = jnp.arange(valid.size)
-        last = jnp.where(valid, order, -1).max()
-        return jnp.where(last < 0, otherwise, jnp.where(order == last, values, 0.0).sum())
-
-    def curvatures(steps: Array, changes: Array) -> tuple[Array, Array, Array]:
-        inner, square = _dot(steps, changes), _dot(changes, changes)
-        valid = (inner > 1e-10 * jnp.sqrt(square * _dot(steps, steps))) & (square > 0) & ~plain
-        return inner, inner / square, valid
-
-    # Variables that a short gradient step takes to their bound are held there.
-    free = variables.face(z, gradient)[0](gradient)
-    first = (
-        0.3 * jnp.maximum(1.0, 1e-3 * jnp.abs(z).max()) / jnp.maximum(jnp.abs(free).max(), 1e-100)
-    )
-    short = jnp.minimum(newest(*curvatures(*pairs)[1:], first), 0.03 * first)
-    probe = variables.project(z - short * gradient)
-    along, bend = variables.face(probe, gradient)
-    steps = jax.vmap(along)(pairs.steps)
-    changes = jax.vmap(along)(pairs.changes) + bend * steps
-    inner, ratios, valid = curvatures(steps, changes)
-    # A step that mostly moved variables now held says little about the curvature of the others.
-    valid &= _dot(steps, steps) >= 0.97 * _dot(pairs.steps, pairs.steps)
-    # s·y/y·y leans toward the stiffest directions, which the memory already knows.
-    scale = 1.5 * newest(ratios, valid, first)
-    # optax writes the newest pair itself; at count 0 it clears the last slot, so add a spare one.
-    spare = functools.partial(jnp.pad, pad_width=((0, 1), (0, 0)))
-    weights = jnp.pad(jnp.where(valid, 1 / (scale * inner), 0.0), (0, 1))
-    state = optax.ScaleByLBFGSState(
-        jnp.int32(0), z, z, spare(steps), spare(scale * changes), weights
-    )
-    recursion = optax.scale_by_lbfgs(weights.size, scale_init_precond=False)
-    newton: Any = recursion.update(scale * along(gradient), state, z)[0]
-    return probe - z - along(probe - z + newton)
+def _curvature(pairs: Pairs) -> Array:
+    """|y|/|s| of the last pair, or 0 if that pair does not curve upward."""
+    step, change = pairs.newest()
+    size = jnp.sqrt(dot(change, change))
+    return jnp.where(dot(step, change) > 1e-8 * size, size, 0.0)
 
 
-def _next_length(search: _Search, trial: Point, slope: Array, enough: Array) -> _Search:
-    length = search.length
-    low, high = jnp.where(enough, length, search.low), jnp.where(enough, search.high, length)
-    fitted = -slope / (2 * (trial.value - search.base.value - slope))
-    shorter = length * jnp.where(fitted > 0, jnp.clip(fitted, 0.02, 0.5), 0.2)
-    length = jnp.where(high == jnp.inf, 4 * length, jnp.where(low > 0, (low + high) / 2, shorter))
-    return search._replace(length=length, low=low, high=high, tries=search.tries + 1)
+def _first_stiffness(variables: Variables, point: Point, room: Array, seen: Array) -> Array:
+    """The last stage's σ, or else one with which a gradient step takes a third of the room."""
+    free = variables.face(point.z, point.gradient)[0](point.gradient)
+    fresh = jnp.maximum(jnp.abs(free).max(), 1e-100) / (0.3 * room)
+    return jnp.where(seen > 0, jnp.clip(seen, 1e-7 * fresh, 1e3 * fresh), fresh)
 
 
 def _descend(
@@ -147,65 +102,69 @@ def _descend(
 
     def attempt(carry: tuple[Descent, _Search]) -> tuple[Descent, _Search]:
         run, search = carry
-        base, opening = search.base, run.evaluations == 0
-        trial, swept = objective(variables.project(base.z + search.length * search.direction))
-        lower = trial.value < run.point.value
-        best, kept = choose(lower | opening, (trial, swept), (run.point, run.swept))
+        base, step, opening = run.point, search.step, run.evaluations == 0
+        share = jnp.minimum(search.stretch, search.radius / (jnp.abs(step.move).max() + 1e-300))
+        trial, swept = objective(variables.project(base.z + share * step.move))
+        slope, length = dot(base.gradient, trial.z - base.z), jnp.abs(trial.z - base.z).max()
+        change = trial.value - base.value
+        better = ~opening & (change < 1e-4 * jnp.minimum(slope, 0.0))
+        best, kept = choose(opening | better, (trial, swept), (base, run.swept))
         overflow = swept.code == Status.CONTACT_OVERFLOW.code
         kept = kept._replace(code=jnp.where(overflow, swept.code, kept.code))
         size = jnp.maximum(jnp.abs(kept.cost), rules.floor)
         small = rules.tolerance * size
+        futile = jnp.abs(slope) <= jnp.maximum(rules.patience * small, 1e-15 * jnp.abs(base.value))
+        ended = opening | better | futile | (search.tries >= 30)
+        slow = ~(opening | better) | (search.recent[-rules.window] - best.value <= small)
 
-        slope = _dot(base.gradient, trial.z - base.z)
-        onward = variables.project(base.z + 1.0001 * search.length * search.direction) - trial.z
-        enough = lower & (trial.value <= base.value + 1e-4 * slope)
-        level = _dot(trial.gradient, onward) >= 0.9e-4 * slope
-        search = _next_length(search, trial, slope, enough)
-        futile = ~enough & (
-            jnp.abs(slope) <= jnp.maximum(rules.patience * small, 1e-15 * jnp.abs(base.value))
-        )
-        bracketed = (search.low > 0) & (search.high < jnp.inf)
-        ended = opening | (enough & level) | futile | (search.tries >= jnp.where(bracketed, 6, 30))
+        pairs = run.pairs.add(*_secant(base, trial, best.root, step.pull), jnp.isfinite(change))
+        seen, room = _curvature(pairs), jnp.maximum(1.0, 1e-3 * jnp.abs(best.z).max())
+        fitted = -slope / (2 * (change - slope))
+        shrink = jnp.where(fitted > 0, jnp.clip(fitted, 0.1, 0.5), 0.2)
+        used = step.stiffness / jnp.minimum(share, 1.0)
+        onward = jnp.where(seen > 0, jnp.maximum(seen, used / 10), used / 4)
+        stiffness = jnp.where(better, onward, step.stiffness / jnp.where(ended, 1.0, shrink))
+        stiffness = jnp.where(opening, _first_stiffness(variables, best, room, seen), stiffness)
+        wider = jnp.where(search.tries > 0, 2 * length, jnp.maximum(3 * length, search.radius))
+        radius = jnp.where(better, wider, jnp.where(ended, room / 2, shrink * length))
+        # B cannot be negative, so where it should cancel KᵀK the model's steps are too short.
+        straight = better & (change < 0.9 * slope) & (seen == 0)
+        stretch = jnp.where(straight, jnp.maximum(3 * share, 1.0), 1.0)
+        plain = jnp.where(ended, slow, search.plain)
+        step = propose(variables, best, pairs, stiffness, plain)
 
-        moved = best.value < base.value
-        pair = best.z - base.z, best.gradient - base.gradient
-        longer = Pairs(*(jnp.vstack([a[1:], b]) for a, b in zip(run.pairs, pair, strict=True)))
-        pairs = choose(ended & moved & ~opening, longer, run.pairs)
-        slow = ~moved | (search.recent[-rules.window] - best.value <= small)
-        direction = lax.cond(
-            ended, lambda: _direction(variables, best, pairs, slow), lambda: search.direction
-        )
-
-        def gain(step: Array) -> Array:
-            return jnp.abs(_dot(best.gradient, variables.project(best.z + step) - best.z))
-
-        natural = gain(-intervals / size * best.gradient)
-        stationary = (natural <= small) & (gain(direction) <= 0.1 * small)
+        # The end's own curvature takes care of the part of the gradient that is left out here.
+        rest = best.gradient + dot(best.jacobian.T, dot(best.root.T, step.pull))
+        natural = jnp.abs(dot(rest, variables.project(best.z - intervals / size * rest) - best.z))
+        # Curvature that was measured over a long step may be far above the curvature here.
+        trusted = jnp.where(better & (change < -10 * small), 1e-3, 0.1) * small
+        stationary = (natural <= small) & (jnp.abs(dot(best.gradient, step.move)) <= trusted)
         iterations = run.iterations + (ended & ~opening)
         converged = ended & (iterations >= rules.least) & (stationary | (slow & search.plain))
-        recent = jnp.append(search.recent[1:], best.value)
-        fresh = _Search(best, direction, slow, 1.0, 0.0, jnp.inf, 0, recent)  # type: ignore[arg-type]
+        recent = jnp.where(ended, jnp.append(search.recent[1:], best.value), search.recent)
         later = (2 ** jnp.arange(SNAPSHOTS) > run.evaluations)[:, None]
         new = Descent(
             best,
             kept,
             pairs,
             converged & (kept.code == 0),
+            stationary,
             run.evaluations + 1,
             iterations,
             jnp.where(opening, trial.value, run.first_value),
             jnp.where(later, best.z, run.snapshots),
         )
-        after = new, choose(ended, fresh, search)
+        tries = jnp.where(ended, 0, search.tries + 1)
+        after = new, _Search(step, radius, stretch, plain, tries, recent)
         return choose(going(run), after, carry) if in_lanes() else after
 
     zero, never, count = jnp.zeros(()), jnp.array(False), jnp.zeros((), int)
-    start = Point(z, zero + jnp.inf, jnp.zeros_like(z))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, z)[1])
-    run = Descent(start, blank, pairs, never, count, count, zero, jnp.zeros((SNAPSHOTS, z.size)))
-    search = _Search(
-        start, start.gradient, never, zero, zero, zero, count, jnp.full(_WINDOW, jnp.inf)
-    )
+    start, blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, z))
+    start = start._replace(z=z, value=zero + jnp.inf)
+    snapshots = jnp.zeros((SNAPSHOTS, z.size))
+    run = Descent(start, blank, pairs, never, never, count, count, zero, snapshots)
+    still = Step(start.gradient, start.end, zero + 1)
+    search = _Search(still, zero + 1, zero + 1, never, count, jnp.full(_WINDOW, jnp.inf))
     return lax.while_loop(
         lambda carry: over_lanes(going(carry[0]).astype(int)) > 0, attempt, (run, search)
     )[0]

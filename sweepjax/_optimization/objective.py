@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._controls import ControlSet, NoControl
+from .._controls import ON_BOUNDARY, Box, ControlSet, NoControl
 from .._integration.adjoint import PEAKS_PER_INTERVAL, Grid, Sweep, sweep
 from .._integration.cone import EXACT, Leeway
 from .._integration.integrators import Integrator
@@ -22,6 +22,9 @@ from .._integration.model import Structure
 from .._integration.penalty import Penalty
 from .._problem import Problem
 from .._status import Status
+
+# Each followed component adds a row to the backward pass.
+_MOST_FOLLOWED = 8
 
 
 class Subproblem(NamedTuple):
@@ -43,6 +46,16 @@ class Point(NamedTuple):
     z: Array
     value: Array
     gradient: Array
+    end: Array  # the followed components of x(T)
+    jacobian: Array  # theirs in z
+    root: Array  # R, with RᵀR the convex part of the value's Hessian in them
+
+
+def followed_count(structure: Structure) -> int:
+    """How many components of x(T) the optimizer follows one by one: all of a few, or none."""
+    names = "terminal_cost", "terminal_equalities", "terminal_inequalities"
+    matters = any(structure.lengths[name] for name in names)
+    return structure.n if matters and structure.n <= _MOST_FOLLOWED else 0
 
 
 def constraint_count(structure: Structure, intervals: int) -> int:
@@ -77,6 +90,15 @@ class Variables:
             low = xp.maximum(problem.horizon.lower, 1e-9 * self.nominal)
             self.times = low, problem.horizon.upper
             self.bounds = self._clock(low), self._clock(problem.horizon.upper)
+        # A box needs no rows. Flat bounds make the optimizer's loops much cheaper.
+        self.box: list[Array] | None = None
+        if xp is jnp and isinstance(box := self.control_set, Box):
+            self.box = []
+            for bound, side, clock in zip(
+                (box.lower, box.upper), (-1, 1), self.bounds, strict=True
+            ):
+                row = jnp.where(squashed, side * np.inf, (bound - self.middle) / self.unit)
+                self.box.append(self._join(jnp.broadcast_to(row, self.shape), clock))
 
     def _clock(self, horizon: Any) -> Any:
         return math.sqrt(self.shape[0]) * self.xp.log(horizon / self.nominal)
@@ -118,6 +140,8 @@ class Variables:
 
     def project(self, z: Any) -> Any:
         """The nearest admissible z."""
+        if self.box:
+            return jnp.minimum(jnp.maximum(z, self.box[0]), self.box[1])
         rows = self.rows(z)
         nearest = self._either(
             lambda: rows,
@@ -129,6 +153,9 @@ class Variables:
 
     def face(self, z: Array, gradient: Array) -> tuple[Callable[[Array], Array], Array]:
         """The projector onto the face on which descent from z is held, and its curvature."""
+        if self.box:
+            fixed = jnp.where(gradient > 0, z - self.box[0], self.box[1] - z) <= ON_BOUNDARY
+            return lambda v: jnp.where(fixed, 0.0, v), jnp.zeros(())
         tangent, bend = self.control_set.face(
             self.middle + self.rows(z) * self.unit, self.rows(gradient) / self.unit
         )
@@ -148,7 +175,7 @@ def evaluate(
     sub: Subproblem,
     controls: Array,
     horizon: Array,
-    **options: bool,
+    **options: Any,
 ) -> Sweep:
     """The augmented Lagrangian and its gradient. `options` go to `sweep`."""
 
@@ -160,19 +187,44 @@ def evaluate(
     return sweep(structure, integrator, inputs, sub.grid, merit, leeway=sub.leeway, **options)
 
 
+def _root(matrix: Array) -> Array:
+    """Cholesky's factor. Where the matrix is not positive, the negative part is left out."""
+    size = len(matrix)
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
+    least = 1e-12 * jnp.abs((matrix * np.eye(size)).sum(0))
+
+    def clear(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, root = state
+        here, diagonal = np.arange(size) == k, (left * np.eye(size)).sum(0)
+        bounds = jnp.sqrt(jnp.where(diagonal > least, diagonal, 0.0))
+        pivot = (bounds * here).sum()
+        row = (left * here).sum(1) / jnp.where(pivot > 0, pivot, jnp.inf)
+        row = jnp.clip(row, -bounds, bounds)
+        return left - row[:, None] * row, root + here[:, None] * row
+
+    return lax.fori_loop(0, size, clear, (matrix, jnp.zeros_like(matrix)))[1] if size else matrix
+
+
 def evaluate_at(
     structure: Structure, integrator: Integrator, sub: Subproblem, variables: Variables, z: Array
 ) -> tuple[Point, Sweep]:
     """`evaluate` in terms of z. A value or gradient that is not finite gets a status code."""
     (controls, horizon), pull = jax.vjp(variables.decode, z)
-    swept = evaluate(structure, integrator, sub, controls, horizon)
-    (gradient,) = pull((swept.controls, swept.horizon))
-    lost = ~jnp.isfinite(swept.value + (gradient * gradient).sum())
-    code = jnp.where(lost & (swept.code == 0), Status.NOT_FINITE.code, swept.code)
-    point = Point(
-        z, jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, gradient, 0.0)
+    followed = followed_count(structure)
+    swept = evaluate(structure, integrator, sub, controls, horizon, followed=followed)
+    end = swept.end
+    assert end is not None
+    (rows,) = jax.vmap(pull)(
+        (
+            jnp.concatenate([swept.controls[None], end.controls]),
+            jnp.append(swept.horizon, end.horizon),
+        )
     )
-    return point, swept._replace(code=code)
+    lost = ~jnp.isfinite(swept.value + (rows * rows).sum())
+    code = jnp.where(lost & (swept.code == 0), Status.NOT_FINITE.code, swept.code)
+    value, rows = jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, rows, 0.0)
+    point = Point(z, value, rows[0], end.x, rows[1:], _root(end.curvature))
+    return point, swept._replace(code=code, end=None)
 
 
 def padded_grid(positions: np.ndarray, least: int = 2**14) -> Grid:

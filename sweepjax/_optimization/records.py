@@ -9,9 +9,9 @@ import numpy as np
 from .._integration.diagnosis import Verdict
 from .._integration.integrators import Implicit, Integrator
 from .._integration.march import Path
-from .lbfgs import Pairs
 from .objective import Subproblem
 from .schedules import Schedule
+from .step import Pairs
 
 
 class Stage(NamedTuple):
@@ -88,15 +88,16 @@ class State:
 
     def arrays(self) -> dict[str, Any]:
         """The state as named arrays."""
-        return {**vars(self), "history": np.array(self.history, dtype=float)}
+        history = np.array(self.history, dtype=float)
+        return {**vars(self), "history": history, "pairs": self.pairs[:2], "written": self.pairs[2]}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
         """The inverse of `arrays`."""
         values: Any = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-        return cls(
-            **{**values, "pairs": Pairs(*arrays["pairs"]), "history": rows(arrays["history"])}
-        )
+        steps, changes = arrays["pairs"]
+        pairs = Pairs(steps, changes, values.pop("written"))
+        return cls(**{**values, "pairs": pairs, "history": rows(arrays["history"])})
 
 
 def rows(table: np.ndarray) -> list[Stage]:
@@ -112,6 +113,7 @@ class Solved(NamedTuple):
     constraints: Any
     gradient: Any  # in the controls
     stationarity: float
+    stalled: bool  # the optimizer stopped though its gradient still promised a gain
     adjoints: Any
 
 

@@ -13,12 +13,12 @@ from .._integration.model import Model
 from .._integration.penalty import Penalty
 from .._integration.program import Task
 from .._status import Status
-from .lbfgs import Pairs
 from .messages import failed_stage, violations
 from .objective import Subproblem, padded_grid
 from .records import Outcome, Settings, Solved, Stage, State
 from .scales import Scales
 from .stage import FIRST_WEIGHT, Minimizer
+from .step import Pairs
 
 # Where the default schedule begins, in the problem's own scales: from a cold and a warm start.
 SOFT, FIRM = 5.0, 1e3

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._controls import NoControl
 from .._integration.accuracy import COARSE, first_scales, follow
-from .._integration.diagnosis import Verdict, explain
+from .._integration.diagnosis import Verdict, explain, review
 from .._integration.geometry import Start, checked_start, look_program
-from .._integration.integrators import IMPLICIT
+from .._integration.integrators import IMPLICIT, RK4
 from .._integration.march import Path, Setup, march_program
 from .._integration.model import Model
 from .._integration.penalty import Penalty
@@ -115,6 +115,15 @@ class _Search:
             )
         return outcome
 
+    def _instability(self, outcome: Outcome) -> Task[str]:
+        """What goes wrong if the chosen integrator follows the controls of `outcome`."""
+        assert outcome.solved is not None
+        model, integrator, sub = self.model, self.settings.integrator, outcome.solved.sub
+        setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
+        path = yield from follow(model, integrator, setup, COARSE, self.scales.states)
+        verdict = yield from review(model, integrator, setup, path)
+        return verdict.message if verdict else ""
+
     def certify(self, outcome: Outcome) -> Task[Outcome]:
         """Judge a method that cannot judge itself by what the default one gains on its end."""
         settings, status = self.settings, outcome.verdict.status
@@ -123,7 +132,9 @@ class _Search:
         found, spent = Guess(outcome.controls, outcome.horizon), self.evaluations
         coarse = settings.schedule is None and not settings.refines
         simplex = isinstance(settings.optimizer, NelderMead)
-        unstable = bool(outcome.verdict.message)  # the only warning is of RK4's stability
+        # RK4's stability limit can stop an optimizer from either side. It is the only warning.
+        explicit = isinstance(settings.integrator, RK4) and self.model.structure.r > 0
+        unstable = explicit and bool(outcome.verdict.message or outcome.solved.stalled)
         if coarse and status in (Status.INACCURATE, Status.DIVERGED):
             check = settings.quiet(integrator=IMPLICIT, optimizer=None)
         elif status is Status.SUCCESS and (simplex or unstable):
@@ -146,8 +157,10 @@ class _Search:
         if gain <= self.settings.allowed(other.path.cost) and feasible:
             outcome.verdict = outcome.verdict if status is Status.SUCCESS else SOLVED
         elif status is Status.SUCCESS and not simplex:
-            text = f"the optimizer stalled {gain:.1e} above the optimum. {outcome.verdict.message}"
-            outcome.verdict = Verdict(Status.DIVERGED, text)
+            cause = outcome.verdict.message or (yield from self._instability(other))
+            if cause:
+                text = f"the optimizer stalled {gain:.1e} above the optimum. {cause}"
+                outcome.verdict = Verdict(Status.DIVERGED, text)
         elif status is Status.SUCCESS:
             outcome.verdict = Verdict(
                 Status.INACCURATE,

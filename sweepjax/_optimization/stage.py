@@ -10,12 +10,13 @@ from .._integration.cone import Leeway
 from .._integration.model import Model
 from .._integration.program import Task, compile_seconds
 from .._status import Status
-from .lbfgs import SNAPSHOTS, Descent, Pairs, Rules, descent_program
+from .lbfgs import SNAPSHOTS, Descent, Rules, descent_program
 from .nelder_mead import NelderMead, value_function
 from .objective import Subproblem, Variables, residuals
 from .optax_loop import optax_program
 from .records import Settings, Solved, State
 from .scales import Scales
+from .step import Pairs
 
 FIRST_WEIGHT = 10.0
 _LOOSE = 1e-4
@@ -186,7 +187,7 @@ class Minimizer:
         if optimizer is not None and not update:
             yield from self._follow_optax(sub, tolerance)
         elif squashed and not update:
-            yield from self._descend(_tame(sub), max(tolerance, 1e-2), most=20, squashed=True)
+            yield from self._descend(_tame(sub), max(tolerance, 1e-2), most=6, squashed=True)
         while True:
             run = yield from self._descend(sub, tolerance, least=min(update, 1), most=self.budget)
             if run.swept.code:
@@ -253,5 +254,6 @@ class Minimizer:
             constraints=swept.constraints.copy(),
             gradient=swept.controls.copy(),
             stationarity=float(max(np.abs(moved).max(initial=0.0), abs(later))),
+            stalled=not run.stationary,
             adjoints=swept.adjoints[swept.adjoints[:, 0] >= 0],
         )
