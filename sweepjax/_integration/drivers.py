@@ -44,7 +44,7 @@ def _lockstep(tasks: Sequence[Task[Result]], width: int) -> list[Result]:
         try:
             job = tasks[index].send(reply)
             while isinstance(job, Upcoming):
-                for program in job.certain:
+                for program in job.programs:
                     program.prepare(*variant(program))
                 job = tasks[index].send(reply)
             waiting[index] = job

@@ -20,28 +20,41 @@ _LAPACK_FROM = 40
 
 
 def eliminate(matrix: Array, rhs: Array) -> Array:
-    """Solve a symmetric quasi-definite system.
+    """Solve a symmetric quasi-definite system, for a vector or for the columns of a matrix.
 
     Such systems need no pivoting. Small ones avoid LAPACK, since a library call in a loop body
     keeps XLA from compiling the loop into one kernel.
     """
-    size = rhs.size
+    size = len(rhs)
     if size >= _LAPACK_FROM:
-        return jnp.linalg.solve(matrix, rhs)
-    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+        return jnp.linalg.solve(matrix, rhs.reshape(size, -1)).reshape(rhs.shape)
+    table = jnp.concatenate([matrix, rhs.reshape(size, -1)], axis=1)
     rows = jnp.arange(size)[:, None]
     if size <= _UNROLL_UP_TO:
         for k in range(size):
             pivot_row = table[k, 1:] / table[k, 0]
             table = jnp.where(rows == k, pivot_row, table[:, 1:] - table[:, :1] * pivot_row)
-        return table[:, 0]
+        return table.reshape(rhs.shape)
 
     def clear_column(k: Array, table: Array) -> Array:
         row = lax.dynamic_slice_in_dim(table, k, 1, 0)
         row = row / lax.dynamic_slice_in_dim(row, k, 1, 1)
         return jnp.where(rows == k, row, table - lax.dynamic_slice_in_dim(table, k, 1, 1) * row)
 
-    return lax.fori_loop(0, size, clear_column, table)[:, -1]
+    return lax.fori_loop(0, size, clear_column, table)[:, size:].reshape(rhs.shape)
+
+
+@jax.custom_batching.custom_vmap
+def _eliminate_once(matrix: Array, rhs: Array) -> Array:
+    """`eliminate`, which under vmap reduces a shared matrix once for all right-hand sides."""
+    return eliminate(matrix, rhs)
+
+
+@_eliminate_once.def_vmap
+def _batched(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        return jax.vmap(eliminate, (0, 0 if batched[1] else None))(matrix, rhs), True
+    return jnp.moveaxis(_eliminate_once(matrix, jnp.moveaxis(rhs, 0, -1)), -1, 0), True
 
 
 class _Lanczos(NamedTuple):
@@ -112,7 +125,7 @@ class Dense(NamedTuple):
         if r <= n:
             top = jnp.concatenate([self.curvature, rows.T], axis=1)
             bottom = jnp.concatenate([rows, -slack * jnp.eye(r)], axis=1)
-            return eliminate(jnp.concatenate([top, bottom]), rhs)
+            return _eliminate_once(jnp.concatenate([top, bottom]), rhs)
         # With many constraints, reduce to n × n. That squares the condition number, so the slack
         # is bounded below, and a second pass removes the error that this makes.
         loose = jnp.maximum(slack, 1e-8)
@@ -125,7 +138,7 @@ class Dense(NamedTuple):
         def refine(_: int, v: Array) -> Array:
             force, closing = self.apply(v[:n], weights * v[n:])
             left = rhs[n:] - weights * closing + slack * v[n:]
-            dx = eliminate(matrix, rhs[:n] - force + (scaled * left[:, None]).sum(0))
+            dx = _eliminate_once(matrix, rhs[:n] - force + (scaled * left[:, None]).sum(0))
             return v + jnp.concatenate([dx, ((rows * dx).sum(1) - left) / loose])
 
         return lax.fori_loop(0, 2, refine, jnp.zeros_like(rhs))

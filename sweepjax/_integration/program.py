@@ -114,11 +114,6 @@ class Program:
 
         return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
 
-    def trace(self) -> None:
-        """Do the part of `prepare` that holds the interpreter."""
-        with _clock, _tracing:
-            _ = self._lowered
-
     def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
         """Trace the program, or the variant that `lower` makes, and start to compile it."""
         key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -160,10 +155,9 @@ class Job(NamedTuple):
 
 
 class Upcoming(NamedTuple):
-    """Programs that a task will soon call, and ones that it may. Their preparation can overlap."""
+    """Programs that a task will soon call. Their preparation can overlap."""
 
-    certain: list[Program]
-    likely: list[Program]
+    programs: list[Program]
 
 
 def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
@@ -181,10 +175,8 @@ def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
         while not (stop and stop.is_set()):
             job = task.send(reply)
             if isinstance(job, Upcoming):
-                for upcoming in job.certain:
+                for upcoming in job.programs:
                     upcoming.prepare()
-                for upcoming in job.likely:
-                    upcoming.trace()
             else:
                 reply = np.asarray(job.program.compiled()(job.vector))
     except StopIteration as end:

@@ -29,14 +29,14 @@ _RESTARTS = 4
 _ROUGH = 1e-3
 
 
-def _setup(model: Model, start: Start, guess: Guess) -> Setup:
+def _setup(model: Model, guess: Guess) -> Setup:
     process = Penalty.uniform(math.inf, model.structure.penalties)
-    return Setup(process, start.x0, guess.controls, guess.horizon)
+    return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon)
 
 
 def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
     scales = first_scales(model.structure, start.x0)
-    return (yield from follow(model, IMPLICIT, _setup(model, start, guess), COARSE, scales))
+    return (yield from follow(model, IMPLICIT, _setup(model, guess), COARSE, scales))
 
 
 def _scatter(
@@ -195,13 +195,13 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
-    descent = first_descent_program(model, settings.integrator, settings.intervals)
-    # The long compilation waits until x0 has been checked.
-    yield Upcoming([look_program(model)] if model.structure.r else [], [descent])
+    # The short programs compile while the long one is traced, which waits until x0 is checked.
+    short = [look_program(model)] if model.structure.r else []
+    yield Upcoming([*short, march_program(model, IMPLICIT, _setup(model, guess))])
     start = yield from checked_start(model)
-    yield Upcoming([descent, march_program(model, IMPLICIT, _setup(model, start, guess))], [])
+    yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
     guess, path = yield from _viable(model, start, guess, settings.seed)
-    setup = _setup(model, start, guess)
+    setup = _setup(model, guess)
     if not path.ok:
         verdict = yield from explain(model, IMPLICIT, setup, path)
         return Outcome(verdict, guess.controls, guess.horizon, path)
