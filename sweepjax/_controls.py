@@ -24,7 +24,10 @@ ON_BOUNDARY = 1e-10
 
 
 def _library(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 class ControlSet(eqx.Module):

@@ -9,6 +9,7 @@ import pytest
 from reference import judge
 
 import sweepjax as sj
+from sweepjax._integration.model import model_of
 
 LENS = sj.problems.growing_lens()
 
@@ -184,3 +185,15 @@ def test_a_rectifier_that_starts_blocked_at_zero():
     )
     assert sj.simulate(problem, [[-5.0]]).xs == pytest.approx(0, abs=1e-12)
     assert confirm(problem, sj.solve(problem, intervals=20)) < judge(problem, [[5.0]]).cost
+
+
+@pytest.mark.core
+def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
+    problem = sj.problems.marine_vehicles()
+    sj.solve(problem, intervals=25)
+    programs = model_of(problem).structure.programs
+    assert len(programs) >= 3
+    for program in programs.values():
+        entry = program.compiled().as_text().partition("\nENTRY")[2]
+        assert " call(" in entry
+        assert " while(" not in entry

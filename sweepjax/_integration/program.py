@@ -5,6 +5,7 @@ loops is then written once, for one problem, and a driver decides how to run the
 gathered from many tasks into a vmapped batch.
 """
 
+import ctypes
 import functools
 import threading
 import time
@@ -24,9 +25,10 @@ Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 
 # LLVM's level 2 compiles these loops a fifth sooner than level 3, and they run as fast.
 # Sums that are not split into trees also compile sooner, and run faster at these lengths.
+# A sum of over 4096 terms would become a library call, which breaks its loop into many kernels.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter",
 }
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
@@ -68,15 +70,18 @@ class _Layout:
         self.places, self.size = [], 0
         for leaf in leaves:
             array = leaf if hasattr(leaf, "shape") else np.asarray(leaf)
-            kind = None if array.dtype.kind == "f" else array.dtype
-            self.places.append((slice(self.size, self.size + array.size), array.shape, kind))
+            kind = None if array.dtype.kind == "f" else array.dtype.type
+            place = slice(self.size, self.size + array.size) if array.shape else self.size
+            self.places.append((place, array.shape if array.ndim > 1 else None, kind))
             self.size += array.size
 
     def unpack(self, vector: Any) -> Any:
         leaves = []
         for place, shape, kind in self.places:
-            leaf = vector[place].reshape(shape) if shape else vector[place.start]
-            leaves.append(leaf if kind is None else leaf.astype(kind))
+            leaf = vector[place].reshape(shape) if shape else vector[place]
+            if kind is not None:
+                leaf = kind(leaf) if isinstance(leaf, float) else leaf.astype(kind)
+            leaves.append(leaf)
         return self.treedef.unflatten(leaves)
 
 
@@ -137,9 +142,12 @@ class Program:
         """The inputs as one vector."""
         # XLA takes a buffer aligned to 64 bytes without copying it.
         room = np.empty(self.inputs.size + 8)
-        start = -room.__array_interface__["data"][0] % 64 // 8
+        start = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % 64 // 8
         vector = room[start : start + self.inputs.size]
-        return np.concatenate(jax.tree.leaves(inputs), axis=None, out=vector)
+        leaves = self.inputs.treedef.flatten_up_to(inputs)
+        for (place, shape, _), leaf in zip(self.inputs.places, leaves, strict=True):
+            vector[place] = leaf.ravel() if shape else leaf
+        return vector
 
     def call(self, inputs: Any) -> Task[Any]:
         """Run the program. Outputs are NumPy arrays."""

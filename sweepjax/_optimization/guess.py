@@ -1,5 +1,6 @@
 """Starting controls: a user's guess in any of its forms, and seeded random ones."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,10 +84,15 @@ def _wander(rng: np.random.Generator, shape: tuple[int, ...], knots: int) -> np.
     return (1 - share) * values[index] + share * values[index + 1]
 
 
+@functools.lru_cache(8)
+def _shake(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Kept, because every member of a batch takes the same."""
+    return _wander(np.random.default_rng(seed), shape, 2)
+
+
 def shaken(control_set: ControlSet, guess: Guess, reach: float, seed: int) -> Guess:
     """The guess moved a little, off any point where symmetry makes the gradient vanish."""
-    noise = _wander(np.random.default_rng(seed), guess.controls.shape, 2)
-    moved = guess.controls + 0.02 * reach * control_set.scale * noise
+    moved = guess.controls + 0.02 * reach * control_set.scale * _shake(seed, guess.controls.shape)
     return guess._replace(controls=control_set.project(moved))
 
 
