@@ -24,10 +24,7 @@ ON_BOUNDARY = 1e-10
 
 
 def _library(*arrays: Any) -> Any:
-    for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):
-            return jnp
-    return np
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 class ControlSet(eqx.Module):

@@ -21,8 +21,6 @@ class Penalty(NamedTuple):
     @classmethod
     def uniform(cls, gamma: Any, size: int) -> "Penalty":
         """The paper's penalty, with one γ for all constraints."""
-        if isinstance(gamma, float) and gamma == np.inf:
-            return cls(np.zeros(size), np.zeros(size))
         xp = jnp if is_traced(gamma) else np
         log_gain = xp.log(xp.where(xp.isinf(gamma), 1.0, gamma))
         return cls(xp.full(size, 1 / gamma), xp.full(size, log_gain))

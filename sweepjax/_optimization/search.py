@@ -34,35 +34,34 @@ def _setup(model: Model, guess: Guess) -> Setup:
     return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon)
 
 
-def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
-    scales = first_scales(model.structure, start.x0)
-    return (yield from follow(model, IMPLICIT, _setup(model, guess), COARSE, scales))
+def _walk(model: Model, guess: Guess) -> Task[Path]:
+    setup = _setup(model, guess)
+    scales = first_scales(model.structure, setup.start)
+    return (yield from follow(model, IMPLICIT, setup, COARSE, scales))
 
 
-def _scatter(
-    model: Model, start: Start, guess: Guess, reach: float, seed: int, index: int
-) -> Task[Guess]:
+def _scatter(model: Model, guess: Guess, reach: float, seed: int, index: int) -> Task[Guess]:
     """A random start, drawn toward the guess until it can be simulated."""
     for shrink in 0.4 ** np.arange(6):
         other = scattered(model.problem, guess, reach * shrink, seed, index)
-        if (yield from _walk(model, start, other)).ok:
+        if (yield from _walk(model, other)).ok:
             return other
     return guess
 
 
-def _viable(model: Model, start: Start, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
+def _viable(model: Model, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
     """The guess and its path, or if the state blows up under it, a start that does better."""
-    path = yield from _walk(model, start, guess)
+    path = yield from _walk(model, guess)
     movable = model.structure.m or model.problem.free_time
     for index in range(1, 17) if movable and path.status is Status.NOT_FINITE else ():
         other = scattered(model.problem, guess, 1.0, seed, index)
-        if (better := (yield from _walk(model, start, other))).ok:
+        if (better := (yield from _walk(model, other))).ok:
             return other, better
     if not path.ok and model.problem.free_time and guess.horizon > model.problem.horizon.lower:
         # The set may last for a shorter horizon.
         lasted = 0.9 * guess.horizon * path.positions[-1] / len(guess.controls)
         shorter = guess._replace(horizon=max(lasted, float(model.problem.horizon.lower)))
-        if shorter.horizon > 0 and (better := (yield from _walk(model, start, shorter))).ok:
+        if shorter.horizon > 0 and (better := (yield from _walk(model, shorter))).ok:
             return shorter, better
     return guess, path
 
@@ -96,9 +95,7 @@ class _Search:
         # A soft start can lead away from a good guess, and a stiff one can hide every contact.
         tries = [(yield from self.run(rough, guess, FIRM if settings.schedule is None else SOFT))]
         for index in range(1, 1 + _RESTARTS):
-            other = yield from _scatter(
-                model, self.start, guess, self.scales.reach, settings.seed, index
-            )
+            other = yield from _scatter(model, guess, self.scales.reach, settings.seed, index)
             tries.append((yield from self.run(rough, other, SOFT)))
         best = best_of(tries)
         if best.verdict.status is not Status.SUCCESS:
@@ -200,7 +197,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     yield Upcoming([*short, march_program(model, IMPLICIT, _setup(model, guess))])
     start = yield from checked_start(model)
     yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
-    guess, path = yield from _viable(model, start, guess, settings.seed)
+    guess, path = yield from _viable(model, guess, settings.seed)
     setup = _setup(model, guess)
     if not path.ok:
         verdict = yield from explain(model, IMPLICIT, setup, path)
@@ -208,7 +205,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     scales = yield from survey(model, start, setup, path)
     runs, name = _Search(model, settings, start, scales), f"start-{index}"
     if index:
-        other = yield from _scatter(model, start, guess, scales.reach, settings.seed, index)
+        other = yield from _scatter(model, guess, scales.reach, settings.seed, index)
         outcome = yield from runs.run(settings, other, SOFT, name)
     elif guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
         outcome = yield from runs.run(settings, guess, FIRM, name)
