@@ -1,11 +1,12 @@
 """Exchange of named arrays between processes joined by `jax.distributed`."""
 
-import io
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from ._archive import packed, unpacked
 
 Arrays = dict[str, Any]
 _ERROR = "error on the first process"
@@ -18,13 +19,10 @@ def gather(arrays: Arrays) -> list[Arrays]:
     """Every process's arrays, on every process. Names and shapes may differ between them."""
     from jax.experimental.multihost_utils import process_allgather
 
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    data = np.frombuffer(buffer.getvalue(), np.uint8)
+    data = np.frombuffer(packed(arrays), np.uint8)
     sizes = process_allgather(np.array(data.size))
     rows = process_allgather(np.pad(data, (0, sizes.max() - data.size)))
-    files = (io.BytesIO(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True))
-    return [dict(np.load(file, allow_pickle=False)) for file in files]
+    return [unpacked(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
 
 
 def on_first(action: Callable[[], Arrays | None]) -> Arrays | None:

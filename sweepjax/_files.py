@@ -10,7 +10,6 @@ import io
 import json
 import math
 import os
-import zipfile
 from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -18,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ._archive import solutions_from, solutions_to
+from ._archive import packed, solutions_from, solutions_to, unpacked
 from ._optimization.records import Stage
 from ._problem import Problem
 from ._solution import Batch, Solution
@@ -46,22 +45,6 @@ def write_atomically(path: Path, content: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def packed(arrays: dict[str, Any]) -> bytes:
-    """Named arrays as the bytes of an .npz file."""
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def unpacked(content: bytes) -> dict[str, np.ndarray]:
-    """The inverse of `packed`. Raises ValueError for anything else."""
-    try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            return dict(archive)
-    except (zipfile.BadZipFile, EOFError, OSError, TypeError, NotImplementedError) as error:
-        raise ValueError(str(error)) from error
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
@@ -142,7 +125,7 @@ def save(solution: Solution, folder: Any, *, overwrite: bool = False, **notes: A
     }
     tables = _tables(solution)
     try:
-        stale = {_header(folder)["arrays"]["file"], *_TABLES} - {name, *tables}
+        stale = {read_result(folder)["arrays"]["file"], *_TABLES} - {name, *tables}
     except (ValueError, OSError):
         stale = set()
     text = json.dumps(as_json(result), indent=2, ensure_ascii=False) + "\n"
@@ -156,7 +139,8 @@ def _damaged(folder: Path, why: Any) -> ValueError:
     return ValueError(f"the result in {folder} is damaged: {why}. Restore it, or run it again.")
 
 
-def _header(folder: Path) -> dict[str, Any]:
+def read_result(folder: Path) -> dict[str, Any]:
+    """The checked content of a folder's result.json."""
     if not (folder / RESULT).is_file():
         broken = (
             "; it has an unfinished run, which --resume completes" * (folder / "journal").is_dir()
@@ -181,11 +165,6 @@ def _header(folder: Path) -> dict[str, Any]:
     return result
 
 
-def read_result(folder: Any) -> dict[str, Any]:
-    """The checked content of a folder's result.json."""
-    return _header(Path(folder))
-
-
 def load(folder: Any, problem: Problem | None = None) -> Solution:
     """Read what `solution.save` or `sweepjax run` wrote. No code in the folder is run.
 
@@ -193,7 +172,7 @@ def load(folder: Any, problem: Problem | None = None) -> Solution:
     """
     folder = Path(folder)
     folder = folder.parent if folder.name == RESULT else folder
-    result = _header(folder)
+    result = read_result(folder)
     file = folder / result["arrays"]["file"]
     if not file.is_file():
         raise _damaged(folder, f"{file.name} is missing")

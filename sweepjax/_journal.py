@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._files import FORMAT_VERSION, packed, unpacked, write_atomically
+from ._archive import packed, unpacked
+from ._files import FORMAT_VERSION, write_atomically
 
 _SUBJECT = "subject"
 
