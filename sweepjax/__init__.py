@@ -1,25 +1,25 @@
 """Optimal control of sweeping processes, by an exponential penalty and autodiff gradients."""
 
 # JAX's settings must be made before anything else touches JAX.
-from ._runtime import configure as _configure
+from ._core.runtime import configure as _configure
 
 _configure()
 
 from . import problems, sets
-from ._compare import Comparison, compare
-from ._controls import Ball, Box, Product, Simplex
-from ._files import load
+from ._api.compare import Comparison, compare
+from ._api.simulate import simulate
+from ._api.solve import solve
+from ._api.solve_batch import solve_batch
+from ._core.status import SolveError, Status
 from ._integration.integrators import RK4, Adaptive, Implicit
-from ._journal import Journal
+from ._model.controls import Ball, Box, Product, Simplex
+from ._model.problem import Constants, FreeTime, Problem
 from ._optimization.nelder_mead import NelderMead
 from ._optimization.schedules import FixedGamma, LinearSchedule
-from ._problem import Constants, FreeTime, Problem
-from ._simulate import simulate
-from ._solution import Batch, Solution
-from ._solve import solve
-from ._solve_batch import solve_batch
-from ._status import SolveError, Status
-from ._trajectory import Trajectory
+from ._results.files import load
+from ._results.journal import Journal
+from ._results.solution import Batch, Solution
+from ._results.trajectory import Trajectory
 
 __version__ = "0.1.0"
 

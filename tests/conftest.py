@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def shared_cache(tmp_path_factory):
     """Workers and child processes of one test run compile each program only once."""
-    from sweepjax._runtime import use_compilation_cache
+    from sweepjax._core.runtime import use_compilation_cache
 
     base = tmp_path_factory.getbasetemp()
     os.environ["XDG_CACHE_HOME"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)

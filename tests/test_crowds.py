@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import sweepjax as sj
-from sweepjax._integration.neighbours import find_neighbours
+from sweepjax._contact.neighbours import find_neighbours
 
 
 def huddle(centres, **options):

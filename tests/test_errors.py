@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sweepjax as sj
-from sweepjax._runtime import with_fast_loops
+from sweepjax._core.runtime import with_fast_loops
 
 INTERVAL = sj.problems.moving_interval()
 

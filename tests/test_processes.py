@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import sweepjax as sj
-from sweepjax._integration.drivers import vectorized
-from sweepjax._integration.model import model_of
+from sweepjax._compile.drivers import vectorized
+from sweepjax._model.structure import model_of
 from sweepjax._optimization.lbfgs import first_descent_program
 
 RUN = "-m", "sweepjax", "run", "grid.toml", "--out", "out", "--no-figures"

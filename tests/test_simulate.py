@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import wrightomega
 
 import sweepjax as sj
-from sweepjax._integration.penalty import wright_omega
+from sweepjax._contact.penalty import wright_omega
 
 pytestmark = pytest.mark.core
 

@@ -14,7 +14,7 @@ import numpy as np
 import typer
 
 from .. import problems
-from .._runtime import use_compilation_cache
+from .._core.runtime import use_compilation_cache
 from .experiment import Experiment, redraw
 
 NOT_CONVERGED, BAD_INPUT, CRASHED, INTERRUPTED = 1, 2, 3, 130

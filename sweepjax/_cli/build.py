@@ -15,12 +15,12 @@ import numpy as np
 import optax
 
 from .. import problems
-from .._arguments import MAX_BATCH, whole
-from .._files import load
+from .._core.arguments import MAX_BATCH, whole
 from .._integration.integrators import RK4, Adaptive, Implicit
+from .._model.problem import Constants, FreeTime, Problem
 from .._optimization.nelder_mead import NelderMead
 from .._optimization.schedules import FixedGamma, LinearSchedule
-from .._problem import Constants, FreeTime, Problem
+from .._results.files import load
 from .schema import BatchTable, Options, Span, validated
 from .text import match, matched
 

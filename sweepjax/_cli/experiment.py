@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .. import problems
-from .._cluster import on_first, process_count, process_index
-from .._compare import compare
-from .._files import RESULT, as_json, load, read_result, save
-from .._journal import Journal
-from .._problem import Problem
-from .._runtime import join_cluster, use_device
-from .._solution import Batch, Solution
-from .._solve import solve
-from .._solve_batch import solve_batch
+from .._api.compare import compare
+from .._api.solve import solve
+from .._api.solve_batch import solve_batch
+from .._compile.cluster import on_first, process_count, process_index
+from .._core.runtime import join_cluster, use_device
+from .._model.problem import Problem
+from .._results.files import RESULT, as_json, load, read_result, save
+from .._results.journal import Journal
+from .._results.solution import Batch, Solution
 from ..problems._known import KNOWN, Known
 from .build import batch_options, build_problem, ready_name, solve_options
 from .schema import DEVICES, Config, Method, Options, read_config

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._compile.program import Task
+from .._model.structure import Model, Structure
 from .integrators import Integrator
 from .march import Accuracy, Path, Setup, equal_steps, march
-from .model import Model, Structure
-from .program import Task
 
 COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .cone import EXACT, Leeway
+from .._compile.lanes import choose, over_lanes
+from .._contact.cone import EXACT, Leeway
+from .._contact.penalty import Penalty
+from .._model.structure import Structure
 from .integrators import Integrator, Memory
-from .model import Structure
-from .penalty import Penalty
-from .stepper import Stepper, over_lanes
+from .stepper import Stepper
 
 # Path inequalities are reduced to their peak over each half of each control interval.
 PEAKS_PER_INTERVAL = 2
@@ -86,11 +87,6 @@ def _write(buffers: Any, index: Array, values: Any) -> Any:
 
 def _buffers(example: Any, length: int) -> Any:
     return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), example)
-
-
-def choose(condition: Array, new: Any, old: Any) -> Any:
-    """`new` if the condition holds and `old` if not, for pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 def sweep(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._status import Status
+from .._compile.program import Task
+from .._core.status import Status
+from .._model.structure import Model
 from .geometry import emptiness, look
 from .integrators import RK4, Adaptive, Implicit, Integrator
 from .march import Accuracy, Path, Setup, march
-from .model import Model
-from .program import Task
 
 # RK4 is stable while step × stiffness stays under this.
 _STABILITY_LIMIT = 2.785

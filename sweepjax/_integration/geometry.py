@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .contacts import nudge
-from .model import Model, Structure, System
-from .penalty import Penalty
-from .program import Program, Task, program, run
+from .._compile.program import Program, Task, program, run
+from .._contact.contacts import nudge
+from .._contact.penalty import Penalty
+from .._model.structure import Model, Structure, System
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arguments import MAX_SUBSTEPS, positive, whole
-from .._functions import signature
-from .._status import Status
-from .cone import Cone
-from .stage import Stage, solve_stage, with_derivatives
+from .._contact.cone import Cone
+from .._contact.stage import Stage, solve_stage, with_derivatives
+from .._core.arguments import MAX_SUBSTEPS, positive, whole
+from .._core.status import Status
+from .._model.functions import signature
 
 # ARS(2,2,2) of Ascher, Ruuth and Spiteri (1997): the implicit diagonal, and f's first weight.
 _DIAGONAL = 1 - math.sqrt(0.5)

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arguments import MAX_STEPS
-from .._status import Status
-from .adjoint import choose
+from .._compile.lanes import choose, over_lanes
+from .._compile.program import Program, Task, program
+from .._contact.penalty import Penalty
+from .._core.arguments import MAX_STEPS
+from .._core.status import Status
+from .._model.structure import Model, Structure
 from .geometry import emptiness
 from .integrators import Implicit, Integrator
-from .model import Model, Structure
-from .penalty import Penalty
-from .program import Program, Task, program
-from .stepper import Stepper, over_lanes
+from .stepper import Stepper
 
 _RECORD_NUMBERS = 2**13
 _STORED_NUMBERS = 2**27

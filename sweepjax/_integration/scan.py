@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .adjoint import choose
+from .._compile.lanes import choose
+from .._model.structure import Structure
 from .integrators import Integrator
 from .march import Setup
-from .model import Structure
 from .stepper import Stepper
 
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is

@@ -7,33 +7,13 @@ from typing import Any
 
 import diffrax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._status import Status
-from .cone import EXACT, Cone, Leeway
+from .._contact.cone import EXACT, Cone, Leeway
+from .._contact.penalty import Penalty
+from .._core.status import Status
+from .._model.structure import Structure, System
 from .integrators import Integrator, Memory
-from .model import Structure, System
-from .penalty import Penalty
-
-LANES = "sweepjax_lanes"
-
-
-def in_lanes() -> bool:
-    """Whether this code is being vmapped over the members of a batch."""
-    try:
-        lax.axis_size(LANES)
-    except NameError:
-        return False
-    return True
-
-
-def over_lanes(value: Array) -> Array:
-    """The largest value among the members of a vmapped batch, or the value outside one.
-
-    A loop whose condition differs between members copies its whole state in every iteration.
-    Loops that carry large buffers therefore run until the slowest member is done.
-    """
-    return lax.pmax(value, LANES) if in_lanes() else value
 
 
 class Stepper:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from .._compile.program import Task
+from .._contact.penalty import Penalty
+from .._core.status import Status
 from .._integration.accuracy import COARSE
 from .._integration.diagnosis import Verdict, explain
 from .._integration.integrators import IMPLICIT, Implicit
 from .._integration.march import Path
-from .._integration.penalty import Penalty
-from .._integration.program import Task
-from .._status import Status
 from .messages import SOLVED
 from .records import Outcome
 from .run import Run

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._controls import NoControl
+from .._compile.program import Task, program
+from .._contact.cone import EXACT
 from .._integration.accuracy import follow
-from .._integration.cone import EXACT
 from .._integration.integrators import Integrator
 from .._integration.march import Path, Setup
-from .._integration.model import Model, Structure
-from .._integration.program import Task, program
+from .._model.controls import NoControl
+from .._model.structure import Model, Structure
 from .objective import evaluate, padded_grid
 from .records import Outcome
 

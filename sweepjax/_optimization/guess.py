@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import real_array
-from .._controls import ControlSet, NoControl
-from .._problem import Problem
+from .._core.arguments import real_array
+from .._model.controls import ControlSet, NoControl
+from .._model.problem import Problem
 
 
 class WarmStart(NamedTuple):

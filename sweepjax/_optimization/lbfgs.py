@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._integration.adjoint import Sweep, choose
+from .._compile.lanes import choose, in_lanes, over_lanes
+from .._compile.program import Program, program
+from .._contact.penalty import Penalty
+from .._core.status import Status
+from .._integration.adjoint import Sweep
 from .._integration.integrators import Integrator
-from .._integration.model import Model, Structure
-from .._integration.penalty import Penalty
-from .._integration.program import Program, program
-from .._integration.stepper import in_lanes, over_lanes
-from .._status import Status
+from .._model.structure import Model, Structure
 from .objective import Point, Subproblem, Variables, constraint_count, evaluate_at, padded_grid
 from .step import Pairs, Step, dot, propose
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._compile.program import Task
+from .._core.status import Status
 from .._integration.accuracy import COARSE, follow
 from .._integration.diagnosis import Verdict, review
 from .._integration.march import Path, Setup
-from .._integration.model import Model
-from .._integration.program import Task
-from .._status import Status
+from .._model.structure import Model
 from .records import Settings, Solved
 from .scales import Scales
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import positive, whole
+from .._compile.program import program
+from .._core.arguments import positive, whole
 from .._integration.integrators import Integrator
-from .._integration.model import Structure
-from .._integration.program import program
+from .._model.structure import Structure
 from .objective import Subproblem, Variables, evaluate, padded_grid
 
 

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._controls import ON_BOUNDARY, Box, ControlSet, NoControl
+from .._contact.cone import EXACT, Leeway
+from .._contact.penalty import Penalty
+from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL, Grid, Sweep, sweep
-from .._integration.cone import EXACT, Leeway
 from .._integration.integrators import Integrator
-from .._integration.model import Structure
-from .._integration.penalty import Penalty
-from .._problem import Problem
-from .._status import Status
+from .._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
+from .._model.problem import Problem
+from .._model.structure import Structure
 
 # Each followed component adds a row to the backward pass.
 _MOST_FOLLOWED = 8

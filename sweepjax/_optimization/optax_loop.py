@@ -12,10 +12,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._integration.adjoint import choose
+from .._compile.lanes import choose
+from .._compile.program import Program, program
 from .._integration.integrators import Integrator
-from .._integration.model import Structure
-from .._integration.program import Program, program
+from .._model.structure import Structure
 from .lbfgs import SNAPSHOTS, Rules
 from .objective import Subproblem, Variables, evaluate_at
 

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from .._compile.program import Task
+from .._contact.penalty import Penalty
+from .._core.status import Status
 from .._integration.accuracy import COARSE, accuracy_for, converge, follow, scales_of
 from .._integration.diagnosis import Verdict, explain, review
 from .._integration.geometry import Start
 from .._integration.integrators import IMPLICIT, RK4, Adaptive
 from .._integration.march import Path, Setup, march
-from .._integration.model import Model
-from .._integration.penalty import Penalty
-from .._integration.program import Task
-from .._status import Status
+from .._model.structure import Model
 from .messages import failed_stage, violations
 from .objective import Subproblem, padded_grid
 from .records import Outcome, Settings, Solved, Stage, State

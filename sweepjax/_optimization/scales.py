@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
+from .._compile.program import Task
+from .._contact.penalty import Penalty
 from .._integration.accuracy import scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.geometry import Start, look
 from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, equal_steps, march
-from .._integration.model import Model
-from .._integration.penalty import Penalty
-from .._integration.program import Task
+from .._model.structure import Model
 from ..sets import Discs, Walls
 from ..sets._base import parts_of
 

@@ -4,7 +4,7 @@ import math
 
 import equinox as eqx
 
-from .._arguments import MAX_BATCH, positive, whole
+from .._core.arguments import MAX_BATCH, positive, whole
 
 
 class LinearSchedule(eqx.Module):

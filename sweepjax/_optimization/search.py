@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
-from .._controls import NoControl
+from .._compile.program import Task, Upcoming
+from .._contact.penalty import Penalty
+from .._core.status import Status
 from .._integration.accuracy import COARSE, first_scales, follow
 from .._integration.diagnosis import Verdict, explain, review
 from .._integration.geometry import Start, checked_start, look_program
 from .._integration.integrators import IMPLICIT, RK4
 from .._integration.march import Path, Setup, march_program
-from .._integration.model import Model
-from .._integration.penalty import Penalty
-from .._integration.program import Task, Upcoming
-from .._status import Status
+from .._model.controls import NoControl
+from .._model.structure import Model
 from .continuation import carry_out
 from .guess import Guess, scattered, shaken
 from .lbfgs import first_descent_program

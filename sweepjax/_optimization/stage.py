@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._integration.cone import Leeway
-from .._integration.model import Model
-from .._integration.program import Task, compile_seconds
-from .._status import Status
+from .._compile.program import Task, compile_seconds
+from .._contact.cone import Leeway
+from .._core.status import Status
+from .._model.structure import Model
 from .lbfgs import SNAPSHOTS, Descent, Rules, descent_program
 from .nelder_mead import NelderMead, value_function
 from .objective import Subproblem, Variables, residuals

@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._integration.adjoint import choose
-from .._integration.linear import eliminate
+from .._compile.lanes import choose
+from .._contact.linear import eliminate
 from .objective import Point, Variables
 
 _MEMORY_NUMBERS = 2**12

@@ -8,8 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from PIL import Image
 
-from .._arguments import positive, whole
-from .._trajectory import Trajectory
+from .._core.arguments import positive, whole
+from .._results.trajectory import Trajectory
 from .canvas import FORCE, new_figure
 from .shapes import Scene
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._solution import Batch, Solution
-from .._trajectory import Trajectory
+from .._results.solution import Batch, Solution
+from .._results.trajectory import Trajectory
 from .canvas import finish, label, new_figure
 from .shapes import Scene, shade_over_time
 

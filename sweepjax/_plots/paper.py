@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._solution import Solution
+from .._results.solution import Solution
 from ..problems._known import Known
 from .canvas import finish, label, new_figure
 from .panels import cost

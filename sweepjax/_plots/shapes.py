@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 
-from .._integration.model import System, model_of
-from .._problem import Problem
+from .._model.problem import Problem
+from .._model.structure import System, model_of
 from ..sets import Discs, Walls
 from ..sets._base import at, parts_of
 from .canvas import EDGE, WALL

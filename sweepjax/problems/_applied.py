@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._controls import Box
-from .._problem import FreeTime, Problem
+from .._model.controls import Box
+from .._model.problem import FreeTime, Problem
 from ._ready import ready
 
 

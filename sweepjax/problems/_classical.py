@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._controls import Box
-from .._problem import FreeTime, Problem
+from .._model.controls import Box
+from .._model.problem import FreeTime, Problem
 from ._ready import ready
 
 

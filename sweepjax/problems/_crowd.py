@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import positive, whole
-from .._controls import Box
-from .._problem import Problem
+from .._core.arguments import positive, whole
+from .._model.controls import Box
+from .._model.problem import Problem
 from ..sets import Discs, Walls
 
 _RADIUS = 0.5

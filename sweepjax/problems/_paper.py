@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._controls import Box
-from .._problem import Constants, Problem
+from .._model.controls import Box
+from .._model.problem import Constants, Problem
 from ._ready import ready
 
 LENS_SWITCH = 3 * math.log(1 + math.sqrt(2))

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from .._problem import Problem
+from .._model.problem import Problem
 
 
 def ready(builder: Callable[[], Problem]) -> Callable[[], Problem]:

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 
-from .._problem import Problem
+from .._model.problem import Problem
 from ._ready import ready
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import is_traced, real_array, whole
+from .._core.arguments import is_traced, real_array, whole
 
 
 def moving(name: str, value: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import whole
+from .._core.arguments import whole
 from ._base import Set, at, moving, moving_length, norm
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._status import Status
+from .._core.status import Status
 from .cone import Cone
 from .linear import solve_stage_system
 from .neighbours import Neighbours

@@ -4,19 +4,17 @@ A field of B solutions is one array with the batch axis first. Fields whose shap
 solutions are flattened and joined, with a table of their shapes under "<name>.shapes".
 """
 
-import io
 import math
-import zipfile
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ._optimization.records import Stage, rows
-from ._problem import Problem
-from ._solution import History, Minimum, Solution
-from ._status import Status
-from ._trajectory import Context, Trajectory
+from .._core.status import Status
+from .._model.problem import Problem
+from .._optimization.records import Stage, rows
+from .solution import History, Minimum, Solution
+from .trajectory import Context, Trajectory
 
 _PLAIN = (
     *("controls", "cost", "cost_error", "penalized_cost", "gamma", "stationarity", "violation"),
@@ -105,19 +103,3 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
             )
         )
     return solutions
-
-
-def packed(arrays: dict[str, Any]) -> bytes:
-    """Named arrays as the bytes of an .npz file."""
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def unpacked(content: bytes) -> dict[str, np.ndarray]:
-    """The inverse of `packed`. Raises ValueError for anything else."""
-    try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            return dict(archive)
-    except (zipfile.BadZipFile, EOFError, OSError, TypeError, NotImplementedError) as error:
-        raise ValueError(str(error)) from error

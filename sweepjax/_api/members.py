@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._arguments import MAX_BATCH, real_array, whole
-from ._integration.model import Model, pack
-from ._optimization.guess import Guess
-from ._options import guess_of
+from .._core.arguments import MAX_BATCH, real_array, whole
+from .._model.structure import Model, pack
+from .._optimization.guess import Guess
+from .options import guess_of
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

@@ -16,9 +16,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._arguments import is_traced, positive, real_array, vector
-from ._controls import ControlSet
-from ._functions import SIGNATURES, check_functions
+from .._core.arguments import is_traced, positive, real_array, vector
+from .controls import ControlSet
+from .functions import SIGNATURES, check_functions
 
 Function = Callable[..., Any]
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._archive import packed, unpacked
+from .._core.npz import packed, unpacked
 
 Arrays = dict[str, Any]
 _ERROR = "error on the first process"

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.structure import System
 from ..sets import Walls
-from .model import System
 from .neighbours import Neighbours
 
 _TINY = 1e-100

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arguments import positive
-from ._optimization.derived import Sensitivity
-from ._optimization.guess import WarmStart
-from ._optimization.records import Stage
-from ._status import Status
-from ._trajectory import Trajectories, Trajectory
+from .._core.arguments import positive
+from .._core.status import Status
+from .._optimization.derived import Sensitivity
+from .._optimization.guess import WarmStart
+from .._optimization.records import Stage
+from .trajectory import Trajectories, Trajectory
 
 
 class History(tuple[Stage, ...]):
@@ -123,7 +123,7 @@ class Solution:
         `panels` picks from "states", "controls", "multipliers", "cost", "plane", "costates",
         "contacts" and "maximum", or is "all".
         """
-        from ._plots import plot_solution
+        from .._plots import plot_solution
 
         return plot_solution(self, path, panels)
 
@@ -133,7 +133,7 @@ class Solution:
 
     def save(self, folder: Any, *, overwrite: bool = False) -> None:
         """Write the solution to a folder, for `sj.load`."""
-        from ._files import save
+        from .files import save
 
         save(self, folder, overwrite=overwrite)
 

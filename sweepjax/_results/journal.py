@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._archive import packed, unpacked
-from ._files import FORMAT_VERSION, write_atomically
+from .._core.npz import packed, unpacked
+from .files import FORMAT_VERSION, write_atomically
 
 _SUBJECT = "subject"
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._runtime import local_devices
+from .._core.runtime import local_devices
+from .lanes import LANES
 from .program import Job, Program, Result, Task, Upcoming, run
-from .stepper import LANES
 
 _DEVICES = "devices"
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.structure import Structure, System
 from ..sets import Discs
 from .contacts import lengths, nudge, of_pairs, of_part
 from .linear import Dense, MatrixFree
-from .model import Structure, System
 from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
 from .penalty import Penalty, reach_of
 

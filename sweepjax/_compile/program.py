@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .model import Structure
+from .._model.structure import Structure
 
 Result = TypeVar("Result")
 Task: TypeAlias = Generator["Job | Upcoming", Any, Result]

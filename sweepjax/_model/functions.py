@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arguments import is_traced
+from .._core.arguments import is_traced
 
 SIGNATURES = {
     "dynamics": ("t", "x", "u"),

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arguments import whole
-from ._files import as_csv, write_atomically
-from ._integration.model import model_of
-from ._optimization.stage import solving_seconds
-from ._options import MAX_STARTS, checked_settings, guess_of
-from ._problem import Problem
-from ._progress import stage_printer
-from ._simulate import simulate
-from ._solution import Solution
-from ._solve import solve, solve_checked
+from .._core.arguments import whole
+from .._model.problem import Problem
+from .._model.structure import model_of
+from .._optimization.stage import solving_seconds
+from .._results.files import as_csv, write_atomically
+from .._results.solution import Solution
+from .options import MAX_STARTS, checked_settings, guess_of
+from .progress import stage_printer
+from .simulate import simulate
+from .solve import solve, solve_checked
 
 _COLUMNS = (
     *("method", "real cost", "penalized cost", "error", "evaluations"),
@@ -88,7 +88,7 @@ class Comparison:
 
     def plot(self, path: Any = None) -> Any:
         """Draw the error against time and against evaluations."""
-        from ._plots.comparison import plot_comparison
+        from .._plots.comparison import plot_comparison
 
         return plot_comparison({label: curve for label, _, curve in self}, self.optimum, path)
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arguments import is_traced
-from ._integration.march import Path
-from ._integration.model import Model
-from ._problem import Problem
-from ._status import Status
+from .._core.arguments import is_traced
+from .._core.status import Status
+from .._integration.march import Path
+from .._model.problem import Problem
+from .._model.structure import Model
 
 
 class Context:
@@ -119,7 +119,7 @@ class Trajectory(eqx.Module):
 
         `panels` picks from "states", "controls", "multipliers", "plane" and "contacts".
         """
-        from ._plots import plot_trajectory
+        from .._plots import plot_trajectory
 
         return plot_trajectory(self, path, panels)
 
@@ -137,7 +137,7 @@ class Trajectory(eqx.Module):
         Successive pairs of the state are drawn as points. `coordinates` lists other pairs, as in
         `[(1, 2)]`. `pixels` is the width.
         """
-        from ._plots import animate
+        from .._plots import animate
 
         return animate(self, path, frames, seconds, pixels, coordinates)
 

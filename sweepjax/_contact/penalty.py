@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import is_traced
+from .._core.arguments import is_traced
 
 
 class Penalty(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import is_traced, positive, vector, whole
+from .._core.arguments import is_traced, positive, vector, whole
 
 Face = tuple[Callable[[Array], Array], Array]
 

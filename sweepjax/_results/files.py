@@ -17,10 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from ._archive import packed, solutions_from, solutions_to, unpacked
-from ._optimization.records import Stage
-from ._problem import Problem
-from ._solution import Batch, Solution
+from .._core.npz import packed, unpacked
+from .._model.problem import Problem
+from .._optimization.records import Stage
+from .archive import solutions_from, solutions_to
+from .solution import Batch, Solution
 
 FORMAT_VERSION = 1
 RESULT = "result.json"

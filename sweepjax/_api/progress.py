@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from ._optimization.records import Stage
+from .._optimization.records import Stage
 
 
 def _wanted(progress: bool | None) -> bool:

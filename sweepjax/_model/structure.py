@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import is_traced
-from .._controls import ControlSet, NoControl
-from .._functions import SIGNATURES, check_functions, signature
-from .._problem import Problem
-from .._runtime import require_float64
+from .._core.arguments import is_traced
+from .._core.runtime import require_float64
 from ..sets import Discs
 from ..sets._base import parts_of
+from .controls import ControlSet, NoControl
+from .functions import SIGNATURES, check_functions, signature
+from .problem import Problem
 
 # From this many discs on, neighbour lists beat the dense Newton solve.
 _SPARSE_FROM = 10

@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
-from ._integration.model import Model
-from ._integration.program import run
-from ._optimization import derived
-from ._optimization.records import Outcome, Settings, Stage
-from ._optimization.search import best_of
-from ._runtime import local_devices
-from ._solution import History, Minimum, Solution
-from ._status import Status
-from ._trajectory import Trajectory, trajectory_of
+from .._compile.program import run
+from .._core.runtime import local_devices
+from .._core.status import Status
+from .._model.structure import Model
+from .._optimization import derived
+from .._optimization.records import Outcome, Settings, Stage
+from .._optimization.search import best_of
+from .solution import History, Minimum, Solution
+from .trajectory import Trajectory, trajectory_of
 
 _NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 

@@ -10,27 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from ._archive import solutions_from, solutions_to
-from ._arguments import MAX_BATCH, whole
-from ._cluster import gather, on_first, process_count, process_index
-from ._integration.diagnosis import Verdict
-from ._integration.drivers import run_many, vectorizes_by_default
-from ._integration.integrators import Integrator
-from ._integration.march import Path
-from ._integration.model import Model, model_of
-from ._integration.program import Task, compile_seconds
-from ._members import Members
-from ._optimization.records import Journal, Outcome, Settings
-from ._optimization.schedules import FixedGamma, Schedule
-from ._optimization.search import search
-from ._options import MAX_STARTS, checked_settings, subject, warn_if_soft
-from ._problem import Problem
-from ._progress import member_bar
-from ._report import solution_of
-from ._runtime import local_devices
-from ._simulate import require_finite_gamma
-from ._solution import Batch, Solution
-from ._status import Status
+from .._compile.cluster import gather, on_first, process_count, process_index
+from .._compile.drivers import run_many, vectorizes_by_default
+from .._compile.program import Task, compile_seconds
+from .._core.arguments import MAX_BATCH, whole
+from .._core.runtime import local_devices
+from .._core.status import Status
+from .._integration.diagnosis import Verdict
+from .._integration.integrators import Integrator
+from .._integration.march import Path
+from .._model.problem import Problem
+from .._model.structure import Model, model_of
+from .._optimization.records import Journal, Outcome, Settings
+from .._optimization.schedules import FixedGamma, Schedule
+from .._optimization.search import search
+from .._results.archive import solutions_from, solutions_to
+from .._results.report import solution_of
+from .._results.solution import Batch, Solution
+from .members import Members
+from .options import MAX_STARTS, checked_settings, subject, warn_if_soft
+from .progress import member_bar
+from .simulate import require_finite_gamma
 
 # About the memory that the lanes of one device may take, in float64 numbers.
 _LANE_NUMBERS = 2**27

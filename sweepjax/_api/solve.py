@@ -5,21 +5,21 @@ import time
 import warnings
 from typing import Any
 
-from ._arguments import whole
-from ._integration.drivers import run_many
-from ._integration.integrators import Integrator
-from ._integration.model import Model, model_of
-from ._integration.program import compile_seconds
-from ._optimization.guess import Guess
-from ._optimization.records import Journal, Settings
-from ._optimization.schedules import Schedule
-from ._optimization.search import search
-from ._options import MAX_STARTS, checked_settings, guess_of, subject, warn_if_soft
-from ._problem import Problem
-from ._progress import stage_printer
-from ._report import solution_of
-from ._solution import Solution
-from ._status import SolveError
+from .._compile.drivers import run_many
+from .._compile.program import compile_seconds
+from .._core.arguments import whole
+from .._core.status import SolveError
+from .._integration.integrators import Integrator
+from .._model.problem import Problem
+from .._model.structure import Model, model_of
+from .._optimization.guess import Guess
+from .._optimization.records import Journal, Settings
+from .._optimization.schedules import Schedule
+from .._optimization.search import search
+from .._results.report import solution_of
+from .._results.solution import Solution
+from .options import MAX_STARTS, checked_settings, guess_of, subject, warn_if_soft
+from .progress import stage_printer
 
 
 def solve(

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, real_array, whole
-from ._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
-from ._integration.diagnosis import Verdict, review
-from ._integration.geometry import checked_start
-from ._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
-from ._integration.march import Path, Setup
-from ._integration.model import Model, Structure, model_of
-from ._integration.penalty import Penalty, reach_of
-from ._integration.program import Task, run
-from ._integration.scan import scan_program
-from ._problem import Problem
-from ._status import SolveError, Status
-from ._trajectory import Context, Trajectory, trajectory_of
-from .sets._base import parts_of
+from .._compile.program import Task, run
+from .._contact.penalty import Penalty, reach_of
+from .._core.arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, real_array, whole
+from .._core.status import SolveError, Status
+from .._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
+from .._integration.diagnosis import Verdict, review
+from .._integration.geometry import checked_start
+from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
+from .._integration.march import Path, Setup
+from .._integration.scan import scan_program
+from .._model.problem import Problem
+from .._model.structure import Model, Structure, model_of
+from .._results.trajectory import Context, Trajectory, trajectory_of
+from ..sets._base import parts_of
 
 # Under jit, `Adaptive` reports about this many nodes.
 _ADAPTIVE_NODES = 200

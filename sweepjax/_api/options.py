@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import optax
 
-from ._arguments import MAX_INTERVALS, is_traced, positive, whole
-from ._integration.model import Model
-from ._optimization.guess import Guess, checked_guess
-from ._optimization.nelder_mead import NelderMead
-from ._optimization.records import Settings
-from ._optimization.schedules import Schedule
-from ._problem import Problem
-from ._simulate import checked_integrator, require_finite_gamma
-from ._solution import Batch, Solution
+from .._core.arguments import MAX_INTERVALS, is_traced, positive, whole
+from .._model.problem import Problem
+from .._model.structure import Model
+from .._optimization.guess import Guess, checked_guess
+from .._optimization.nelder_mead import NelderMead
+from .._optimization.records import Settings
+from .._optimization.schedules import Schedule
+from .._results.solution import Batch, Solution
+from .simulate import checked_integrator, require_finite_gamma
 
 MAX_STARTS = 10_000
 _EVALUATIONS = 50_000

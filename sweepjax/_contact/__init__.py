@@ -1,0 +1,1 @@
+"""The penalized normal cone, and one implicit stage."""

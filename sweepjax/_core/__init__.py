@@ -1,0 +1,1 @@
+"""JAX's settings, checks on numbers, and statuses."""

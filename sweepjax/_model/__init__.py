@@ -1,0 +1,1 @@
+"""What a user states, and its copy for compiled code."""

@@ -1,0 +1,1 @@
+"""Solutions, trajectories, their files, and the journal."""
