@@ -51,7 +51,9 @@ def _simulation(functions: tuple) -> Any:
     named = dict(functions)
 
     @jax.jit
-    def simulate(x0: Array, params: Any, controls: Array, horizon: Array, substeps: int) -> tuple:
+    def simulate(
+        x0: Array, params: Any, limits: Any, law: sj.Policy, substeps: int
+    ) -> tuple[Array, ...]:
         def call(name: str, *arguments: Any) -> Array:
             if named[name] is None:
                 return jnp.zeros(1)
@@ -62,17 +64,24 @@ def _simulation(functions: tuple) -> Any:
             free = named["constraints"] is None
             return x if free else _project(lambda x: call("constraints", t, x), x)
 
-        h = horizon / (len(controls) * substeps)
+        h = law.horizon / (len(law.controls) * substeps)
 
         def step(k: Array, state: tuple) -> tuple:
-            x, cost, worst = state
-            t, u = k * h, controls[k // substeps]
+            x, u, cost, worst = state
+            t = k * h
             middle = inside(t + h / 2, x + h / 2 * call("dynamics", t, x, u))
             new = inside(t + h, x + h * call("dynamics", t + h / 2, middle, u))
             cost += h * call("running_cost", t + h / 2, (x + new) / 2, u)[0]
-            return new, cost, jnp.maximum(worst, call("path_inequalities", t + h, new, u).max())
+            return new, u, cost, jnp.maximum(worst, call("path_inequalities", t + h, new, u).max())
 
-        x, cost, worst = lax.fori_loop(0, len(controls) * substeps, step, (x0, 0.0, 0.0))
+        def interval(k: Array, state: tuple) -> tuple:
+            x, u = state[0], law.controls[k]
+            if law.gains is not None:
+                u = limits.project(u + law.gains[k] @ (x - law.states[k]))
+            return lax.fori_loop(k * substeps, (k + 1) * substeps, step, (x, u, *state[2:]))
+
+        first = x0, law.controls[0], 0.0, 0.0
+        x, _, cost, worst = lax.fori_loop(0, len(law.controls), interval, first)
         ends = call("terminal_equalities", x), call("terminal_inequalities", x)
         return cost + call("terminal_cost", x)[0], x, *ends, worst
 
@@ -88,20 +97,30 @@ class _Keyed:
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
 
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.function is getattr(other, "function", None)
+
 
 def judge(
     problem: sj.Problem, controls: Any, horizon: float | None = None, steps: int = 2**16
 ) -> Judged:
-    """The cost, the worst violation and the end state under `controls`."""
+    """The cost, the worst violation and the end state under `controls`, or under a policy."""
     functions = tuple(
         (name, _Keyed(f) if isinstance(f, sj.sets.Set) else f)
         for name, f in problem.functions.items()
     )
-    horizon = float(problem.nominal_horizon if horizon is None else horizon)
-    inputs = problem.x0, problem.params, np.asarray(controls, dtype=float), horizon
-    substeps = -(-steps // len(controls))
-    coarse, fine = (_simulation(functions)(*inputs, k * substeps) for k in (1, 2))
+    law = controls
+    if not isinstance(law, sj.Policy):
+        horizon = float(problem.nominal_horizon if horizon is None else horizon)
+        law = sj.Policy(np.asarray(controls, dtype=float), None, None, horizon)
+    inputs = problem.x0, problem.params, problem.control_set, law
+    substeps = -(-steps // (2 * len(law.controls)))
+    runs = [_simulation(functions)(*inputs, k * substeps) for k in (1, 2, 4)]
+    # Richardson's weights cancel the errors of first and of second order.
     cost, end, equal, below, worst = (
-        2 * np.asarray(b) - a for a, b in zip(coarse, fine, strict=True)
+        (np.asarray(a) - 6 * b + 8 * c) / 3 for a, b, c in zip(*runs, strict=True)
     )
     return Judged(float(cost), float(max(np.abs(equal).max(), below.max(), worst)), np.asarray(end))

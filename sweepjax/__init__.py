@@ -11,10 +11,12 @@ from ._api.simulate import simulate
 from ._api.solve import solve
 from ._api.solve_batch import solve_batch
 from ._core.status import SolveError, Status
+from ._integration.feedback import Policy
 from ._integration.integrators import RK4, Adaptive, Implicit
 from ._model.controls import Ball, Box, Product, Simplex
 from ._model.problem import Constants, FreeTime, Problem
 from ._optimization.nelder_mead import NelderMead
+from ._optimization.newton import Newton
 from ._optimization.schedules import FixedGamma, LinearSchedule
 from ._results.files import load
 from ._results.journal import Journal
@@ -37,6 +39,8 @@ __all__ = [
     "Journal",
     "LinearSchedule",
     "NelderMead",
+    "Newton",
+    "Policy",
     "Problem",
     "Product",
     "Simplex",

@@ -11,22 +11,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arguments import whole
 from .._model.problem import Problem
 from .._model.structure import model_of
-from .._optimization.stage import solving_seconds
-from .._results.files import as_csv, write_atomically
+from .._optimization.optimizer import solving_seconds
+from .._results.files import as_csv, save, write_atomically
 from .._results.solution import Solution
-from .options import MAX_STARTS, checked_settings, guess_of
+from .options import checked_settings, guess_of
 from .progress import stage_printer
 from .simulate import simulate
 from .solve import solve, solve_checked
 
 _COLUMNS = (
     *("method", "real cost", "penalized cost", "error", "evaluations"),
-    *("compile time (s)", "solve time (s)", "status"),
+    *("compile time (s)", "solve time (s)", "status", "optimal"),
 )
-_FORMATS = ("", ".9g", ".9g", ".1e", "d", ".2f", ".3g", "")
+_FORMATS = ("", ".9g", ".9g", ".1e", "d", ".2f", ".3g", "", "")
 _CURVE_POINTS = 60
 
 
@@ -53,7 +52,17 @@ class Comparison:
         for label, one, _ in self.entries:
             error = None if self.optimum is None else abs(one.cost - self.optimum)
             work = one.evaluations, one.compile_seconds, one.seconds
-            rows.append((label, one.cost, one.penalized_cost, error, *work, one.status))
+            rows.append(
+                (
+                    label,
+                    one.cost,
+                    one.penalized_cost,
+                    error,
+                    *work,
+                    one.status,
+                    "yes" if one.optimal else "no",
+                )
+            )
         return rows
 
     def _cells(self) -> list[list[str]]:
@@ -99,7 +108,7 @@ class Comparison:
             raise FileExistsError(f"{folder} already holds a comparison; pass overwrite=True")
         for index, (label, solution, _) in enumerate(self):
             name = re.sub(r"\W+", "-", label.lower()).strip("-")[:60]
-            solution.save(folder / f"{index + 1}-{name}", overwrite=overwrite)
+            save(solution, folder / f"{index + 1}-{name}", overwrite=overwrite)
         points = (
             [label, int(row[0]), *row[1:]] for label, _, curve in self for row in curve.tolist()
         )
@@ -114,24 +123,23 @@ def _prepared(problem: Problem, options: Mapping[str, Any]) -> tuple[Any, ...]:
     bound = inspect.signature(solve).bind(problem, **options)
     bound.apply_defaults()
     given, model = bound.arguments, model_of(problem)
-    names = "intervals", "tol", "schedule", "integrator", "optimizer", "max_evaluations", "seed"
-    settings = checked_settings(model, *(given[name] for name in names))
+    settings = checked_settings(model, **given)
     guess = guess_of(model.problem, given["guess"], settings.intervals)
-    return model, settings, guess, whole("starts", given["starts"], MAX_STARTS), given["progress"]
+    return model, settings, guess, given["progress"]
 
 
-def _entry(label: str, model: Any, settings: Any, guess: Any, starts: int, progress: Any) -> Entry:
+def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> Entry:
     iterates: list[Any] = []
     watched = dataclasses.replace(
         settings, on_stage=stage_printer(progress), on_iterate=lambda *seen: iterates.append(seen)
     )
     began = solving_seconds()
-    solution = solve_checked(model, watched, guess, starts)
+    solution = solve_checked(model, watched, guess)
     # A short solve is timed again, since the first run of compiled code is slow to start.
     if solution.seconds < 2:
         iterates.clear()
         began, compiling = solving_seconds(), solution.compile_seconds
-        solution = solve_checked(model, dataclasses.replace(watched, on_stage=None), guess, starts)
+        solution = solve_checked(model, dataclasses.replace(watched, on_stage=None), guess)
         solution = dataclasses.replace(solution, compile_seconds=compiling)
     kept: Any = (
         np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []

@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
@@ -12,6 +13,7 @@ from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.guess import Guess, checked_guess
 from .._optimization.nelder_mead import NelderMead
+from .._optimization.newton import Newton, obstacle
 from .._optimization.records import Settings
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
@@ -22,17 +24,44 @@ _EVALUATIONS = 50_000
 _LEAST_TOL = 1e-12
 
 
+def _checked_starts(starts: Any) -> int | None:
+    if not isinstance(starts, str):
+        return whole("starts", starts, MAX_STARTS)
+    if starts != "auto":
+        raise ValueError(f"starts must be a whole number or 'auto', got {starts!r}")
+    return None
+
+
+def _check_optimizer(model: Model, settings: Settings) -> None:
+    optimizer = settings.optimizer
+    if not isinstance(optimizer, optax.GradientTransformation | NelderMead | Newton | None):
+        raise TypeError(
+            "optimizer must be None, an optax optimizer such as optax.adam(0.05), sj.Newton() or "
+            f"sj.NelderMead(), got {optimizer!r}"
+        )
+    if not isinstance(settings.finish, bool | np.bool_):
+        raise TypeError(f"finish must be True or False, got {settings.finish!r}")
+    why = obstacle(model.structure, settings.integrator, settings.intervals)
+    if isinstance(optimizer, Newton) and why:
+        text = f"L-BFGS runs in place of Newton, since {why}."
+        warnings.warn(text, RuntimeWarning, stacklevel=4)
+
+
 def checked_settings(
     model: Model,
+    *,
     intervals: Any,
     tol: Any,
     schedule: Any,
     integrator: Any,
     optimizer: Any,
+    finish: Any,
     max_evaluations: Any,
+    starts: Any,
     seed: Any,
+    **others: Any,
 ) -> Settings:
-    """Raise ValueError or TypeError for an option that cannot be right."""
+    """The settings among an entry point's arguments. Raises for one that cannot be right."""
     if is_traced(model.data):
         raise TypeError(
             "solve cannot run under jit, vmap or grad. Use solve_batch for many problems, and "
@@ -46,18 +75,16 @@ def checked_settings(
             "schedule must be None, sj.LinearSchedule(start, step, tol) or sj.FixedGamma(gamma), "
             f"got {schedule!r}"
         )
-    if not isinstance(optimizer, optax.GradientTransformation | NelderMead | None):
-        raise TypeError(
-            "optimizer must be None, an optax optimizer such as optax.adam(0.05), or "
-            f"sj.NelderMead(), got {optimizer!r}"
-        )
     integrator = checked_integrator(integrator, intervals)
     if schedule is not None:
         require_finite_gamma(model, integrator, schedule.gamma_at(0))
     budget = _EVALUATIONS if max_evaluations is None else whole("max_evaluations", max_evaluations)
-    return Settings(
-        intervals, tol, schedule, integrator, optimizer, budget, whole("seed", seed, least=0)
+    starts, seed = _checked_starts(starts), whole("seed", seed, least=0)
+    settings = Settings(
+        intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed
     )
+    _check_optimizer(model, settings)
+    return settings
 
 
 def warn_if_soft(problem: Problem, gamma: float) -> None:
@@ -77,8 +104,9 @@ def subject(model: Model, settings: Settings, *more: Any) -> str:
     kind = settings.optimizer
     optimizer = "optax" if isinstance(kind, optax.GradientTransformation) else kind
     options = settings.intervals, settings.tol, settings.schedule, settings.integrator, optimizer
-    digest = hashlib.sha256(repr((options, settings.max_evaluations, settings.seed)).encode())
-    for array in (model.data, *more):
+    others = settings.finish, settings.max_evaluations, settings.starts, settings.seed
+    digest = hashlib.sha256(repr((options, others)).encode())
+    for array in jax.tree.leaves((model.data, more)):
         digest.update(np.asarray(array, dtype=float).tobytes())
     return digest.hexdigest()
 

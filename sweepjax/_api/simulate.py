@@ -13,7 +13,8 @@ from .._contact.penalty import Penalty, reach_of
 from .._core.arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, real_array, whole
 from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
-from .._integration.diagnosis import Verdict, review
+from .._integration.diagnosis import Verdict, inaccuracy, review
+from .._integration.feedback import Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from .._integration.march import Path, Setup
@@ -41,7 +42,8 @@ def simulate(
 
     Args:
         controls: `(N, m)`, one row for each of N equal intervals. Left out, u is 0, or the point
-            of U nearest to it. They are applied as given, also outside U.
+            of U nearest to it. They are applied as given, also outside U. Or a `Policy`, such as
+            `solution.policy`, which corrects them at the start of each interval.
         gamma: a number for the penalized ODE, or `math.inf` for the sweeping process itself.
         integrator: `Implicit()` by default. With fixed substeps, or with `Adaptive`, `simulate`
             works under jit, vmap and grad, in the controls, x0 and params.
@@ -53,19 +55,22 @@ def simulate(
     """
     model = model_of(problem)
     gamma, tol = positive("gamma", gamma, infinite=True), positive("tol", tol)
-    controls = _checked_controls(model, controls)
+    policy = _checked_policy(model, controls) if isinstance(controls, Policy) else None
+    controls = _checked_controls(model, controls if policy is None else policy.controls)
     integrator = checked_integrator(integrator, len(controls))
-    horizon = model.problem.nominal_horizon if horizon is None else positive("horizon", horizon)
+    if horizon is None:
+        horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
+    horizon = positive("horizon", horizon)
     if not is_traced(gamma):
         require_finite_gamma(model, integrator, gamma)
     penalty = Penalty.uniform(gamma, model.structure.penalties)
-    setup = Setup(penalty, model.problem.x0, controls, horizon)
+    setup = Setup(penalty, model.problem.x0, controls, horizon, policy)
     if is_traced((model.data, setup)):
         return _simulate_traced(model, integrator, setup)
 
     path, verdict = run(_simulate(model, integrator, setup, tol))
     status, message = verdict or (Status.SUCCESS, "")
-    trajectory = trajectory_of(model, path, controls, horizon, status, message)
+    trajectory = trajectory_of(model, path, horizon, status, message)
     if status is Status.SUCCESS and message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     elif status is not Status.SUCCESS and throw:
@@ -109,6 +114,16 @@ def _checked_controls(model: Model, controls: Any) -> Any:
     return controls
 
 
+def _checked_policy(model: Model, policy: Policy) -> Policy:
+    n, m, intervals = model.structure.n, model.structure.m, len(policy.controls)
+    shapes = {"controls": (intervals, m), "states": (intervals, n), "gains": (intervals, m, n)}
+    arrays = [real_array(f"policy.{name}", getattr(policy, name)) for name in shapes]
+    for (name, shape), array in zip(shapes.items(), arrays, strict=True):
+        if array.shape != shape:
+            raise ValueError(f"policy.{name} must have shape {shape} here, got {array.shape}")
+    return Policy(*arrays, positive("policy.horizon", policy.horizon))  # type: ignore[call-arg]
+
+
 def _simulate(
     model: Model, integrator: Integrator, setup: Setup, tol: float
 ) -> Task[tuple[Path, Verdict | None]]:
@@ -132,11 +147,8 @@ def _simulate(
         else:
             coarse, path, _ = yield from converge(model, integrator, setup, tol / 4, scales, excess)
             if path.ok and excess(coarse, path) > 1:
-                message = (
-                    f"the error stays near {tol * excess(coarse, path):.1e} however fine the "
-                    "steps. Loosen tol; the path may be unstable or not unique."
-                )
-                return path, Verdict(Status.INACCURATE, message)
+                error = tol * excess(coarse, path)
+                return path, (yield from inaccuracy(model, setup, path, error))
     return path, (yield from review(model, integrator, setup, path))
 
 
@@ -194,7 +206,7 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
         ts=scanned.ts,
         xs=scanned.xs,
         cost=scanned.cost,
-        controls=setup.controls,
+        controls=scanned.controls,
         code=scanned.code,
         stored_multipliers=scanned.multipliers,
         stored_numbers=scanned.numbers,

@@ -3,22 +3,22 @@
 import dataclasses
 import time
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 from .._compile.drivers import run_many
 from .._compile.program import compile_seconds
-from .._core.arguments import whole
 from .._core.status import SolveError
 from .._integration.integrators import Integrator
 from .._model.problem import Problem
 from .._model.structure import Model, model_of
 from .._optimization.guess import Guess
-from .._optimization.records import Journal, Settings
+from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import Schedule
 from .._optimization.search import search
+from .._optimization.starts import next_starts
 from .._results.report import solution_of
 from .._results.solution import Solution
-from .options import MAX_STARTS, checked_settings, guess_of, subject, warn_if_soft
+from .options import checked_settings, guess_of, subject, warn_if_soft
 from .progress import stage_printer
 
 
@@ -31,7 +31,8 @@ def solve(
     schedule: Schedule | None = None,
     integrator: Integrator | None = None,
     optimizer: Any = None,
-    starts: int = 1,
+    finish: bool = True,
+    starts: int | Literal["auto"] = 1,
     seed: int = 0,
     progress: bool | None = None,
     throw: bool = True,
@@ -49,26 +50,26 @@ def solve(
             `solution.shifted(time)`. It is projected onto U.
         schedule: `LinearSchedule` or `FixedGamma`, in place of the default.
         integrator: `Implicit()` by default; `RK4(substeps)` or `Adaptive(solver)`.
-        optimizer: L-BFGS by default; any optax optimizer, or `NelderMead()`.
+        optimizer: L-BFGS by default; any optax optimizer, `Newton()` or `NelderMead()`.
+        finish: whether projected L-BFGS, and then Newton's method if it is needed, go on from where
+            an optax optimizer stops. If False, that one runs alone, through tanh.
         starts: the guess and `starts` − 1 random starts are solved, and the best is returned.
+            "auto" adds starts until new ones stop finding lower minima.
         seed: of everything random.
         progress: print a row for each γ. By default only a terminal gets them.
         throw: raise `SolveError` unless the solve succeeds. If False, only `status` says so.
         max_evaluations: the budget of each start, 50,000 by default.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
     """
-    model = model_of(problem)
-    settings = checked_settings(
-        model, intervals, tol, schedule, integrator, optimizer, max_evaluations, seed
-    )
-    starts = whole("starts", starts, MAX_STARTS)
+    options, model = dict(locals()), model_of(problem)
+    settings = checked_settings(model, **options)
     first = guess_of(model.problem, guess, settings.intervals)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
     if journal is not None:
-        journal.claim(subject(model, settings, *first, starts))
+        journal.claim(subject(model, settings, first))
     settings = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
-    solution = solve_checked(model, settings, first, starts)
+    solution = solve_checked(model, settings, first)
     if solution.success and solution.message:
         warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
     if throw and not solution.success:
@@ -76,12 +77,13 @@ def solve(
     return solution
 
 
-def solve_checked(model: Model, settings: Settings, guess: Guess, starts: int) -> Solution:
+def solve_checked(model: Model, settings: Settings, guess: Guess) -> Solution:
     """`solve` after its checks."""
     began, compiled = time.perf_counter(), compile_seconds()
     silent = dataclasses.replace(settings, on_stage=None, on_iterate=None)
-    tasks = [search(model, silent if i else settings, guess, i) for i in range(starts)]
-    outcomes = run_many(tasks)
+    outcomes: list[Outcome] = []
+    while starts := next_starts(settings, outcomes):
+        outcomes += run_many([search(model, silent if i else settings, guess, i) for i in starts])
     compiling = compile_seconds() - compiled
     return solution_of(
         model, settings, outcomes, time.perf_counter() - began - compiling, compiling

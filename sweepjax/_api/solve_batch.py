@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,11 +24,12 @@ from .._model.structure import Model, model_of
 from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import FixedGamma, Schedule
 from .._optimization.search import search
+from .._optimization.starts import next_starts
 from .._results.archive import solutions_from, solutions_to
 from .._results.report import solution_of
 from .._results.solution import Batch, Solution
 from .members import Members
-from .options import MAX_STARTS, checked_settings, subject, warn_if_soft
+from .options import checked_settings, subject, warn_if_soft
 from .progress import member_bar
 from .simulate import require_finite_gamma
 
@@ -49,7 +50,8 @@ def solve_batch(
     schedule: Schedule | None = None,
     integrator: Integrator | None = None,
     optimizer: Any = None,
-    starts: int = 1,
+    finish: bool = True,
+    starts: int | Literal["auto"] = 1,
     seed: int = 0,
     progress: bool | None = None,
     throw: bool = False,
@@ -75,11 +77,9 @@ def solve_batch(
         vectorize: True runs a chunk in lockstep under vmap; False gives each member to a thread.
             By default only a single CPU device uses threads, since they are faster there.
     """
-    model = model_of(problem)
-    settings = checked_settings(
-        model, intervals, tol, schedule, integrator, optimizer, max_evaluations, seed
-    )
-    starts = whole("starts", starts, MAX_STARTS)
+    options, model = dict(locals()), model_of(problem)
+    settings = checked_settings(model, **options)
+    together = len(next_starts(settings, []))
     members = Members(model, settings.intervals, gammas, params, x0s, guesses, guess)
     if members.gammas is not None:
         if schedule is not None:
@@ -90,12 +90,12 @@ def solve_batch(
         warn_if_soft(problem, schedule.gamma_at(0))
     vectorize = vectorizes_by_default() if vectorize is None else vectorize
     if chunk_size is None:
-        chunk_size = max(_lanes(model, settings) // starts, 1) * process_count()
+        chunk_size = max(_lanes(model, settings) // together, 1) * process_count()
     chunk_size = min(whole("chunk_size", chunk_size, MAX_BATCH), members.size)
-    width = -(-chunk_size // process_count()) * starts
+    width = -(-chunk_size // process_count()) * together
 
     if journal is not None:
-        digest = subject(model, settings, *members.numbers(), starts)
+        digest = subject(model, settings, *members.numbers())
         on_first(lambda: journal.claim(digest))
 
     began, compiled = time.perf_counter(), compile_seconds()
@@ -106,7 +106,7 @@ def solve_batch(
             saved = on_first(functools.partial(journal.read, name)) if journal else None
             if saved is None:
                 indices = range(len(solutions), min(len(solutions) + chunk_size, members.size))
-                chunk = _solve_chunk(members, settings, indices, starts, vectorize, width)
+                chunk = _solve_chunk(members, settings, indices, vectorize, width)
                 if journal and not process_index():
                     journal.write(name, solutions_to(chunk))
             else:
@@ -138,10 +138,11 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     structure, nothing = model.structure, np.zeros((1, 0))
     states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
     status = Status.INVALID_INPUT
-    path = Path(
-        np.zeros(1), states, forces, nothing, nothing, math.nan, nothing[0], nothing[0], status, 0.0
-    )
     controls = np.full((settings.intervals, structure.m), np.nan)
+    ends = nothing[0], nothing[0]
+    path = Path(
+        controls, np.zeros(1), states, forces, nothing, nothing, math.nan, *ends, status, 0.0
+    )
     horizon = float(model.problem.nominal_horizon)
     return Outcome(Verdict(status, str(error)), controls, horizon, path)
 
@@ -160,7 +161,6 @@ def _solve_chunk(
     members: Members,
     shared: Settings,
     indices: Sequence[int],
-    starts: int,
     vectorize: bool,
     width: int,
 ) -> list[Solution]:
@@ -170,16 +170,12 @@ def _solve_chunk(
         settings = [
             dataclasses.replace(shared, schedule=FixedGamma(members.gammas[i])) for i in mine
         ]
-    tasks = [
-        _attempt(members, *member, start)
-        for member in zip(mine, models, settings, strict=True)
-        for start in range(starts)
-    ]
-    outcomes = run_many(tasks, vectorize, width)
-    solved = [
-        solution_of(model, own, outcomes[k * starts : (k + 1) * starts])
-        for k, (model, own) in enumerate(zip(models, settings, strict=True))
-    ]
+    outcomes: list[list[Outcome]] = [[] for _ in mine]
+    while wanted := [(k, i) for k, own in enumerate(outcomes) for i in next_starts(shared, own)]:
+        tasks = [_attempt(members, mine[k], models[k], settings[k], i) for k, i in wanted]
+        for (k, _), outcome in zip(wanted, run_many(tasks, vectorize, width), strict=True):
+            outcomes[k].append(outcome)
+    solved = [solution_of(*member) for member in zip(models, settings, outcomes, strict=True)]
     if process_count() == 1:
         return solved
     shares = [solutions_from(share, members.base.problem) for share in gather(solutions_to(solved))]

@@ -19,6 +19,7 @@ from .._core.arguments import MAX_BATCH, whole
 from .._integration.integrators import RK4, Adaptive, Implicit
 from .._model.problem import Constants, FreeTime, Problem
 from .._optimization.nelder_mead import NelderMead
+from .._optimization.newton import Newton
 from .._optimization.schedules import FixedGamma, LinearSchedule
 from .._results.files import load
 from .schema import BatchTable, Options, Span, validated
@@ -89,7 +90,7 @@ def _fixed(gamma: float) -> FixedGamma:
 
 
 def _optimizer(table: dict[str, Any] | None) -> Any:
-    choices = {"default": _default, "nelder_mead": NelderMead}
+    choices = {"default": _default, "newton": Newton, "nelder_mead": NelderMead}
     choices |= {name: getattr(optax, name) for name in _OPTAX}
     name = str((table or {}).get("name")).lower()
     if "learning_rate" in str(getattr(getattr(optax, name, None), "__annotations__", "")):

@@ -117,6 +117,8 @@ class Experiment:
             )
         elif finished and not broken:
             before, now = read_result(self.out)["config"] or {}, as_json(self.config.model_dump())
+            # A result may be older than some of the options, which then had their defaults.
+            before["solve"] = Options().model_dump() | before.get("solve", {})
             if any(before.get(key) != now[key] for key in ("problem", "solve", "batch")):
                 raise FileExistsError(
                     f"{self.out} holds the result of another config; choose another --out"

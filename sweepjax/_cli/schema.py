@@ -15,6 +15,15 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _starts(value: Any) -> int | str:
+    if isinstance(value, str) and value.strip().isalpha():
+        return match(value, ["auto"], "starts")
+    try:
+        return pydantic.TypeAdapter(int).validate_python(_not_boolean(value))
+    except pydantic.ValidationError:
+        raise ValueError("it must be a whole number or 'auto'") from None
+
+
 def _as_table(value: Any) -> Any:
     """`optimizer = "adam"` is short for `optimizer = { name = "adam" }`."""
     if isinstance(value, str):
@@ -36,6 +45,7 @@ def _one_of(kind: str, *options: str) -> Any:
 
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
+Starts = Annotated[int | str, BeforeValidator(_starts)]
 Choice = Annotated[dict[str, Any], BeforeValidator(_as_table), AfterValidator(_named)]
 DEVICES = ("auto", "cpu", "gpu")
 
@@ -58,7 +68,8 @@ class Options(Table):
     schedule: Choice | None = None
     integrator: Choice | None = None
     optimizer: Choice | None = None
-    starts: Whole = 1
+    finish: bool = True
+    starts: Starts = 1
     seed: Whole = 0
     max_evaluations: Whole | None = None
     progress: bool | None = None

@@ -30,3 +30,15 @@ def over_lanes(value: Array) -> Array:
 def choose(condition: Array, new: Any, old: Any) -> Any:
     """`new` if the condition holds and `old` if not, for pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
+def read(buffers: Any, index: Any) -> Any:
+    """Row `index` of each array of a pytree. Plain indexing could become a gather."""
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), buffers)
+
+
+def write(buffers: Any, index: Any, values: Any) -> Any:
+    """The arrays with row `index` replaced. `at[index].set` would be a scatter."""
+    return jax.tree.map(
+        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values
+    )

@@ -47,8 +47,8 @@ class Cone(diffrax.AbstractTerm):
         return System(self.structure, self.data)
 
     def multipliers(self, values: Array, cap: float | None = None) -> Array:
-        """λ for the values of all r constraints, with γψ cut off at `cap`."""
-        softness, log_gain = (self.structure.for_all(array) for array in self.penalty)
+        """λ for the values of all r constraints, with γψ cut off at `cap`. Not for a barrier."""
+        softness, log_gain = (self.structure.for_all(array) for array in self.penalty[:2])
         exponent = values / softness
         return jnp.exp(log_gain + (exponent if cap is None else jnp.minimum(exponent, cap)))
 
@@ -69,7 +69,7 @@ class Cone(diffrax.AbstractTerm):
         if self.structure.crowd is None:
             return self.penalty
         extra = (self.structure.capacity - 1, 0)
-        return Penalty(*(jnp.pad(array, extra, mode="edge") for array in self.penalty))
+        return Penalty(*(jnp.pad(array, extra, mode="edge") for array in self.penalty[:2]))
 
     def _crowd(self, system: System) -> tuple[Discs, list[tuple[Any, int]]]:
         others = list(zip(system.parts, self.structure.part_lengths, strict=True))

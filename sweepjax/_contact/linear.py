@@ -19,6 +19,16 @@ _UNROLL_UP_TO = 8
 _LAPACK_FROM = 40
 
 
+def matvec(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, over any leading axes, with no library call."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right, over any leading axes, with no library call."""
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+
+
 def eliminate(matrix: Array, rhs: Array) -> Array:
     """Solve a symmetric quasi-definite system, for a vector or for the columns of a matrix.
 

@@ -1,22 +1,26 @@
-"""The exponential penalty, in a form that holds for every γ up to and including ∞."""
+"""The penalty that stands for the normal cone, for every γ up to and including ∞."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.arguments import is_traced
 
 
 class Penalty(NamedTuple):
-    """The multipliers λ_i = exp(log_gain_i + ψ_i / softness_i).
+    """The multipliers λ_i = gain_i·exp(ψ_i / softness_i).
 
-    The paper's γ·exp(γψ) has softness 1/γ and log_gain ln γ. Softness 0 is the normal cone.
+    The paper's γ·exp(γψ) has softness 1/γ and gain γ. Softness 0 is the normal cone.
+
+    With `barrier` = 1, the exponent is −ln(1 − ψ_i / softness_i). That describes the same set, but
+    the force falls like 1/gap, as in an interior-point method, and so is felt from afar.
     """
 
     softness: Any
     log_gain: Any
+    barrier: Any = 0.0
 
     @classmethod
     def uniform(cls, gamma: Any, size: int) -> "Penalty":
@@ -24,6 +28,38 @@ class Penalty(NamedTuple):
         xp = jnp if is_traced(gamma) else np
         log_gain = xp.log(xp.where(xp.isinf(gamma), 1.0, gamma))
         return cls(xp.full(size, 1 / gamma), xp.full(size, log_gain))
+
+    def values(self, log_multipliers: Array) -> Array:
+        """The ψ at which the multipliers have these logarithms."""
+        exponent = log_multipliers - self.log_gain
+        inverse = -jnp.expm1(-self.barrier * exponent)
+        return self.softness * jnp.where(self.barrier > 0, inverse, exponent)
+
+    def widths(self, log_multipliers: Array) -> Array:
+        """dψ/d(ln λ): the width of the boundary layer there."""
+        return self.softness * jnp.exp(self.barrier * (self.log_gain - log_multipliers))
+
+    def pushes(self, total: Array, slopes: Array, a: Array) -> tuple[Array, Array]:
+        """The pushes ν = a·λ·|∇ψ| at which ν + ψ/|∇ψ| = `total`, and the layer widths in x."""
+        widths = self.softness / slopes
+        safe = jnp.maximum(widths, 1e-200)
+
+        def cone() -> tuple[Array, Array]:
+            return jnp.maximum(total, 0.0), widths
+
+        def exponential() -> tuple[Array, Array]:
+            shift = self.log_gain + jnp.log(a * slopes / safe)
+            return safe * wright_omega(jnp.minimum(total / safe, 1e250) + shift), widths
+
+        def barrier() -> tuple[Array, Array]:
+            # The push and the gap have a known product and a known difference.
+            product, difference = a * self.softness * jnp.exp(self.log_gain), total - widths
+            larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
+            pair = larger, product / larger
+            return jnp.where(difference > 0, *pair), jnp.where(difference > 0, *pair[::-1])
+
+        kind = (widths.max() > 0) * (1 + (self.barrier > 0))
+        return lax.switch(kind, (cone, exponential, barrier))
 
 
 def reach_of(penalty: Penalty) -> Any:

@@ -8,6 +8,7 @@ exponential, and linearizes there. At γ = ∞ this is a semismooth Newton metho
 of b onto C(t). Derivatives come from the implicit function theorem.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,9 @@ from jax import Array, lax
 
 from .._core.status import Status
 from .cone import Cone
-from .linear import solve_stage_system
+from .contacts import nudge
+from .linear import matmul, matvec, solve_stage_system
 from .neighbours import Neighbours
-from .penalty import wright_omega
 
 _MAX_ITERATIONS = 90
 _REGULARIZATION = 1e-13
@@ -40,22 +41,10 @@ class _Iterate(NamedTuple):
     residual: Array  # in units of the tolerance
 
 
-def _on_curve(total: Array, widths: Array, log_gain: Array, weights: Array) -> Array:
-    """The push ν on the penalty's curve at which ν + distance = `total`."""
-
-    def soft() -> Array:
-        safe = jnp.maximum(widths, 1e-200)
-        return safe * wright_omega(
-            jnp.minimum(total / safe, 1e250) + log_gain + jnp.log(weights / safe)
-        )
-
-    return lax.cond(widths.max() > 0, soft, lambda: jnp.maximum(total, 0.0))
-
-
 def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
     """Solve a stage by Newton's method. Returns it, with no derivatives, and a status code."""
     cone, t, b, a, guess = lax.stop_gradient((cone, t, b, a, guess))
-    softness, log_gain = cone.row_penalty
+    penalty = cone.row_penalty
     redundant = cone.structure.rows > 1
 
     def iterate(state: _Iterate) -> _Iterate:
@@ -65,11 +54,11 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
         # without the curvature lead away from it.
         curved = (state.done % 30 < 15) & (mu > 0)
         values, slopes, system = cone.linearize(t, x, jnp.where(curved, mu, 0.0), near)
-        widths, before = softness / slopes, mu * slopes
-        pushes = _on_curve(values / slopes + before, widths, log_gain, a * slopes)
+        before = mu * slopes
+        pushes, widths = penalty.pushes(values / slopes + before, slopes, a)
         force, gap = b - x - system.push(pushes), pushes - before
         # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
-        overlap = values / slopes - 700 * widths
+        overlap = (values - 700 * penalty.softness) / slopes
         residual = jnp.maximum(jnp.abs(force).max(), jnp.maximum(jnp.abs(gap), overlap).max())
         size = jnp.maximum(pushes.max(), residual) + 1e-300
         # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
@@ -118,16 +107,51 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     log_mu = jnp.log(jnp.where(mu > 0, mu, 1.0))
 
     def equations(cone: Cone, t: Array, b: Array, a: Array) -> tuple[Array, Array]:
-        softness, log_gain = cone.row_penalty
         reaction, values = cone.reaction(t, x, mu, stage.near)
-        return b - reaction, values + softness * (log_gain + jnp.log(a) - log_mu)
+        return b - reaction, values - cone.row_penalty.values(log_mu - jnp.log(a))
 
     _, (force, gap) = jax.jvp(equations, (cone, t, b, a), tangents[:4])
     listed = jnp.arange(mu.size) < cone.structure.capacity
     bending = mu if stage.near is None else jnp.where(listed, cone.leeway.buckling * mu, mu)
     _, slopes, system = cone.linearize(t, x, bending, stage.near)
-    widths = cone.row_penalty.softness / slopes
+    widths = cone.row_penalty.widths(log_mu - jnp.log(a)) / slopes
     dx, change = solve_stage_system(
         system, mu * slopes, widths, (force, gap / slopes), _REGULARIZATION, transposable=True
     )
     return (x, multipliers), (dx, (change / slopes - multipliers * tangents[3]) / a)
+
+
+def stage_jacobians(cone: Cone, t: Array, a: Array, stage: Stage, size: int) -> tuple[Array, Array]:
+    """∂x/∂q and ∂λ/∂q. q is b, and if `size` is n + 1, also a factor that stretches t and a."""
+    n = stage.x.size
+
+    def solved(q: Array) -> tuple[Array, Array]:
+        stretch = 1 + q[n] if size > n else 1.0
+        return with_derivatives(cone, stretch * t, q[:n], stretch * a, stage)
+
+    return jax.jacfwd(solved)(jnp.zeros(size))
+
+
+def stage_hessian(
+    cone: Cone, t: Array, a: Array, stage: Stage, jacobians: tuple[Array, Array], seed: Array
+) -> Array:
+    """The Hessian of seed·x in q.
+
+    It is that of the stage's equations along the tangents `jacobians`, weighted by their adjoint.
+    The equations are symmetric, so the adjoint is the tangent along `seed` and needs no solve.
+    """
+    (dx, dlam), n, multipliers = jacobians, stage.x.size, stage.multipliers
+    along_x, along_mu = matvec(dx[:, :n], seed), a * matvec(dlam[:, :n], seed)
+
+    def equations(q: Array) -> Array:
+        stretch = 1 + q[n] if q.size > n else 1.0
+        x, mu = stage.x + matvec(dx, q), stretch * a * (multipliers + matvec(dlam, q))
+        rows = functools.partial(cone.rows, stretch * t, near=stage.near)
+        values, closing = jax.jvp(rows, (nudge(x),), (along_x,))
+        return -(mu * closing + along_mu * values).sum()
+
+    penalty, safe = cone.row_penalty, jnp.where(multipliers > 0, multipliers, 1.0)
+    relative = dlam / safe[:, None]
+    bending = -along_mu * (1 + penalty.barrier) * penalty.widths(jnp.log(safe))
+    curve = matmul(relative.T * bending, relative)
+    return jax.hessian(equations)(jnp.zeros(dx.shape[1])) + curve

@@ -7,12 +7,13 @@ import numpy as np
 
 from .._compile.program import Task
 from .._model.structure import Model, Structure
+from .adjoint import PEAKS_PER_INTERVAL
 from .integrators import Integrator
-from .march import Accuracy, Path, Setup, equal_steps, march
+from .march import Accuracy, Path, Setup, equal_steps, march, step_budget
 
 COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less
-_FINEST = 1e-13
+FINEST = 1e-13
 
 
 def first_scales(structure: Structure, x0: np.ndarray) -> np.ndarray:
@@ -33,11 +34,14 @@ def scales_of(structure: Structure, path: Path) -> np.ndarray:
     return np.concatenate([np.maximum(travel, least), cost, peaks])
 
 
-def accuracy_for(tolerance: float, intervals: int, scales: np.ndarray, least: int = 1) -> Accuracy:
-    """Adaptive steps to `tolerance`, with at least `least` in each interval.
+def accuracy_for(
+    structure: Structure, tolerance: float, intervals: int, scales: np.ndarray
+) -> Accuracy:
+    """Adaptive steps to `tolerance`.
 
     The longest step shrinks with the tolerance, so that no event can hide from every run.
     """
+    least = PEAKS_PER_INTERVAL if structure.lengths["path_inequalities"] else 1
     longest = min(1 / least, intervals * min(0.04, 8 * math.sqrt(tolerance)))
     return Accuracy(tolerance, longest, scales)
 
@@ -49,8 +53,7 @@ def follow(
     if integrator.substeps:
         accuracy = equal_steps(model.structure, integrator.substeps)
     else:
-        least = 2 if model.structure.lengths["path_inequalities"] else 1
-        accuracy = accuracy_for(tolerance, len(setup.controls), scales, least)
+        accuracy = accuracy_for(model.structure, tolerance, len(setup.controls), scales)
     return (yield from march(model, integrator, setup, accuracy))
 
 
@@ -66,17 +69,27 @@ def converge(
 
     Returns the last two paths and the tolerance of the coarser. If a path fails it is the second.
     """
-    intervals = len(setup.controls)
+    intervals, first = len(setup.controls), tolerance
     while True:
-        accuracy = accuracy_for(tolerance, intervals, scales)
+        accuracy = accuracy_for(model.structure, tolerance, intervals, scales)
         coarse = yield from march(model, integrator, setup, accuracy)
         if not coarse.ok:
             return coarse, coarse, tolerance
         for _ in range(2):
-            accuracy = Accuracy(accuracy.tolerance / 4, accuracy.longest / 2, scales)
+            accuracy = accuracy.halved()
             fine = yield from march(model, integrator, setup, accuracy)
             over = excess(coarse, fine) if fine.ok else 0.0
-            if over <= 1 or tolerance < _FINEST:
+            # One bad pair may be a missed event. A second shows what finer steps can still do.
+            hopeless = (
+                tolerance < first / 4
+                and (
+                    tolerance / over < FINEST
+                    or len(fine.ys) * math.sqrt(over) > step_budget(model.structure)
+                )
+                if over > 1
+                else False
+            )
+            if over <= 1 or tolerance < FINEST or hopeless:
                 return coarse, fine, tolerance
             if over > 4:
                 break

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.lanes import choose, over_lanes
+from .._compile.lanes import choose, over_lanes, read, write
 from .._contact.cone import EXACT, Leeway
 from .._contact.penalty import Penalty
 from .._model.structure import Structure
@@ -75,14 +75,9 @@ class _Backward(NamedTuple):
     adjoints: Array
 
 
-def _read(buffers: Any, index: Array) -> Any:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), buffers)
-
-
-def _write(buffers: Any, index: Array, values: Any) -> Any:
-    return jax.tree.map(
-        lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values
-    )
+def sample_count(structure: Structure, grid: Grid, intervals: int) -> int:
+    """At how many nodes, at most, the adjoint is reported."""
+    return min(grid.positions.size - 1, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
 
 
 def _buffers(example: Any, length: int) -> Any:
@@ -121,7 +116,7 @@ def sweep(
     # The tape is cleared in every call, so only costly steps are worth a long one.
     tape_numbers = min(max(_TAPE_NUMBERS, 4 * numbers**2), _LONGEST_TAPE)
     block = min(capacity, max(tape_numbers // numbers, math.isqrt(capacity)))
-    samples = min(capacity, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
+    samples = sample_count(structure, grid, intervals)
     steps = over_lanes(grid.steps)
     blocks = (steps + block - 1) // block
     rows = followed + (followed < y0.size or paths > 0)
@@ -136,7 +131,7 @@ def sweep(
         interval = ends[0].astype(int)
         # A node in the middle of an interval belongs to the half that its step lies in.
         halves = (PEAKS_PER_INTERVAL * ends + jnp.array([0.0, -1e-9])).astype(int)
-        return ends, interval, jnp.maximum(halves, halves[0]), _read(controls, interval)
+        return ends, interval, jnp.maximum(halves, halves[0]), read(controls, interval)
 
     def forward(k: Array, state: _Forward) -> _Forward:
         ends, _, halves, u = locate(k)
@@ -145,10 +140,10 @@ def sweep(
         live = (k < grid.steps) & (state.memory.code == 0)
         peaks, peak_at = state.peaks, state.peak_at
         for end, (t, point) in enumerate([(t0, state.y), (t1, y)] if paths else []):
-            values, old = system.path(t, point, u), _read((peaks, peak_at), halves[end])
+            values, old = system.path(t, point, u), read((peaks, peak_at), halves[end])
             higher = live & ~(values <= old[0])
             new = jnp.where(higher, values, old[0]), jnp.where(higher, 2 * k + end, old[1])
-            peaks, peak_at = _write((peaks, peak_at), halves[end], new)
+            peaks, peak_at = write((peaks, peak_at), halves[end], new)
         y, memory = choose(live, (y, memory), state[:2])
         return _Forward(y, memory, peaks, peak_at)
 
@@ -161,7 +156,7 @@ def sweep(
             k, state, tape = carry
             new = forward(k, state)
             if gradient:
-                tape = _write(tape, k - index * block, (state.y, new.memory.stages))
+                tape = write(tape, k - index * block, (state.y, new.memory.stages))
             return k + 1, new, tape
 
         return lax.while_loop(unfinished, advance, (index * block, state, tape))[1:]
@@ -177,7 +172,7 @@ def sweep(
             y1 = integrator.replay(again.terms, t0, t1, y, u, memory)
             peak = jnp.zeros(())
             for end, (t, point) in enumerate([(t0, y), (t1, y1)] if paths else []):
-                weight, place = _read((weights, at), halves[end])
+                weight, place = read((weights, at), halves[end])
                 peak += ((place == 2 * k + end) * weight * again.system.path(t, point, u)).sum()
             return y1, peak
 
@@ -195,10 +190,10 @@ def sweep(
         sample = jnp.concatenate([ends[:1], combined(slope, dy)[: structure.n]])
         return _Backward(
             dy,
-            _write(state.controls, interval, _read(state.controls, interval) + du),
+            write(state.controls, interval, read(state.controls, interval) + du),
             state.horizon + dt,
             state.data + combined(slope, dd) if in_data else state.data,
-            _write(state.adjoints, k * samples // steps, sample),
+            write(state.adjoints, k * samples // steps, sample),
         )
 
     def finish(y: Array, peaks: Array, data: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -217,8 +212,8 @@ def sweep(
         state, last, checkpoints, tape, back = carry
         outward = count < blocks
         index = jnp.where(outward, count, 2 * blocks - 2 - count)
-        begin = choose(outward, state[:2], _read(checkpoints, index))
-        checkpoints = _write(checkpoints, index, begin)
+        begin = choose(outward, state[:2], read(checkpoints, index))
+        checkpoints = write(checkpoints, index, begin)
         state, tape = run_block(index, _Forward(*begin, *state[2:]), tape)
         last = choose(outward, state, last)
         pulled = jax.grad(finish, (0, 1, 2), has_aux=True)(last.y, last.peaks, data)[0]
@@ -228,13 +223,13 @@ def sweep(
             y=jnp.where(outward, seeds, back.y), data=jnp.where(outward, pulled[2], back.data)
         )
         end = jnp.concatenate([jnp.full(1, intervals, float), pulled[0][: structure.n]])
-        back = back._replace(adjoints=_write(back.adjoints, jnp.array(samples), end))
+        back = back._replace(adjoints=write(back.adjoints, jnp.array(samples), end))
         length = jnp.minimum(block, steps - index * block)
         healthy = over_lanes((last.memory.code == 0).astype(int))
 
         def reverse(i: Array, back: _Backward) -> _Backward:
             slot = length - 1 - i
-            return backward(index * block + slot, _read(tape, slot), back, pulled, last.peak_at)
+            return backward(index * block + slot, read(tape, slot), back, pulled, last.peak_at)
 
         back = lax.fori_loop(0, length * healthy * (count >= blocks - 1), reverse, back)
         return state, last, checkpoints, tape, back

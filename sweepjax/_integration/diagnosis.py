@@ -10,10 +10,12 @@ from .._core.status import Status
 from .._model.structure import Model
 from .geometry import emptiness, look
 from .integrators import RK4, Adaptive, Implicit, Integrator
-from .march import Accuracy, Path, Setup, march
+from .march import Accuracy, Path, Setup, equal_steps, march
 
 # RK4 is stable while step × stiffness stays under this.
 _STABILITY_LIMIT = 2.785
+# A path is unstable if a change of this relative size in its start and controls grows this much.
+_NUDGE, _UNSTABLE = 1e-12, 1e3
 
 
 class Verdict(NamedTuple):
@@ -66,6 +68,39 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> T
         f"the state or the cost stops being finite at t = {t:.6g}. The dynamics blow up there, or "
         "dynamics, running_cost or constraints give NaN. Check their domains"
         + (", or use more substeps." if integrator.substeps else "."),
+    )
+
+
+def _amplification(model: Model, setup: Setup, path: Path) -> Task[float]:
+    """By what factor a tiny change of the start and the controls grows along the path."""
+    n, size = model.structure.n, _size(path, model.structure.n)
+    accuracy = equal_steps(model.structure, -(-len(path.positions) // len(setup.controls)))
+
+    def nudged(array: np.ndarray, scale: float) -> np.ndarray:
+        return array + _NUDGE * scale * np.cos(np.arange(array.size) ** 2).reshape(array.shape)
+
+    controls = nudged(setup.controls, np.abs(setup.controls).max(initial=0.0))
+    other = setup._replace(start=nudged(setup.start, size), controls=controls)
+    first = yield from march(model, Implicit(), setup, accuracy)
+    second = yield from march(model, Implicit(), other, accuracy)
+    if not (first.ok and second.ok):
+        return 0.0
+    return float(np.abs(first.ys - second.ys)[:, :n].max() / (_NUDGE * size))
+
+
+def inaccuracy(model: Model, setup: Setup, path: Path, error: float) -> Task[Verdict]:
+    """Why finer steps did not bring a path within its tolerance."""
+    text = f"the error is still {error:.1e} with {len(path.positions) - 1:,} steps"
+    growth = yield from _amplification(model, setup, path)
+    if growth < _UNSTABLE:
+        return Verdict(Status.INACCURATE, f"{text}. Loosen tol; the path may not be unique.")
+    mend = "Loosen tol, or shorten the horizon"
+    if setup.policy is None and model.structure.m:
+        mend = "Such controls need feedback: simulate solution.policy in their place, or loosen tol"
+    return Verdict(
+        Status.INACCURATE,
+        f"{text}, because the path is unstable: this instability makes a tiny change of x0 or of "
+        f"the controls {growth:.0e} times as large. {mend}.",
     )
 
 

@@ -91,15 +91,16 @@ class Start:
         self._direction: np.ndarray | None = None
 
     def shifted(self, penalty: Penalty) -> Task[np.ndarray]:
-        """x0 if it is interior or γ is infinite, and otherwise x0 + σ·d."""
-        if not (self.active.size and self.local.gradients.size and penalty.softness.any()):
+        """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
+        exponential = penalty.softness.any() and not penalty.barrier
+        if not (self.active.size and self.local.gradients.size and exponential):
             return self.x0
         constants, structure = self.model.problem.constants, self.model.structure
         normals = self.local.gradients[self.active]
         if self._direction is None:
             unit = normals / self.local.slopes[self.active, None]
             self._direction = _inward(unit if constants is None else normals)
-        softness, log_gain = (structure.for_all(array)[self.active] for array in penalty)
+        softness, log_gain = (structure.for_all(array)[self.active] for array in penalty[:2])
         if constants is None:
             # Far enough for each multiplier to fall from exp(log_gain) to about 1.
             rates = np.maximum(-normals @ self._direction, 0.05 * self.local.slopes[self.active])

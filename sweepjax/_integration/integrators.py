@@ -170,16 +170,33 @@ class Implicit(Integrator):
         drift, cone = _split(terms)
         if cone is None:
             return super().replay(terms, t0, t1, y0, args, memory)
-        n, h = cone.structure.n, t1 - t0
-        a = _DIAGONAL * h
-        y, velocity, force = y0, jnp.zeros_like(y0), jnp.zeros(n)
-        for index, (start, t) in enumerate([(t0, t0 + a), (t0 + a, t1)]):
-            before, velocity = velocity, drift.vf(start, y, args)
-            b = _known_part(index == 1, y0, t1, h, before, velocity, force)
-            solved = jax.tree.map(lambda array, index=index: array[index], memory.stages)
-            x = _replay_stage(cone, t, b[:n], a, solved)
-            y, force = jnp.concatenate([x, b[n:]]), (x - b[:n]) / a
-        return y
+        times, a = stage_times(t0, t1)
+
+        def solved(index: int, b: Array) -> Array:
+            stage = jax.tree.map(lambda array: array[index], memory.stages)
+            return _replay_stage(cone, times[index], b, a, stage)
+
+        return through_stages(drift, cone.structure.n, (t0, t1), y0, args, solved)
+
+
+def stage_times(t0: Array, t1: Array) -> tuple[tuple[Array, Array], Array]:
+    """The times of the two implicit stages of a step, and their weight a."""
+    a = _DIAGONAL * (t1 - t0)
+    return (t0 + a, t1), a
+
+
+def through_stages(
+    drift: Any, n: int, span: tuple, y0: Array, args: Any, solved: Callable[[int, Array], Array]
+) -> Array:
+    """The end of an implicit step, if `solved(index, b)` gives the x of each stage."""
+    (t0, t1), (times, a) = span, stage_times(*span)
+    y, velocity, force = y0, jnp.zeros_like(y0), jnp.zeros(n)
+    for index, t in enumerate([t0, times[0]]):
+        before, velocity = velocity, drift.vf(t, y, args)
+        b = _known_part(index == 1, y0, t1, t1 - t0, before, velocity, force)
+        x = solved(index, b[:n])
+        y, force = jnp.concatenate([x, b[n:]]), (x - b[:n]) / a
+    return y
 
 
 IMPLICIT = Implicit()

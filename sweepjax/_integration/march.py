@@ -3,7 +3,7 @@
 A step is accepted if its bend is under the tolerance. The bend is of second order, like the
 scheme's global error, so that error is proportional to the tolerance, and straight lines between
 the nodes are as accurate as the nodes. Contacts that open or close shrink the step until they are
-located.
+located, and no step is longer than it takes to reach a constraint that its ends do not show.
 """
 
 import dataclasses
@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.lanes import choose, over_lanes
+from .._compile.lanes import choose, over_lanes, read, write
 from .._compile.program import Program, Task, program
 from .._contact.penalty import Penalty
 from .._core.arguments import MAX_STEPS
 from .._core.status import Status
-from .._model.structure import Model, Structure
+from .._model.structure import Model, Structure, System
+from .feedback import Policy
 from .geometry import emptiness
 from .integrators import Implicit, Integrator
 from .stepper import Stepper
@@ -36,6 +37,8 @@ class Setup(NamedTuple):
     start: Any
     controls: Any
     horizon: Any
+    policy: Policy | None = None  # if given, it chooses the controls
+    pinned: Any = False  # each interval starts from the policy's own state
 
 
 class Accuracy(NamedTuple):
@@ -44,6 +47,10 @@ class Accuracy(NamedTuple):
     tolerance: Any  # infinite for equal steps
     longest: Any  # the longest step, in control intervals
     scales: Any  # of y, then of the path inequalities; a component's own travel may raise them
+
+    def halved(self) -> "Accuracy":
+        """The accuracy whose steps are half as long."""
+        return Accuracy(self.tolerance / 4, self.longest / 2, self.scales)
 
 
 class _Cursor(NamedTuple):
@@ -56,6 +63,7 @@ class _Cursor(NamedTuple):
 class Path:
     """A simulation's nodes, as far as it got."""
 
+    controls: np.ndarray  # as applied
     positions: np.ndarray
     ys: np.ndarray
     multipliers: np.ndarray
@@ -72,6 +80,26 @@ class Path:
         """Whether it reached the horizon."""
         return self.status is Status.SUCCESS
 
+    def node_states(self, n: int) -> np.ndarray:
+        """x at the start of each control interval."""
+        return self.ys[np.searchsorted(self.positions, np.arange(len(self.controls))), :n]
+
+
+def _peaks(system: System, ts: tuple, ys: tuple, u: Array) -> tuple[Array, Array]:
+    """The path inequalities' largest values over a step, and their bend if they are near 0."""
+    left, right = (system.path(t, y, u) for t, y in zip(ts, ys, strict=True))
+    middle = system.path(sum(ts) / 2, sum(ys) / 2, u)  # type: ignore[arg-type]
+    peaks = jnp.maximum(middle, jnp.maximum(left, right))
+    bulge = jnp.abs(middle - (left + right) / 2)
+    return peaks, jnp.where(peaks + 10 * bulge > 0, bulge, 0.0)
+
+
+def _allowed(accuracy: Accuracy, travel: Array, n: int) -> Array:
+    """The error that one step may make in each component of y, and in each path inequality."""
+    travel = jnp.maximum(travel, 0.01 * travel[:n].max() * (jnp.arange(travel.size) < n))
+    travel = jnp.pad(travel, (0, accuracy.scales.size - travel.size))
+    return accuracy.tolerance * jnp.maximum(accuracy.scales, travel)
+
 
 def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple:
     data, setup, accuracy, cursor = inputs
@@ -87,34 +115,32 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         return (cursor.position < intervals) & (memory.code == 0)
 
     def attempt(carry: tuple) -> tuple:
-        count, cursor, memory, records = carry
+        count, cursor, memory, records, controls = carry
         position, y = cursor.position, cursor.y
         interval = jnp.minimum(jnp.floor(position), intervals - 1)
         pieces = jnp.ceil((interval + 1 - position) / cursor.step * (1 - 1e-9) - 1e-4)
         length = (interval + 1 - position) / jnp.maximum(pieces, 1.0)
         target = jnp.where(pieces > 1, position + length, interval + 1)
         t0, t1 = position * (setup.horizon / intervals), target * (setup.horizon / intervals)
-        u = lax.dynamic_index_in_dim(setup.controls, interval.astype(int), keepdims=False)
+        index = interval.astype(int)
+        u = read(setup.controls if controls is None else controls, index)
+        if setup.policy is not None:
+            arrived = setup.pinned & (position == interval) & (index > 0)
+            y = jnp.where(arrived, setup.policy.pin(index, y), y)
+            sampled = setup.policy.control(system.control_set, index, y[: structure.n])
+            u = jnp.where(position == interval, sampled, u)
+            controls = write(controls, index, u)
         shortest = _SHORTEST * (position + 1e-3 * intervals)
         fresh = (position == interval) | (position == inputs[3].position) | (length < 10 * shortest)
         y1, bend, new = stepper.step(t0, t1, y, u, memory, fresh)
 
-        travel = jnp.abs(y - origin)
-        travel = jnp.maximum(
-            travel, 0.01 * travel[: structure.n].max() * (jnp.arange(y.size) < structure.n)
-        )
-        error = (bend / jnp.maximum(accuracy.scales[: y.size], travel)).max()
-        peaks = jnp.zeros(0)
-        if structure.lengths["path_inequalities"]:
-            left, right = system.path(t0, y, u), system.path(t1, y1, u)
-            middle = system.path((t0 + t1) / 2, (y + y1) / 2, u)
-            peaks = jnp.maximum(middle, jnp.maximum(left, right))
-            bulge = jnp.abs(middle - (left + right) / 2)
-            bulge = jnp.where(peaks + 10 * bulge > 0, bulge, 0.0) / accuracy.scales[y.size :]
-            error = jnp.maximum(error, bulge.max())
-        error = jnp.where((new.code == 0) & (error >= 0), error / accuracy.tolerance, jnp.inf)
-
-        retry = (error > 1) & (length > shortest) & (accuracy.tolerance < jnp.inf)
+        peaks, bulge = _peaks(system, (t0, t1), (y, y1), u)
+        allowed = _allowed(accuracy, jnp.abs(y - origin), structure.n)
+        reach = stepper.overreach((t0, t1), (y, y1), new, allowed)
+        error = jnp.maximum((jnp.append(bend, bulge) / allowed).max(), reach)
+        error = jnp.where((new.code == 0) & (error >= 0), error, jnp.inf)
+        error = jnp.where(accuracy.tolerance < jnp.inf, error, 0.0)
+        retry = (error > 1) & (length > shortest)
         retry &= new.code != Status.CONTACT_OVERFLOW.code
         retry &= new.code != Status.BUDGET_EXHAUSTED.code
         live = going(cursor, memory)
@@ -127,16 +153,15 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         row = [jnp.where(accept, target, -1.0)[None], y1, peaks, *stepper.contacts(t1, y1, new)]
         records = lax.dynamic_update_index_in_dim(records, jnp.concatenate(row), count, 0)
         cursor = _Cursor(jnp.where(accept, target, position), step, jnp.where(accept, y1, y))
-        return count + 1, cursor, choose(live & ~retry, new, memory), records
+        return count + 1, cursor, choose(live & ~retry, new, memory), records, controls
 
     def unfinished(carry: tuple) -> Array:
         return (carry[0] < len(records)) & (over_lanes(going(*carry[1:3]).astype(int)) > 0)
 
-    count, cursor, memory, records = lax.while_loop(
-        unfinished, attempt, (0, cursor, memory, records)
-    )
+    first = 0, cursor, memory, records, None if setup.policy is None else setup.controls
+    count, cursor, memory, records, controls = lax.while_loop(unfinished, attempt, first)
     ends = system.terminal(origin), system.terminal(cursor.y)
-    return cursor, memory.code, system.cost(cursor.y), ends, count, records
+    return cursor, memory.code, system.cost(cursor.y), ends, count, records, controls
 
 
 def equal_steps(structure: Structure, substeps: int) -> Accuracy:
@@ -145,10 +170,17 @@ def equal_steps(structure: Structure, substeps: int) -> Accuracy:
     return Accuracy(np.inf, 1 / substeps, np.ones(size))
 
 
+def step_budget(structure: Structure) -> int:
+    """The most steps that one path may take. All of them are stored."""
+    contacts = structure.r if structure.crowd is None else 2 * structure.rows
+    numbers = 1 + structure.width + structure.lengths["path_inequalities"] + contacts
+    return min(MAX_STEPS, _STORED_NUMBERS // numbers)
+
+
 def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program:
     """The compiled loop behind `march`."""
     structure = model.structure
-    key = "march", integrator.key, len(setup.controls)
+    key = "march", integrator.key, len(setup.controls), setup.policy is None
     if key in structure.programs:
         return structure.programs[key]
     cursor = _Cursor(0.0, 0.0, np.zeros(structure.width))
@@ -164,9 +196,10 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     cursor, blocks, steps = _Cursor(0.0, float(accuracy.longest), y0), [], 0
     suspicious = 2**15 if setup.penalty.softness.any() else np.inf
     while True:
-        cursor, code, cost, (initial, terminal), count, records = yield from loop.call(
+        cursor, code, cost, (initial, terminal), count, records, applied = yield from loop.call(
             (model.data, setup, accuracy, cursor)
         )
+        setup = setup if applied is None else setup._replace(controls=applied.copy())
         records = records[:count]
         blocks.append(records[records[:, 0] > 0])
         steps += len(blocks[-1])
@@ -180,7 +213,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
             if emptiness(model, t, t, x, float(np.abs(x).max()) or 1.0):
                 status = Status.EMPTY_SET
                 break
-        if steps > min(MAX_STEPS, _STORED_NUMBERS // records.shape[1]):
+        if steps > step_budget(structure):
             status = Status.BUDGET_EXHAUSTED
             break
     if status is Status.CONTACT_OVERFLOW and structure.capacity < structure.pairs:
@@ -197,6 +230,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     if status is Status.SUCCESS and not np.isfinite(cost + terminal.sum() + peaks.sum()):
         status = Status.NOT_FINITE
     return Path(
+        controls=setup.controls,
         positions=table[:, 0],
         ys=table[:, 1 : 1 + y0.size],
         multipliers=table[:, first:last],

@@ -22,6 +22,7 @@ _CHECKPOINT_FROM = 32
 class Scanned(NamedTuple):
     """Every node of a simulation on equal steps."""
 
+    controls: Array  # as applied
     ts: Array
     xs: Array
     multipliers: Array
@@ -45,21 +46,27 @@ def _scan(
     steps = substeps * setup.controls.shape[0]
     length = setup.horizon / steps
 
+    def law(interval: Array, x: Array) -> Array:
+        assert setup.policy is not None
+        return setup.policy.control(stepper.system.control_set, interval, x)
+
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        y, memory = carry
+        y, memory, held = carry
         k, u = inputs
+        if setup.policy is not None:
+            u = held = jnp.where(k % substeps == 0, law(k // substeps, y[: structure.n]), held)
         # Steps that pad the last block repeat the last real one, and are dropped.
         t0 = length * jnp.minimum(k, steps - 1)
         y1, _, new = stepper.step(t0, t0 + length, y, u, memory)
         new = new._replace(code=jnp.where(memory.code == 0, new.code, memory.code))
         outputs = y1[: structure.n], *stepper.contacts(t0 + length, y1, new)
-        return choose(k < steps, (y1, new), carry), outputs
+        return choose(k < steps, (y1, new, held), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
-    carry = y0, stepper.init(y0)
+    carry = y0, stepper.init(y0), None if setup.policy is None else setup.controls[0]
     if steps < _CHECKPOINT_FROM:
         controls = jnp.repeat(setup.controls, substeps, axis=0)
-        (y, memory), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
+        (y, memory, _), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
     else:
         block = math.isqrt(steps)
         blocks = -(-steps // block)
@@ -71,14 +78,18 @@ def _scan(
                 advance, carry, (ks, setup.controls[jnp.minimum(ks, steps - 1) // substeps])
             )
 
-        (y, memory), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
+        (y, memory, _), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
         outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:steps] for a in outputs)
     xs, multipliers, numbers = outputs
+    xs, controls = jnp.concatenate([setup.start[None], xs]), setup.controls
+    if setup.policy is not None:
+        controls = jax.vmap(law)(jnp.arange(len(controls)), xs[:-1:substeps])
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
     poison = jnp.where(memory.code == 0, 1.0, jnp.nan)
     return Scanned(
+        controls=controls,
         ts=length * jnp.arange(steps + 1),
-        xs=poison * jnp.concatenate([setup.start[None], xs]),
+        xs=poison * xs,
         multipliers=jnp.concatenate([multipliers[:1], multipliers]),
         numbers=jnp.concatenate([numbers[:1], numbers]),
         cost=poison * stepper.system.cost(y),

@@ -6,10 +6,12 @@ Time is measured in control intervals: position p in [0, N] is the time t = T·p
 from typing import Any
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._contact.cone import EXACT, Cone, Leeway
+from .._contact.passage import Chord, crosses, overreach
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .._model.structure import Structure, System
@@ -31,7 +33,7 @@ class Stepper:
         self.integrator = integrator
         self.system = System(structure, data)
         self.cone = Cone(structure, data, penalty, leeway) if structure.r else None
-        drift = diffrax.ODETerm(self.system.drift)
+        self.drift = drift = diffrax.ODETerm(self.system.drift)
         self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
 
     def init(self, y: Array) -> Memory:
@@ -46,6 +48,21 @@ class Stepper:
         lost = ~jnp.isfinite(y1.sum()) & (memory.code != Status.CONTACT_OVERFLOW.code)
         lost &= memory.code != Status.BUDGET_EXHAUSTED.code
         return y1, bend, memory._replace(code=jnp.where(lost, Status.NOT_FINITE.code, memory.code))
+
+    def _passage(self, ts: tuple, ys: tuple, memory: Memory) -> tuple[System, Any, Chord]:
+        """A step as `passage` looks at it, with no derivatives."""
+        near = memory.stages and jax.tree.map(lambda array: array[1], memory.stages.near)
+        chord = Chord(jnp.stack(ts), jnp.stack(ys)[:, : self.structure.n])
+        data, near, chord = jax.lax.stop_gradient((self.system.data, near, chord))
+        return System(self.structure, data), near, chord
+
+    def overreach(self, ts: tuple, ys: tuple, memory: Memory, allowed: Array) -> Array:
+        """Over 1 if the step between these ends, which left `memory`, may have skipped a contact."""
+        return overreach(*self._passage(ts, ys, memory), allowed[: self.structure.n])
+
+    def crosses(self, ts: tuple, ys: tuple, memory: Memory) -> Array:
+        """Whether that step went through an obstacle."""
+        return crosses(*self._passage(ts, ys, memory))
 
     def contacts(self, t: Array, y: Array, memory: Memory) -> tuple[Array, Array]:
         """The multipliers at the end of a step, and for a crowd which constraints they are of."""

@@ -5,8 +5,8 @@ Every method acts on the last axis, of length m, and broadcasts over the others.
 """
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,39 @@ ON_BOUNDARY = 1e-10
 
 def _library(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+class Inequalities(NamedTuple):
+    """U near u: the u + d with values + slopes·d + curvatures·d²/2 ≤ 0 and tangent·d = d.
+
+    The set's q inequalities are exactly of this form. `values` is (N, q), `slopes` (N, q, m),
+    `curvatures` (q, m), and the projector `tangent` (m, m).
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    tangent: np.ndarray
+
+    @classmethod
+    def linear(cls, values: np.ndarray, slopes: np.ndarray, tangent: np.ndarray) -> "Inequalities":
+        """Those with the same slopes at every u."""
+        return cls(
+            values, np.broadcast_to(slopes, (len(values), *slopes.shape)), 0 * slopes, tangent
+        )
+
+    @classmethod
+    def product(cls, parts: Sequence["Inequalities"]) -> "Inequalities":
+        """Those of a Cartesian product."""
+        rows = np.cumsum([0, *(part.values.shape[1] for part in parts)])
+        columns = np.cumsum([0, *(len(part.tangent) for part in parts)])
+        values = np.hstack([part.values for part in parts])
+        slopes = np.zeros((*values.shape, columns[-1]))
+        curvatures, tangent = slopes[0].copy(), np.zeros((columns[-1], columns[-1]))
+        for k, part in enumerate(parts):
+            own, moved = slice(*rows[k : k + 2]), slice(*columns[k : k + 2])
+            slopes[:, own, moved], curvatures[own, moved], tangent[moved, moved] = part[1:]
+        return cls(values, slopes, curvatures, tangent)
 
 
 class ControlSet(eqx.Module):
@@ -66,6 +99,10 @@ class ControlSet(eqx.Module):
         Returns the projector onto its tangent space, and the curvature that holding `u` on it
         adds to the Hessian.
         """
+
+    @abc.abstractmethod
+    def inequalities(self, u: np.ndarray) -> Inequalities:
+        """The set as smooth inequalities around each row of `u`, in units of `scale`."""
 
 
 class Box(ControlSet):
@@ -139,6 +176,14 @@ class Box(ControlSet):
         )
         return lambda v: jnp.where(held, 0.0, v), jnp.zeros_like(u)
 
+    def inequalities(self, u: np.ndarray) -> Inequalities:
+        free, eye = self.lower < self.upper, np.eye(self.size)
+        values = np.hstack([(self.lower - u) / self.scale, (u - self.upper) / self.scale])
+        # An infinite or a fixed bound stands as −1 ≤ 0.
+        real = np.isfinite(values[0]) & np.tile(free, 2)
+        slopes = np.vstack([-eye, eye]) * real[:, None]
+        return Inequalities.linear(np.where(real, values, -1.0), slopes, eye * free)
+
 
 class Ball(ControlSet):
     """|u − center| ≤ radius."""
@@ -190,6 +235,11 @@ class Ball(ControlSet):
         curvature = jnp.broadcast_to(jnp.where(held, push / self.radius, 0.0), u.shape)
         return lambda v: v - normal * (v * normal).sum(-1, keepdims=True), curvature
 
+    def inequalities(self, u: np.ndarray) -> Inequalities:
+        offset = (u - self.center) / self.radius
+        values = ((offset**2).sum(1, keepdims=True) - 1) / 2
+        return Inequalities(values, offset[:, None], np.ones((1, self.size)), np.eye(self.size))
+
 
 class Simplex(ControlSet):
     """u ≥ 0 and Σ u = 1, in m components."""
@@ -239,6 +289,10 @@ class Simplex(ControlSet):
             return jnp.where(free, v - mean, 0.0)
 
         return tangent, jnp.zeros_like(u)
+
+    def inequalities(self, u: np.ndarray) -> Inequalities:
+        eye = np.eye(self.m)
+        return Inequalities.linear(-u / self.scale, -eye, eye - 1 / self.m)
 
 
 class Product(ControlSet):
@@ -291,6 +345,9 @@ class Product(ControlSet):
             return self._join([face[0](piece) for face, (_, piece) in pieces])
 
         return tangent, self._join([face[1] for face in faces])
+
+    def inequalities(self, u: np.ndarray) -> Inequalities:
+        return Inequalities.product([part.inequalities(piece) for part, piece in self._split(u)])
 
 
 class NoControl(Box):

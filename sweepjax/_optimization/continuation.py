@@ -1,201 +1,244 @@
-"""How each schedule raises γ and refines the grid."""
+"""The default schedule: γ rises and the grid is refined until `tol` holds.
 
+γ is counted as a level, in the problem's own scales: the boundary layer is 1/level of the distance
+that the state travels. First-order steps leap from level to level. Newton's method follows the path
+of minima closely, as an interior-point method does, and so can converge on a kink of the cost.
+"""
+
+import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._compile.program import Task
 from .._contact.penalty import Penalty
 from .._core.status import Status
-from .._integration.accuracy import COARSE
-from .._integration.diagnosis import Verdict, explain
-from .._integration.integrators import IMPLICIT, Implicit
-from .._integration.march import Path
-from .messages import SOLVED
-from .records import Outcome
-from .run import Run
-from .schedules import FixedGamma, LinearSchedule
+from .._integration.accuracy import COARSE, FINEST
+from .._integration.diagnosis import Verdict
+from .._integration.integrators import Implicit
+from .._integration.march import Path, Setup
+from .messages import SOLVED, unsettled
+from .records import State
+from .run import OPTIMIZER_SHARE, Run
+from .verification import Verified
 
+FIRM = 1e3  # a level at which the penalty no longer changes the basin
 _STIFFEST = 1e15
-_MAX_STAGES = 24
-_MAX_GRID = 2**19
-_LABORIOUS = 60  # evaluations
-_MIDDLING = 6e-5
-_NEAR = 5
-_FINEST = 1e-13
+_HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
+_MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
+_EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
+# Newton's method raises the level by a ratio that aims at this many iterations in each stage.
+_ITERATIONS, _RATIOS = 6, (2.0, 5.0)
+# Times 1/level: the gain that a soft stage may leave, under first-order steps and under Newton's.
+_LEADING, _CENTRED = 2e-2, 2e-3
+_LAYER_SHARE = 0.1  # of the boundary layer: the steps' error, and the violations, on Newton's path
 
 
-def _tolerance(run: Run, level: float, top: float) -> float:
+def _follows_path(run: Run) -> bool:
+    return run.state.newton and run.structure.r > 0
+
+
+def _explicit(run: Run) -> bool:
+    return run.structure.r > 0 and not isinstance(run.settings.integrator, Implicit)
+
+
+def _top(run: Run) -> float:
+    """The level from which on the penalty's own error may be under tol."""
+    return (1.0 if _follows_path(run) else FIRM) / run.settings.tol
+
+
+def _penalty(run: Run) -> Penalty:
+    """The barrier in soft stages, and all along Newton's path. Else the paper's exponential."""
+    state = run.state
+    barrier = state.barrier and (state.newton or state.level < FIRM)
+    return run.scales.barrier(state.level) if barrier else run.scales.penalty(state.level)
+
+
+def _stage(run: Run) -> Task[Status]:
     """Soft stages only lead the way, so they need not be solved to the end."""
-    return max(run.minimizer.finest, 0.02 / level**1.1 if level < top else 0.0)
-
-
-def _advance(run: Run, top: float, evaluations: int) -> None:
-    """Choose the next γ and grid, from the work that the last stage took."""
-    state, settings = run.state, run.settings
-    level = state.level
-    if not isinstance(settings.integrator, Implicit) and run.model.structure.r:
-        state.level = 3 * level  # the work of an explicit method grows with γ
-    elif level >= top:
-        state.level = min(10 * level, _STIFFEST)
-    elif state.stages > 1 and run.minimizer.idle:
-        state.level = top
-    elif (higher := level * max(10.0, level**0.9)) < 1e5:
-        state.level = min(higher, top)
-    elif (
-        (evaluations > _LABORIOUS or state.duals.size)
-        and level < top / 100
-        and 2 * settings.tol < _MIDDLING
-    ):
-        # More hard work is likely, and it is cheaper on a grid that is not yet the last.
-        state.level, state.fineness = top / 100, _MIDDLING
+    level, tol = run.state.level, run.settings.tol
+    # The penalty moves the path by about ln γ/γ, so it may keep a constraint from holding better.
+    bias, last = math.log(level) / level, OPTIMIZER_SHARE * tol
+    if level >= _top(run):
+        demand = run.demand(last, 0.0, bias)
+    elif run.state.newton:
+        demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
     else:
-        state.level = top
-    if not settings.refines or state.level >= top:
-        state.fineness = min(state.fineness, 2 * settings.tol)
+        demand = run.demand(max(last, _LEADING / level**1.1), bias, bias)
+    return (yield from run.stage(_penalty(run), demand))
+
+
+def _next_level(run: Run, iterations: int) -> float:
+    state, level, top = run.state, run.state.level, _top(run)
+    if _explicit(run):
+        return _EXPLICIT_RATIO * level
+    if _follows_path(run):
+        # The step-length control of predictor-corrector methods (Allgower and Georg, 1990).
+        power = np.clip(_ITERATIONS / max(iterations, 1), 0.5, 2.0)
+        most = _RATIOS[1] if iterations or level < FIRM else FIRM
+        state.ratio = float(np.clip(state.ratio**power, _RATIOS[0], most))
+        higher = level * state.ratio
+    elif level < top and (level >= FIRM or (state.history and not iterations)):
+        return top
+    else:
+        higher = level * (10.0 if level >= top else max(10.0, level))
+    return min(
+        higher, next(stop for stop in sorted((FIRM, top, _STIFFEST, math.inf)) if stop > level)
+    )
+
+
+def _fineness(run: Run) -> float:
+    """Kinks of the cost move with the grid. They must move by less than the layer's width."""
+    state, last = run.state, 2 * run.settings.tol
+    if state.level >= _top(run) or not run.settings.refines:
+        return min(state.fineness, last)
+    own = _LAYER_SHARE / state.level if _follows_path(run) else COARSE
+    return min(state.fineness, max(own, last))
 
 
 def _shortfall(run: Run, real: Path) -> float:
     """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
     assert run.solved is not None
-    return max(
-        abs(real.cost - run.solved.cost) / run.settings.allowed(real.cost), run.infeasibility(real)
-    )
+    apart = abs(real.cost - run.solved.reached.cost) / run.settings.allowed(real.cost)
+    return max(apart, run.verifier.infeasibility(real))
 
 
-def _confirm(run: Run, coarse: Path | None, real: Path) -> Task[Path]:
+def _close(run: Run, coarse: Path | None) -> Task[Path]:
     """Halve the steps of the real path until its cost is sure, or no longer the penalized one."""
-    state, fineness = run.state, run.state.fineness
-    coarse = coarse or (yield from run.simulate(run.setup(), fineness))
+    state, fineness, verifier = run.state, run.state.fineness, run.verifier
+    real = yield from run.simulate(run.setup(), True)
     while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / 100:
-        if run.disagreement(coarse, real) <= 1:
-            run.checked = coarse, real
+        coarse = coarse or (yield from run.simulate(run.setup()))
+        if verifier.disagreement(coarse, real) <= 1:
+            run.verified = Verified(coarse, real, fineness)
             break
         fineness /= 4
-        coarse, real = real, (yield from run.simulate(run.setup(), fineness, True))
+        coarse, real = (
+            real,
+            (yield from verifier.simulate(run.setup(), state.sizes, fineness, True)),
+        )
     return real
 
 
-def _raise_gamma(run: Run) -> Task[Verdict]:
-    """The default schedule. The real path of each stage gives the grid of the next."""
-    state, settings, tol = run.state, run.settings, run.settings.tol
-    top, real = 1e3 / tol, None
-    while state.stages < _MAX_STAGES and state.fineness > _FINEST:
-        level, before, spent = state.level, (state.controls, state.horizon), state.evaluations
-        run.minimizer.polishing = level > top
-        # The penalty moves the path by about ln γ/γ, so no constraint can hold more closely.
-        bias = math.log(level) / level
-        verdict = yield from run.stage(run.scales.penalty(level), _tolerance(run, level, top), bias)
-        if not run.advanced:
-            assert verdict is not None
-            return verdict
-        closing = level >= top and verdict is None
-        unmoved = before[0] is state.controls and before[1] == state.horizon
-        _advance(run, top, state.evaluations - spent)
-        coarse, real = real, (yield from run.simulate(run.setup(), state.fineness, closing))
-        if closing and real.ok and _shortfall(run, real) <= 1:
-            real = yield from _confirm(run, coarse if unmoved else None, real)
-        run.record(run.scales.gamma(level), real)
-        if verdict is not None or run.checked:
-            return verdict or SOLVED
-        if not real.ok:
-            if closing or real.status is Status.BUDGET_EXHAUSTED:
-                run.lost = real
-                return (yield from explain(run.model, IMPLICIT, run.setup(), real))
-            continue
-        if not settings.refines and (closing or _settled(run)):
-            break
-        if closing:
-            over = _shortfall(run, real)
-            # Controls that are optimal on a grid this good have nothing to gain from a finer one.
-            state.settled = over <= _NEAR and not state.duals.size
-            state.fineness /= 4
-            if over > 3:
-                state.fineness /= min(over / 2, 32.0)
-                real = yield from run.simulate(run.setup(), state.fineness)
-        if not real.ok or real.positions.size > max(_MAX_GRID, 16 * settings.intervals):
-            break
-        state.grid = real.positions
-        run.rescale(real)
-        run.save()
-    last = state.history[-1]
-    mend = "Loosen tol" if settings.refines else "Use more substeps, or the default integrator"
-    return Verdict(
-        Status.INACCURATE,
-        f"the penalized cost stays {abs(last.cost - last.penalized_cost):.1e} from the real "
-        f"one, with a violation of {last.violation:.1e}. {mend}.",
+def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> Task[None]:
+    """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
+    run.state.fineness /= 4
+    if over > _HALVING:
+        run.state.fineness /= min(over / 2, 32.0)
+        halved = yield from run.simulate(setup)
+    run.regrid(halved)
+
+
+def _grid_error(run: Run, halved: Path) -> float:
+    """How much a pinned path with steps half as long changes the last stage's Lagrangian."""
+    assert run.solved is not None
+    memory, reached, ends = run.optimizer.memory, run.solved.reached, halved.terminal.size
+    defects = halved.node_states(run.structure.n)[1:] - memory.states[1:]
+    change = halved.cost - reached.cost + (memory.seeds.costates[:-1] * defects).sum()
+    return abs(
+        change + run.solved.multipliers[:ends] @ (halved.terminal - reached.constraints[:ends])
     )
+
+
+def _follow_path(run: Run, iterations: int) -> Task[bool]:
+    """Choose the next level and grid of Newton's method. False if the grid was too coarse.
+
+    An optimizer exploits a coarse grid, and on a new one it starts off the path of minima. So the
+    level stays until the grid's error is under the layer's width.
+    """
+    state, setup, level = run.state, run.last_setup()._replace(pinned=True), run.state.level
+    if level >= FIRM and run.settings.refines:
+        halved = yield from run.simulate(setup, True)
+        allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
+        if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
+            yield from _finer_grid(run, setup, halved, over)
+            return False
+    before, state.level = state.fineness, _next_level(run, iterations)
+    state.fineness = _fineness(run)
+    if level < FIRM or state.fineness < before:
+        run.regrid((yield from run.simulate(setup)))
+    return True
+
+
+def _hand_over(run: Run, before: State) -> Task[None]:
+    """Go back to the last stage that converged, and let Newton's method go on from there."""
+    run.hand_over(before)
+    state = run.state
+    if state.history and run.structure.r:
+        state.level = min(state.level, _RATIOS[0] * run.scales.level(state.history[-1].gamma), FIRM)
+    state.fineness = COARSE
+    state.fineness = _fineness(run)
+    run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
 
 
 def _settled(run: Run) -> bool:
     """Whether a higher γ is of no more use to an explicit integrator."""
-    if isinstance(run.settings.integrator, Implicit) or not run.model.structure.r:
-        return False
     costs = [row.cost for row in run.state.history[-3:]]
-    return run.state.level > 3e5 or (
-        len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
-    )
+    level = len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
+    return _explicit(run) and (run.state.level > _EXPLICIT_TOP or bool(level))
 
 
-def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:
-    """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
-    state, penalty = run.state, Penalty.uniform(gamma, run.model.structure.penalties)
-    while True:
-        verdict = yield from run.stage(penalty, 1e-3 * accuracy, 0.0)
-        if not run.advanced or run.solved is None:
+def _advance(run: Run, before: State) -> Task[bool]:
+    """Choose the level and fineness after a stage that began at `before`. True if it may be last."""
+    state, highest = run.state, before.level >= _top(run)
+    iterations = state.iterations - before.iterations
+    if _follows_path(run):
+        return (yield from _follow_path(run, iterations)) and highest
+    state.level = _next_level(run, iterations)
+    state.fineness = _fineness(run)
+    return highest
+
+
+def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
+    """Refine the grid after a last stage that missed tol. Returns `real` if that is the new grid."""
+    over = _shortfall(run, real)
+    if not _follows_path(run):
+        yield from _finer_grid(run, run.setup(), real, over)
+        return real if over <= _HALVING and not run.state.newton else None
+    if again or run.verifier.infeasibility(real) > 1:  # else a higher γ may be all that it takes
+        setup = run.last_setup()._replace(pinned=True)
+        halved = yield from run.simulate(setup, True)
+        yield from _finer_grid(run, setup, halved, min(over, 8.0))
+    return None
+
+
+def _exhausted(run: Run) -> bool:
+    """Whether the grid can get no finer."""
+    state = run.state
+    return state.fineness < FINEST or state.grid.size > max(_MAX_GRID, 16 * run.settings.intervals)
+
+
+def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Verdict | None]:
+    """Run stages to a verdict, or with None for one, until `pause` holds."""
+    known, closings = None, 0  # `known` is the real path on the present grid
+    for _ in range(_MAX_STAGES):
+        if pause is not None and pause(run):
+            return None
+        state, before = run.state, copy.copy(run.state)
+        status = yield from _stage(run)
+        if run.falters(status):
+            yield from _hand_over(run, before)
+            continue
+        verdict = yield from run.failure(status)
+        if not run.advanced:
             return verdict
-        if verdict is not None or not run.settings.refines:
+        if closing := (yield from _advance(run, before)) and verdict is None:
+            unmoved = state.controls is before.controls and state.fineness == before.fineness
+            real, closings = (yield from _close(run, known if unmoved else None)), closings + 1
+        else:
+            real = yield from run.simulate(run.setup())
+        run.record(run.scales.gamma(before.level), real)
+        if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
+            run.verified = Verified(real, real, state.fineness)  # the outcome's check explains it
+        if verdict is not None or run.verified:
+            return verdict or SOLVED
+        if closings == _MAX_CLOSINGS or (not run.settings.refines and (closing or _settled(run))):
             break
-        rough = state.fineness > accuracy / 2
-        state.fineness = max(state.fineness / 50, accuracy / 2) if rough else state.fineness
-        path = yield from run.simulate(run.setup(True), state.fineness, not rough)
-        over = 4 * abs(path.cost - run.solved.cost) / accuracy / max(1.0, abs(path.cost))
-        if path.ok and not rough:
-            if over <= 1:
-                break
-            state.fineness /= min(max(1.5 * over, 2.0), 64.0)
-            path = yield from run.simulate(run.setup(True), state.fineness)
-        if not path.ok:
-            verdict = yield from explain(run.model, IMPLICIT, run.setup(True), path)
+        known = (yield from _refine(run, real, closings > 1)) if closing else real
+        if not (closing or _follows_path(run)):
+            run.regrid(real)
+        if _exhausted(run):
             break
-        if state.fineness < _FINEST:
-            message = f"no grid gives the cost at gamma = {gamma:g} to tol. Loosen tol."
-            verdict = Verdict(Status.INACCURATE, message)
-            break
-        state.grid = path.positions
-        run.rescale(path)
-    run.record(gamma, (yield from run.simulate(run.setup(), min(run.settings.tol, COARSE))))
-    return verdict
-
-
-def _algorithm_1(run: Run, schedule: LinearSchedule) -> Task[Verdict]:
-    history, change = run.state.history, math.nan
-    while len(history) < schedule.max_stages:
-        gamma = schedule.gamma_at(len(history))
-        verdict = yield from _solve_at(run, gamma, min(run.settings.tol, schedule.tol / 100))
-        if verdict is not None:
-            return verdict
-        if len(history) > 1:
-            change = abs(history[-1].penalized_cost - history[-2].penalized_cost)
-        if change <= schedule.tol:
-            return SOLVED
-        if len(history) < schedule.max_stages:
-            run.save()
-    apart = f"; the last two costs differ by {change:.2e}" if len(history) > 1 else ""
-    return Verdict(
-        Status.BUDGET_EXHAUSTED,
-        f"the schedule's {schedule.max_stages} stages are used up{apart}. "
-        "Raise its max_stages, step or tol.",
-    )
-
-
-def carry_out(run: Run) -> Task[Outcome]:
-    """Take a run through its schedule."""
-    schedule = run.settings.schedule
-    if schedule is None:
-        verdict = yield from _raise_gamma(run)
-    elif isinstance(schedule, FixedGamma):
-        verdict = (yield from _solve_at(run, schedule.gamma, run.settings.tol)) or SOLVED
-    else:
-        verdict = yield from _algorithm_1(run, schedule)
-    return (yield from run.outcome(verdict))
+        run.save()
+    return unsettled(run.settings, run.state.history[-1])

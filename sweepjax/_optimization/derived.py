@@ -15,8 +15,10 @@ from .._integration.integrators import Integrator
 from .._integration.march import Path, Setup
 from .._model.controls import NoControl
 from .._model.structure import Model, Structure
-from .objective import evaluate, padded_grid
-from .records import Outcome
+from .newton import NewtonOptimizer, obstacle
+from .objective import Variables, evaluate, padded_grid
+from .optimizer import Goal
+from .records import Outcome, Settings
 
 
 class Sensitivity(NamedTuple):
@@ -29,8 +31,8 @@ class Sensitivity(NamedTuple):
 def costates(outcome: Outcome) -> np.ndarray:
     """p = −∂(cost)/∂x at the nodes of the real path, from the adjoint of the last gradient."""
     assert outcome.solved is not None
-    positions, first = np.unique(outcome.solved.adjoints[:, 0], return_index=True)
-    columns = outcome.solved.adjoints[first, 1:].T
+    positions, first = np.unique(outcome.solved.reached.adjoints[:, 0], return_index=True)
+    columns = outcome.solved.reached.adjoints[first, 1:].T
     return -np.transpose([np.interp(outcome.path.positions, positions, p) for p in columns])
 
 
@@ -39,7 +41,7 @@ def maximum_residual(model: Model, outcome: Outcome) -> np.ndarray:
     controls = outcome.controls
     if outcome.solved is None:
         return np.full(len(controls), np.nan)
-    ascent = -outcome.solved.gradient * (len(controls) / outcome.horizon)
+    ascent = -outcome.solved.reached.gradient * (len(controls) / outcome.horizon)
     moved = (model.problem.control_set or NoControl()).project(controls + ascent)
     return np.linalg.norm(moved - controls, axis=1)
 
@@ -49,7 +51,24 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Ta
     assert outcome.solved is not None
     sub = outcome.solved.sub
     setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
+    if outcome.needs_feedback:
+        setup = setup._replace(policy=outcome.policy)
     return (yield from follow(model, integrator, setup, *outcome.accuracy))
+
+
+def gains(model: Model, settings: Settings, outcome: Outcome) -> Task[np.ndarray | None]:
+    """The gains of Newton's model at controls that another optimizer found, if it can be built."""
+    if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
+        return None
+    sub = outcome.solved.sub
+    variables = Variables(model.problem, settings.intervals, sub.reach)
+    newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
+    sub = sub._replace(grid=padded_grid(sub.grid.positions))
+    for _ in range(2):  # the first pass finds the multipliers that the Hessians need
+        yield from newton.minimize(
+            sub, outcome.controls, outcome.horizon, Goal(settings.tol, 1.0, 1)
+        )
+    return newton.memory.gains
 
 
 def _data_gradient(

@@ -1,13 +1,17 @@
 """Starting controls: a user's guess in any of its forms, and seeded random ones."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arguments import real_array
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.feedback import Policy
 from .._model.controls import ControlSet, NoControl
 from .._model.problem import Problem
+from .records import Duals, Outcome
 
 
 class WarmStart(NamedTuple):
@@ -16,6 +20,9 @@ class WarmStart(NamedTuple):
     controls: np.ndarray
     horizon: float
     shift: float = 0.0
+    duals: Duals | None = None
+    policy: Policy | None = None  # if the controls need it, or Newton's method is to resume
+    optimum: float = math.nan  # the cost, if Newton's method showed it to be optimal
 
 
 class Guess(NamedTuple):
@@ -24,29 +31,67 @@ class Guess(NamedTuple):
     controls: np.ndarray
     horizon: float
     warm: bool = False
+    duals: Duals | None = None
+    policy: Policy | None = None
+    optimum: float = math.nan
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Guess":
+        """The end of one run as the start of another."""
+        policy = outcome.policy if outcome.needs_feedback else None
+        return cls(outcome.controls, outcome.horizon, True, outcome.duals, policy)
 
 
-def _resample(old: WarmStart, intervals: int, span: float) -> np.ndarray:
-    """The mean of the old controls over each new interval."""
-    count = len(old.controls)
-    edges = (old.shift + np.linspace(0.0, span, intervals + 1)) * (count / old.horizon)
-    totals = np.vstack([0 * old.controls[:1], np.cumsum(old.controls, axis=0)])
-    index = np.clip(edges.astype(int), 0, count - 1)
-    integrals = totals[index] + (edges - index)[:, None] * old.controls[index]
+def _edges(old: WarmStart, pieces: int, span: float) -> np.ndarray:
+    """The ends of equal pieces of the new horizon, as shares of the old one."""
+    return (old.shift + np.linspace(0.0, span, pieces + 1)) / old.horizon
+
+
+def _resample(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The mean of a piecewise-constant function between these edges. Its last row is held."""
+    edges = shares * len(rows)
+    totals = np.vstack([0 * rows[:1], np.cumsum(rows, axis=0)])
+    index = np.clip(edges.astype(int), 0, len(rows) - 1)
+    integrals = totals[index] + (edges - index)[:, None] * rows[index]
     return np.diff(integrals, axis=0) / np.diff(edges)[:, None]
 
 
-def _warm(problem: Problem, old: WarmStart, intervals: int) -> tuple[np.ndarray, float]:
+def _warm_duals(old: WarmStart, intervals: int, span: float) -> Duals | None:
+    duals = old.duals
+    if duals is None:
+        return None
+    edges = _edges(old, PEAKS_PER_INTERVAL * intervals, span)
+    # A peak's multiplier is a mass, which grows with the time that it stands for.
+    peaks = _resample(duals.peaks, edges) * (np.diff(edges) * len(duals.peaks))[:, None]
+    return Duals(duals.terminal, np.maximum(peaks, 0.0))
+
+
+def _warm_policy(old: Policy, edges: np.ndarray, guess: Guess) -> Policy:
+    count = len(old.controls)
+    states = [np.interp(edges[:-1] * count, np.arange(count), x) for x in old.states.T]
+    gains = _resample(old.gains.reshape(count, -1), edges).reshape(-1, *old.gains.shape[1:])
+    return Policy(guess.controls, np.transpose(states), gains, guess.horizon)
+
+
+def _warm(problem: Problem, old: WarmStart, intervals: int) -> Guess:
     if old.controls.shape[1:] != (problem.control_size,) or not np.isfinite(old.controls).all():
         raise ValueError(
             f"guess must be a solution with finite controls of shape (N, {problem.control_size}), "
             f"got controls of shape {old.controls.shape}"
         )
-    if not problem.free_time:
-        return _resample(old, intervals, float(problem.horizon)), float(problem.horizon)
-    left = max(old.horizon - old.shift, 1e-3 * old.horizon)
-    horizon = float(np.clip(left, problem.horizon.lower, problem.horizon.upper))
-    return _resample(old, intervals, left), horizon
+    span = horizon = float(problem.nominal_horizon)
+    if problem.free_time:
+        span = max(old.horizon - old.shift, 1e-3 * old.horizon)
+        horizon = float(np.clip(span, problem.horizon.lower, problem.horizon.upper))
+    edges = _edges(old, intervals, span)
+    same = (intervals, span, 0.0) == (len(old.controls), old.horizon, old.shift)
+    controls = old.controls if same else _resample(old.controls, edges)
+    controls = (problem.control_set or NoControl()).project(controls)
+    guess = Guess(controls, horizon, True, _warm_duals(old, intervals, span))
+    if old.policy is None or old.policy.states.shape[1] != problem.state_size:
+        return guess
+    policy = _warm_policy(old.policy, edges, guess)
+    return guess._replace(policy=policy, optimum=old.optimum if same else math.nan)
 
 
 def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
@@ -54,8 +99,7 @@ def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
     control_set = problem.control_set or NoControl()
     shape, horizon = (intervals, control_set.size), float(problem.nominal_horizon)
     if isinstance(guess, WarmStart):
-        controls, horizon = _warm(problem, guess, intervals)
-        return Guess(control_set.project(controls), horizon, True)
+        return _warm(problem, guess, intervals)
     if guess is None:
         # 0 where it lies well inside U; on the boundary, tanh would hold it there.
         guess = control_set.middle

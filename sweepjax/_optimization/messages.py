@@ -8,7 +8,8 @@ from .._integration.accuracy import COARSE, follow
 from .._integration.diagnosis import Verdict, review
 from .._integration.march import Path, Setup
 from .._model.structure import Model
-from .records import Settings, Solved
+from .optimizer import Reached
+from .records import Settings, Stage
 from .scales import Scales
 
 SOLVED = Verdict(Status.SUCCESS, "")
@@ -20,9 +21,20 @@ def _amounts(model: Model, values: np.ndarray) -> np.ndarray:
     return np.where(equality, np.abs(values), np.maximum(values, 0.0))
 
 
-def violations(model: Model, path: Path) -> np.ndarray:
-    """By how much a path breaks each end constraint, and then each path inequality."""
-    return _amounts(model, np.concatenate([path.terminal, path.peaks.max(0, initial=0.0)]))
+def _values(path: Path) -> np.ndarray:
+    return np.concatenate([path.terminal, path.peaks.max(0, initial=-1e300)])
+
+
+def violations(model: Model, path: Path, coarse: Path | None = None) -> np.ndarray:
+    """By how much a path breaks each end constraint, and then each path inequality.
+
+    Given a path with longer steps, each value first moves away from 0 by its distance from that.
+    """
+    values = _values(path)
+    if coarse is None or not values.size:
+        return _amounts(model, values)
+    error = np.abs(values - _values(coarse))
+    return np.maximum(_amounts(model, values + error), _amounts(model, values - error))
 
 
 def _worst(model: Model, scales: Scales, setup: Setup, constraints: np.ndarray) -> str:
@@ -40,12 +52,22 @@ def _worst(model: Model, scales: Scales, setup: Setup, constraints: np.ndarray) 
     return text
 
 
+def unsettled(settings: Settings, last: Stage) -> Verdict:
+    """The verdict on a schedule that could not bring the penalized cost to the real one."""
+    mend = "Loosen tol" if settings.refines else "Use more substeps, or the default integrator"
+    return Verdict(
+        Status.INACCURATE,
+        f"the penalized cost stays {abs(last.cost - last.penalized_cost):.1e} from the real "
+        f"one, with a violation of {last.violation:.1e}. {mend}.",
+    )
+
+
 def failed_stage(
-    model: Model, settings: Settings, scales: Scales, setup: Setup, solved: Solved, status: Status
+    model: Model, settings: Settings, scales: Scales, setup: Setup, reached: Reached, status: Status
 ) -> Task[Verdict]:
     """Why a stage ended with `status`."""
     if status is Status.INFEASIBLE:
-        worst = _worst(model, scales, setup, solved.constraints)
+        worst = _worst(model, scales, setup, reached.constraints)
         return Verdict(
             status,
             f"the constraints could not be met: {worst}. "
@@ -55,11 +77,11 @@ def failed_stage(
         return Verdict(
             status, "the cost falls without bound. Bound control_set and the horizon, or the cost."
         )
-    if status is Status.BUDGET_EXHAUSTED and np.isfinite(solved.cost):
+    if status is Status.BUDGET_EXHAUSTED and not reached.code:
         return Verdict(
             status,
-            f"the optimizer used up its {settings.max_evaluations:,} evaluations, at stationarity "
-            f"{solved.stationarity:.1e}. Raise max_evaluations, or loosen tol.",
+            f"the optimizer used up its {settings.max_evaluations:,} evaluations, with about "
+            f"{reached.gain:.1e} left to gain. Raise max_evaluations, or loosen tol.",
         )
     path = yield from follow(model, settings.integrator, setup, COARSE, scales.states)
     verdict = yield from review(model, settings.integrator, setup, path)

@@ -10,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compile.program import program
+from .._compile.program import Task, program
 from .._core.arguments import positive, whole
 from .._integration.integrators import Integrator
 from .._model.structure import Structure
+from .lbfgs import LBFGS
 from .objective import Subproblem, Variables, evaluate, padded_grid
+from .optimizer import Goal, Observer, Reached, solving_seconds
+
+_REPORT_RATIO = 1.3  # between the evaluations at which an observer is told
 
 
 class NelderMead(eqx.Module):
@@ -36,15 +40,15 @@ class NelderMead(eqx.Module):
     def search(
         self, function: Callable[[np.ndarray], float], z: np.ndarray, variables: Variables,
         small: float, budget: int,
-    ) -> tuple[np.ndarray, int, bool]:  # fmt: skip
-        """The best z, the iterations, and whether a search ended before the budget did."""
+    ) -> tuple[np.ndarray, int]:  # fmt: skip
+        """The best z, and the iterations."""
         from scipy.optimize import minimize
 
         # A fixed horizon is no variable.
         free = z.size - (variables.bounds[0] == variables.bounds[1])
         value, iterations, budget = function(z), 0, budget - 1
         if not free or value == math.inf:
-            return z, 0, True
+            return z, 0
 
         def admissible(part: np.ndarray) -> np.ndarray:
             return variables.project(np.concatenate([part, z[free:]]))
@@ -71,7 +75,7 @@ class NelderMead(eqx.Module):
                 z, value = admissible(found.x), found.fun
             if gain <= small or budget <= 0:
                 break
-        return z, iterations, budget > 0
+        return z, iterations
 
 
 def _value(integrator: Integrator, structure: Structure, inputs: tuple) -> Array:
@@ -95,3 +99,38 @@ def value_function(
         return float(np.asarray(compiled(vector))[0])
 
     return function
+
+
+class SimplexOptimizer:
+    """Runs a `NelderMead`. `lbfgs` only takes one gradient at its end, for the report."""
+
+    memory = ()
+
+    def __init__(self, method: NelderMead, lbfgs: LBFGS, observer: Observer | None = None) -> None:
+        self.method, self.lbfgs, self.observer = method, lbfgs, observer
+
+    def minimize(
+        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
+    ) -> Task[Reached]:
+        """See `Optimizer`."""
+        lbfgs, variables = self.lbfgs, self.lbfgs.variables
+        function = value_function(lbfgs.model.structure, lbfgs.integrator, sub, variables)
+        best = start = variables.encode(controls, horizon)
+        lowest, evaluations, reported = math.inf, 0, 0
+
+        def counted(z: np.ndarray) -> float:
+            nonlocal best, lowest, evaluations, reported
+            value, evaluations = function(z), evaluations + 1
+            if value < lowest:
+                best, lowest = z, value
+            if self.observer and evaluations >= _REPORT_RATIO * reported:
+                reported = evaluations
+                self.observer(evaluations, solving_seconds(), *variables.admissible(best))
+            return value
+
+        small = goal.negligible(min(abs(function(start)), 1e30))
+        z, iterations = self.method.search(
+            counted, start, variables, small, max(goal.evaluations, 2)
+        )
+        reached = yield from lbfgs.assess(sub, *variables.admissible(z), goal)
+        return reached._replace(evaluations=evaluations, iterations=iterations)

@@ -5,6 +5,7 @@ z holds the controls, from the middle of U and in units of `reach` times its hal
 the controls are the image of z under their set's smooth map (tanh for a box) instead.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -72,13 +73,19 @@ def residuals(structure: Structure, constraints: Any, duals: Any, weights: Any) 
     return xp.where(equality, constraints, xp.maximum(constraints, -duals / weights))
 
 
+def merit(structure: Structure, sub: Subproblem, cost: Any, constraints: Any) -> Any:
+    """The augmented Lagrangian, which every optimizer minimizes."""
+    left = residuals(structure, constraints, sub.duals, sub.weights)
+    return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
+
+
 class Variables:
     """The map between z and (controls, horizon). It computes in NumPy if given NumPy arrays."""
 
     def __init__(self, problem: Problem, intervals: int, reach: Any, squashed: Any = False) -> None:
         self.control_set: ControlSet = problem.control_set or NoControl()
         self.shape = intervals, self.control_set.size
-        self.reach, self.squashed = reach, squashed
+        self.problem, self.reach, self.squashed = problem, reach, squashed
         self.unit = reach * self.control_set.scale
         # A reach under 1 means that U is far wider than the controls in use.
         self.middle = self.control_set.middle * (reach == 1)
@@ -99,6 +106,17 @@ class Variables:
             ):
                 row = jnp.where(squashed, side * np.inf, (bound - self.middle) / self.unit)
                 self.box.append(self._join(jnp.broadcast_to(row, self.shape), clock))
+
+    def through_tanh(self) -> "Variables":
+        """The same with the controls as the image of z under their set's smooth map."""
+        return Variables(self.problem, self.shape[0], self.reach, True)
+
+    def stationarity(self, reached: Any) -> float:
+        """The largest entry of u − P_U(u − ∇J), and its like for the horizon."""
+        controls, horizon, (low, high) = reached.controls, reached.horizon, self.times
+        moved = self.control_set.project(controls - reached.gradient) - controls
+        later = min(max(horizon - reached.horizon_gradient, low), high) - horizon
+        return float(max(np.abs(moved).max(initial=0.0), abs(later)))
 
     def _clock(self, horizon: Any) -> Any:
         return math.sqrt(self.shape[0]) * self.xp.log(horizon / self.nominal)
@@ -179,12 +197,9 @@ def evaluate(
 ) -> Sweep:
     """The augmented Lagrangian and its gradient. `options` go to `sweep`."""
 
-    def merit(cost: Array, constraints: Array) -> Array:
-        left = residuals(structure, constraints, sub.duals, sub.weights)
-        return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
-
+    value = functools.partial(merit, structure, sub)
     inputs = sub.data, sub.penalty, sub.start, controls, horizon
-    return sweep(structure, integrator, inputs, sub.grid, merit, leeway=sub.leeway, **options)
+    return sweep(structure, integrator, inputs, sub.grid, value, leeway=sub.leeway, **options)
 
 
 def _root(matrix: Array) -> Array:
@@ -235,3 +250,24 @@ def padded_grid(positions: np.ndarray, least: int = 2**14) -> Grid:
     padded = np.zeros(size)
     padded[: positions.size] = positions
     return Grid(padded, positions.size - 1)
+
+
+def graded(positions: np.ndarray, longest: float, growth: float) -> np.ndarray:
+    """The grid with steps halved until none is over `longest`, or much longer than those near it.
+
+    A step may exceed another by `growth` times the distance between them.
+    """
+    lengths, middles = np.diff(positions), (positions[1:] + positions[:-1]) / 2
+    ahead = np.minimum.accumulate(lengths - growth * middles)
+    behind = np.minimum.accumulate((lengths + growth * middles)[::-1])[::-1]
+    owners = np.arange(lengths.size)
+    while True:
+        here = (positions[1:] + positions[:-1]) / 2
+        allowed = np.minimum(ahead[owners] + growth * here, behind[owners] - growth * here)
+        # The slack keeps a step that is itself the shortest from being halved.
+        allowed = np.minimum(np.maximum(allowed, 0.0) * 1.5 + 1e-9, longest)
+        (long,) = np.nonzero(np.diff(positions) > allowed)
+        if not long.size:
+            return positions
+        positions = np.insert(positions, long + 1, here[long])
+        owners = np.insert(owners, long + 1, owners[long])

@@ -1,6 +1,6 @@
-"""Any optax optimizer, run on the squashed variables in one compiled loop.
+"""Any optax optimizer, run through tanh in one compiled loop.
 
-It stops when its best value has not fallen by the tolerance for `_PATIENCE` steps.
+It stops when its best value has not fallen by more than a negligible gain for `_PATIENCE` steps.
 """
 
 import functools
@@ -13,13 +13,16 @@ import optax
 from jax import Array, lax
 
 from .._compile.lanes import choose
-from .._compile.program import Program, program
+from .._compile.program import Program, Task, program
 from .._integration.integrators import Integrator
 from .._model.structure import Structure
-from .lbfgs import SNAPSHOTS, Rules
+from .lbfgs import LBFGS
 from .objective import Subproblem, Variables, evaluate_at
+from .optimizer import SNAPSHOTS, Goal, Observer, Reached, report_snapshots, solving_seconds
 
 _PATIENCE = 30
+_OPENING = 2 ** (SNAPSHOTS - 1)  # evaluations in each minimization, if others finish it
+_LBFGS = optax.lbfgs()
 
 
 class Steps(NamedTuple):
@@ -34,7 +37,7 @@ class Steps(NamedTuple):
 def _iterate(
     optimizer: Any, integrator: Integrator, intervals: int, structure: Structure, inputs: tuple
 ) -> Steps:
-    sub, z, rules = inputs
+    sub, z, goal = inputs
     variables = Variables(structure.unpack(sub.data), intervals, sub.reach, True)
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -66,12 +69,12 @@ def _iterate(
         searched = optax.tree.get(state, "num_linesearch_steps", 0)
         snapshots = jnp.where(later, best_z, best.snapshots)
         best = Steps(best_z, best_value, best.evaluations + 1 + searched, snapshots)
-        gained = value < mark - rules.tolerance * jnp.maximum(jnp.abs(value), rules.floor)
+        gained = value < mark - goal.negligible(value)
         z = jnp.where(value < jnp.inf, z + updates, (z + best_z) / 2)
         return best, z, state, jnp.where(gained, value, mark), jnp.where(gained, 0, idle + 1)
 
     def going(carry: tuple) -> Array:
-        return (carry[0].evaluations < rules.most) & (carry[-1] < _PATIENCE)
+        return (carry[0].evaluations < goal.evaluations) & (carry[-1] < _PATIENCE)
 
     worst, none = jnp.array(jnp.inf, float), jnp.zeros((), int)
     best = Steps(z, worst, none, jnp.zeros((SNAPSHOTS, z.size)))
@@ -83,9 +86,59 @@ def optax_program(
     optimizer: optax.GradientTransformation,
     integrator: Integrator,
     intervals: int,
-    inputs: tuple[Subproblem, np.ndarray, Rules],
+    inputs: tuple[Subproblem, np.ndarray, Goal],
 ) -> Program:
     """The compiled loop, which takes `inputs` and gives `Steps`."""
     key = "optax", optimizer, integrator.key, intervals, inputs[0].grid.positions.size
     function = functools.partial(_iterate, optimizer, integrator, intervals)
     return program(structure, key, function, inputs)
+
+
+class OptaxOptimizer:
+    """An optax optimizer, L-BFGS if None. With `finish`, `lbfgs` goes on from where it stops."""
+
+    def __init__(
+        self, transformation: Any, lbfgs: LBFGS, finish: bool, observer: Observer | None = None
+    ) -> None:
+        self.transformation = transformation or _LBFGS
+        self.lbfgs, self.finish, self.observer = lbfgs, finish, observer
+
+    @property
+    def memory(self) -> Any:
+        """optax starts afresh in each minimization, so only the finisher remembers."""
+        return self.lbfgs.memory
+
+    @memory.setter
+    def memory(self, memory: Any) -> None:
+        self.lbfgs.memory = memory
+
+    def minimize(
+        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
+    ) -> Task[Reached]:
+        """See `Optimizer`."""
+        lbfgs = self.lbfgs
+        before = yield from lbfgs.assess(sub, controls, horizon, goal)
+        if before.code or (goal.met(before.gain, before.cost) and not goal.steps):
+            return before
+        variables = lbfgs.variables.through_tanh()
+        most = min(goal.evaluations, _OPENING) if self.finish else goal.evaluations
+        inputs = sub, variables.encode(controls, horizon), goal._replace(evaluations=most)
+        loop = optax_program(
+            lbfgs.model.structure, self.transformation, lbfgs.integrator, len(controls), inputs
+        )
+        began = solving_seconds()
+        steps = yield from loop.call(inputs)
+        spent = 1 + int(steps.evaluations)
+        if steps.value < before.value:
+            report_snapshots(self.observer, variables, steps.snapshots, range(1, spent), began)
+            controls, horizon = variables.admissible(steps.z)
+        if self.finish and self.observer:
+            observer = self.observer
+            lbfgs.observer = lambda evaluations, *rest: observer(spent + evaluations, *rest)
+        left = goal._replace(evaluations=goal.evaluations - spent if self.finish else 1)
+        after = yield from lbfgs.minimize(sub, controls, horizon, left)
+        lbfgs.observer = None
+        return after._replace(
+            evaluations=spent + after.evaluations * self.finish,
+            iterations=spent - 1 + after.iterations,
+        )

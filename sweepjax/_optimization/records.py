@@ -1,17 +1,23 @@
 """What a solve is asked to do, and what it keeps from one stage to the next."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._core.status import Status
+from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.diagnosis import Verdict
+from .._integration.feedback import Policy
 from .._integration.integrators import Implicit, Integrator
 from .._integration.march import Path
+from .nelder_mead import NelderMead
+from .newton import Newton
 from .objective import Subproblem
+from .optimizer import Observer, Reached
 from .schedules import Schedule
-from .step import Pairs
 
 
 class Stage(NamedTuple):
@@ -46,11 +52,12 @@ class Settings:
     schedule: Schedule | None
     integrator: Integrator
     optimizer: Any
+    finish: bool
     max_evaluations: int
+    starts: int | None  # None adds starts until they stop finding lower minima
     seed: int
     on_stage: Callable[[Stage], None] | None = None
-    # Called with the evaluations so far, the clock, the controls and the horizon.
-    on_iterate: Callable[[int, float, np.ndarray, float], None] | None = None
+    on_iterate: Observer | None = None
     journal: Journal | None = None
 
     @property
@@ -58,46 +65,58 @@ class Settings:
         """Whether the solver chooses the steps."""
         return isinstance(self.integrator, Implicit) and not self.integrator.substeps
 
+    @property
+    def alone(self) -> bool:
+        """Whether the optimizer has no model of the objective, and nothing finishes its work."""
+        unfinished = not self.finish and not isinstance(self.optimizer, Newton)
+        return unfinished or isinstance(self.optimizer, NelderMead)
+
     def allowed(self, cost: float) -> float:
         """The error that tol allows in a cost."""
         return self.tol * max(1.0, abs(cost))
 
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""
-        return dataclasses.replace(self, on_stage=None, on_iterate=None, journal=None, **changes)
+        silent = {"on_stage": None, "on_iterate": None, "journal": None}
+        return dataclasses.replace(self, **{**silent, **changes})
 
 
 @dataclasses.dataclass
 class State:
-    """Everything that the next stage depends on."""
+    """Everything that the next stage depends on, apart from the optimizer's memory."""
 
     controls: np.ndarray
     horizon: float
     duals: np.ndarray
     weights: np.ndarray
-    pairs: Pairs
-    states: np.ndarray  # scales for step size control
+    sizes: np.ndarray  # of y and of the path inequalities, for step size control
     level: float  # γ in the problem's own scales
+    barrier: bool  # the force has a long reach
+    newton: bool  # Newton's method has taken over
     fineness: float  # the tolerance that sets the grid
     grid: np.ndarray  # the positions of its nodes
+    ratio: float = 2.0  # by which Newton's method last raised the level
     history: list[Stage] = dataclasses.field(default_factory=list)
-    settled: bool = False  # the controls are final, and are only evaluated on finer grids
-    stages: int = 0
     evaluations: int = 0
     iterations: int = 0
 
+    def take(self, reached: Reached) -> None:
+        """Go on from where an optimizer stopped."""
+        if not reached.code:
+            self.controls, self.horizon = reached.controls, reached.horizon
+        self.evaluations += reached.evaluations
+        self.iterations += reached.iterations
+
     def arrays(self) -> dict[str, Any]:
         """The state as named arrays."""
-        history = np.array(self.history, dtype=float)
-        return {**vars(self), "history": history, "pairs": self.pairs[:2], "written": self.pairs[2]}
+        return {**vars(self), "history": np.array(self.history, dtype=float)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
-        """The inverse of `arrays`."""
-        values: Any = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-        steps, changes = arrays["pairs"]
-        pairs = Pairs(steps, changes, values.pop("written"))
-        return cls(**{**values, "pairs": pairs, "history": rows(arrays["history"])})
+        """The inverse of `arrays`. Other entries are ignored."""
+        own = {field.name: arrays[field.name] for field in dataclasses.fields(cls)}
+        values: Any = {name: a if a.ndim else a.item() for name, a in own.items()}
+        return cls(**{**values, "history": rows(arrays["history"])})
 
 
 def rows(table: np.ndarray) -> list[Stage]:
@@ -105,16 +124,20 @@ def rows(table: np.ndarray) -> list[Stage]:
     return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]
 
 
+class Duals(NamedTuple):
+    """The multipliers of the end constraints, and of the path inequalities' peaks in time."""
+
+    terminal: np.ndarray
+    peaks: np.ndarray  # (peaks, paths)
+
+
 class Solved(NamedTuple):
-    """The last evaluation of a stage's objective."""
+    """The objective of a stage, and the end of its last minimization."""
 
     sub: Subproblem
-    cost: float
-    constraints: Any
-    gradient: Any  # in the controls
-    stationarity: float
-    stalled: bool  # the optimizer stopped though its gradient still promised a gain
-    adjoints: Any
+    reached: Reached
+    converged: bool
+    multipliers: np.ndarray  # the best estimate, which is the update of those in `sub`
 
 
 @dataclasses.dataclass
@@ -125,10 +148,40 @@ class Outcome:
     controls: np.ndarray
     horizon: float
     path: Path  # on the sweeping process
-    cost_error: float = np.nan
-    violation: float = np.nan
+    cost_error: float = math.nan
+    violation: float = math.nan
+    gain: float = math.inf  # the estimate of what is left to gain
+    untouched: bool = False  # the cost hangs on a contact that never came about
+    policy: Policy | None = None  # if Newton's method gave one
+    needs_feedback: bool = False
     solved: Solved | None = None
-    accuracy: tuple[float, Any] = (np.nan, None)  # the tolerance and scales of the last grid
+    units: Any = None  # as in `Scales`
+    accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
     history: list[Stage] = dataclasses.field(default_factory=list)
     evaluations: int = 0
     iterations: int = 0
+    judging_seconds: float = 0.0  # spent by another method on judging this one
+
+    @property
+    def success(self) -> bool:
+        """Whether the constraints hold and the cost is true."""
+        return self.verdict.status is Status.SUCCESS
+
+    @property
+    def duals(self) -> Duals:
+        """The multipliers at the end, or zeros if nothing was optimized."""
+        ends, peaks = self.path.terminal.size, PEAKS_PER_INTERVAL * len(self.controls)
+        shape = peaks, self.path.peaks.shape[1]
+        duals = self.solved.multipliers if self.solved else np.zeros(ends + math.prod(shape))
+        return Duals(duals[:ends], duals[ends:].reshape(shape))
+
+
+def best_of(outcomes: list[Outcome]) -> Outcome:
+    """The lowest real cost among the successes, or else among the nearest to feasible."""
+
+    def rank(outcome: Outcome) -> tuple[float, ...]:
+        if outcome.success:
+            return 0, 0, outcome.path.cost
+        return (1, outcome.violation, outcome.path.cost) if outcome.path.ok else (2, 0, 0)
+
+    return min(outcomes, key=rank)

@@ -1,27 +1,56 @@
-"""One run from one start: its state, and the steps that every schedule is made of."""
+"""One run from one start: its state, its optimizer, and the steps that schedules are made of."""
 
+import dataclasses
 import math
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._compile.program import Task
+from .._contact.cone import Leeway
 from .._contact.penalty import Penalty
 from .._core.status import Status
-from .._integration.accuracy import COARSE, accuracy_for, converge, follow, scales_of
-from .._integration.diagnosis import Verdict, explain, review
+from .._integration.accuracy import COARSE, follow, scales_of
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.diagnosis import Verdict, review
+from .._integration.feedback import Policy
 from .._integration.geometry import Start
-from .._integration.integrators import IMPLICIT, RK4, Adaptive
-from .._integration.march import Path, Setup, march
+from .._integration.integrators import RK4, Adaptive, Implicit
+from .._integration.march import Path, Setup
 from .._model.structure import Model
-from .messages import failed_stage, violations
-from .objective import Subproblem, padded_grid
+from .guess import Guess
+from .lagrangian import Demand, first_weights, solve_stage
+from .lbfgs import LBFGS
+from .messages import failed_stage
+from .nelder_mead import NelderMead, SimplexOptimizer
+from .newton import Newton, NewtonOptimizer, obstacle
+from .objective import Subproblem, Variables, graded, padded_grid
+from .optax_loop import OptaxOptimizer
+from .optimizer import Goal, Optimizer
 from .records import Outcome, Settings, Solved, Stage, State
 from .scales import Scales
-from .stage import FIRST_WEIGHT, Minimizer
-from .step import Pairs
+from .verification import Verified, Verifier
 
-# Where the default schedule begins, in the problem's own scales: from a cold and a warm start.
-SOFT, FIRM = 5.0, 1e3
+# L-BFGS hands over to Newton's method if one minimization takes more evaluations than this.
+_PATIENCE = 120
+_NEWTON_PATIENCE = 200  # after so many it goes on to the next multipliers, or the next γ
+OPTIMIZER_SHARE = 0.1  # of tol, which the last stage may leave ungained
+_LEAST_FLOOR = 1e-2  # of the cost's scale near 0, in Newton's soft stages
+# Newton's grids: the longest step, as a share of T·√tolerance, and how fast steps may grow.
+_LONGEST, _GRADING = 3.0, 0.1
+# The paper's schedules compare penalized costs, so they resolve those near 0 more finely.
+_PAPER_FLOOR = 1e-3
+
+
+class Opening(NamedTuple):
+    """How a run begins."""
+
+    level: float
+    barrier: bool
+    cold: bool = False  # the guess is not expected to be nearly optimal
+    newton: bool = False
+    weight: float = 1.0  # a factor on the first weights of the constraints
 
 
 class Run:
@@ -33,169 +62,246 @@ class Run:
         settings: Settings,
         start: Start,
         scales: Scales,
-        guess: tuple[np.ndarray, float],
-        level: float,
+        guess: Guess,
+        opening: Opening,
         name: str = "",
     ) -> None:
         self.model, self.settings, self.start, self.scales = model, settings, start, scales
-        self.structure = model.structure
-        self.name, self.cold = name, level == SOFT
-        saved = settings.journal.read(name) if settings.journal else None
-        weights = FIRST_WEIGHT * scales.cost / scales.responses**2
-        pairs = Pairs.empty(guess[0].size + 1)
-        state = State(
-            *guess, 0 * weights, weights, pairs, scales.states, level, COARSE, scales.grid
-        )
-        self.state = state if saved is None else State.from_arrays(saved)
-        self.minimizer = Minimizer(model, settings, scales, self.state)
-        self.process = Penalty.uniform(math.inf, model.structure.penalties)
+        self.structure, self.name, self.cold = model.structure, name, opening.cold
+        self.verifier = Verifier(model, settings)
+        self.variables = Variables(model.problem, settings.intervals, scales.reach)
+        # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
+        self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else _PAPER_FLOOR)
+        self.limits = np.maximum(1.0, scales.constraints / 100) * settings.tol
+        self.attempt: Solved  # the last stage, and the last one that gave a finite cost:
         self.solved: Solved | None = None
         self.advanced = False  # the last stage gave a finite cost
-        self.lost: Path | None = None  # a real path that failed, and so ended the run
-        self.checked: tuple[Path, Path] | None = None
+        self.verified: Verified | None = None
+        saved = settings.journal.read(name) if settings.journal else None
+        self.state = (
+            self._first_state(guess, opening) if saved is None else State.from_arrays(saved)
+        )
+        self.optimizer = self._optimizer(opening.cold and saved is None)
+        if saved is not None:
+            leaves, shape = jax.tree.flatten(self.optimizer.memory)
+            memory = (saved[f"memory.{index}"][()] for index in range(len(leaves)))
+            self.optimizer.memory = jax.tree.unflatten(shape, memory)
+        elif guess.policy is not None and self.state.newton:
+            states, gains = guess.policy.states, guess.policy.gains
+            self.optimizer.memory = self.optimizer.memory._replace(states=states, gains=gains)
 
-    def setup(self, penalized: bool = False) -> Setup:
-        """The present controls, on the sweeping process or under the last stage's penalty."""
-        real = Setup(self.process, self.start.x0, self.state.controls, self.state.horizon)
-        if penalized and self.solved is not None:
-            return real._replace(penalty=self.solved.sub.penalty, start=self.solved.sub.start)
-        return real
+    def _first_state(self, guess: Guess, opening: Opening) -> State:
+        scales, weights = self.scales, opening.weight * first_weights(self.scales)
+        wanted = opening.newton or guess.policy or isinstance(self.settings.optimizer, Newton)
+        duals = np.append(*guess.duals) if guess.duals else np.zeros(0)
+        # Explicit steps could cross the barrier's pole, and neighbour lists need a short reach.
+        reaching = isinstance(self.settings.integrator, Implicit) and self.structure.crowd is None
+        return State(
+            controls=guess.controls,
+            horizon=guess.horizon,
+            duals=duals if duals.shape == weights.shape else 0 * weights,
+            weights=weights,
+            sizes=scales.states,
+            level=opening.level,
+            barrier=opening.barrier and reaching,
+            newton=bool(wanted) and self.has_newton,
+            fineness=COARSE,
+            grid=scales.grid,
+        )
 
-    def simulate(self, setup: Setup, fineness: float, halved: bool = False) -> Task[Path]:
-        """A path to the tolerance `fineness`, or with steps half as long as that takes."""
-        least = 2 if self.model.structure.lengths["path_inequalities"] else 1
-        accuracy = accuracy_for(fineness, self.settings.intervals, self.state.states, least)
-        if halved:
-            accuracy = accuracy._replace(tolerance=fineness / 4, longest=accuracy.longest / 2)
-        return (yield from march(self.model, IMPLICIT, setup, accuracy))
+    @property
+    def has_newton(self) -> bool:
+        """Whether Newton's method may be used."""
+        settings = self.settings
+        return not (
+            settings.alone or obstacle(self.structure, settings.integrator, settings.intervals)
+        )
+
+    def _observe(self, evaluations: int, *iterate: Any) -> None:
+        assert self.settings.on_iterate is not None
+        self.settings.on_iterate(self.state.evaluations + evaluations, *iterate)
+
+    def _optimizer(self, cold: bool = False) -> Optimizer:
+        settings, choice = self.settings, self.settings.optimizer
+        parts = self.model, settings.integrator, self.variables
+        observer = self._observe if settings.on_iterate else None
+        if self.state.newton:
+            return NewtonOptimizer(*parts, self.scales.units, observer)
+        if isinstance(choice, NelderMead):
+            return SimplexOptimizer(choice, LBFGS(*parts), observer)
+        if isinstance(choice, Newton) or (choice is None and settings.finish):
+            return LBFGS(*parts, observer, cold)
+        return OptaxOptimizer(choice, LBFGS(*parts), settings.finish, observer)
+
+    @property
+    def policy(self) -> Policy | None:
+        """The present controls with the gains of Newton's method, if that is in charge."""
+        state, memory = self.state, self.optimizer.memory
+        return Policy(state.controls, *memory[:2], state.horizon) if state.newton else None
+
+    def setup(self, penalty: Penalty | None = None) -> Setup:
+        """The present controls on the sweeping process, or under a penalty."""
+        process = Penalty.uniform(math.inf, self.structure.penalties)
+        state = self.state
+        return Setup(penalty or process, self.start.x0, state.controls, state.horizon, self.policy)
+
+    def last_setup(self) -> Setup:
+        """The present controls under the last stage's penalty."""
+        assert self.solved is not None
+        return self.setup(self.solved.sub.penalty)._replace(start=self.solved.sub.start)
+
+    def simulate(self, setup: Setup, halved: bool = False) -> Task[Path]:
+        """A path of the present fineness, or with steps half as long."""
+        state = self.state
+        return (yield from self.verifier.simulate(setup, state.sizes, state.fineness, halved))
+
+    def regrid(self, path: Path) -> None:
+        """Take the steps of this path as the next grid, and its sizes as the next scales."""
+        if not path.ok:
+            return
+        positions = path.positions
+        if self.state.newton and self.structure.r:
+            # Contacts move, so steps must be short also where the path has none yet.
+            accuracy = max(self.state.fineness, self.settings.tol)
+            longest = _LONGEST * self.settings.intervals * math.sqrt(accuracy)
+            positions = graded(positions, longest, _GRADING)
+        self.state.grid, self.state.sizes = positions, scales_of(self.structure, path)
 
     def _positions(self) -> np.ndarray:
         integrator, nodes = self.settings.integrator, self.settings.integrator.substeps
         if isinstance(integrator, Adaptive):
             # It chooses its own steps between the nodes, where path inequalities are looked at.
-            nodes = 16 if self.model.structure.lengths["path_inequalities"] else 1
+            nodes = 16 if self.structure.lengths["path_inequalities"] else 1
         return np.arange(self.settings.intervals * nodes + 1) / nodes if nodes else self.state.grid
 
-    def stage(self, penalty: Penalty, tolerance: float, slack: float) -> Task[Verdict | None]:
-        """Solve one penalized problem on the state's grid. A verdict means that this failed."""
+    @property
+    def may_hand_over(self) -> bool:
+        """Whether Newton's method stands ready to take over."""
+        return not self.state.newton and self.has_newton
+
+    def hand_over(self, state: State) -> None:
+        """Let Newton's method go on from `state`. The work done since then still counts."""
+        work = {"evaluations": self.state.evaluations, "iterations": self.state.iterations}
+        self.state = dataclasses.replace(state, newton=True, **work)
+        self.optimizer = self._optimizer()
+
+    def demand(self, tolerance: float, slack: float, bias: float = 0.0) -> Demand:
+        """A minimum to `tolerance`, with violations under `slack` of their size or else under tol."""
+        settings, sizes = self.settings, self.scales.constraints
+        budget, tol = settings.max_evaluations - self.state.evaluations, settings.tol
+        # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.
+        floor, most = self.floor * min(1.0, OPTIMIZER_SHARE * tol / tolerance), budget
+        if self.state.newton:
+            floor, most = max(floor, _LEAST_FLOOR * self.floor), _NEWTON_PATIENCE
+        elif self.may_hand_over and settings.optimizer is None:
+            most = _PATIENCE
+        limits = np.maximum(self.limits / 4, slack * sizes)
+        bought = tol / 2 if not slack else math.inf
+        excused = 10 * bias * sizes
+        return Demand(
+            Goal(tolerance, floor, most), budget, limits, excused, bought, not self.may_hand_over
+        )
+
+    def stage(self, penalty: Penalty, demand: Demand) -> Task[Status]:
+        """Solve one penalized problem on the state's grid."""
         model, state = self.model, self.state
-        if self.settings.schedule is None and state.stages == 1:
+        if self.settings.schedule is None and len(state.history) == 1:
             model.structure = self.structure  # only the softest stage needs long neighbour lists
         # The shift goes by the gain, which must then be in the problem's own scales.
         unit = self.scales.log_rates if self.settings.schedule is None else 0.0
         shifted = yield from self.start.shifted(penalty._replace(log_gain=penalty.log_gain - unit))
+        leeway = Leeway(last_step=max(math.sqrt(demand.goal.tolerance) / 10, Leeway().last_step))
         grid = padded_grid(self._positions())
-        sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach)
-        squashed = self.cold and not state.stages
-        solved, status = yield from self.minimizer.solve(sub, tolerance, slack, squashed=squashed)
-        setup = Setup(penalty, shifted, state.controls, state.horizon)
-        if math.isnan(solved.cost) and self.settings.refines:
+        sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach, leeway)
+        fixed = self.structure, self.scales, state, self.optimizer
+        solved, status = yield from solve_stage(*fixed, sub, demand)
+        if solved.reached.code and self.settings.refines:
             # The grid was fitted to another path. Steps that suit this one may get through.
-            path = yield from self.simulate(setup, state.fineness, True)
+            path = yield from self.simulate(self.setup(penalty)._replace(start=shifted), True)
             if path.ok:
                 sub = sub._replace(grid=padded_grid(path.positions))
-                solved, status = yield from self.minimizer.solve(sub, tolerance, slack)
-        state.stages += 1
-        self.checked, self.advanced = None, math.isfinite(solved.cost)
+                solved, status = yield from solve_stage(*fixed, sub, demand)
+        self.verified, self.advanced, self.attempt = None, not solved.reached.code, solved
         if self.advanced:
             self.solved = solved
+        return status
+
+    @property
+    def gain_left(self) -> float:
+        """What the last stage left to gain, relative as tol is."""
+        reached = self.attempt.reached
+        return reached.gain / max(1.0, abs(reached.cost))
+
+    def falters(self, status: Status) -> bool:
+        """Whether the last stage showed a need for Newton's method."""
+        hopeless = status in (Status.BUDGET_EXHAUSTED, Status.DIVERGED) or not self.advanced
+        fine = status is Status.SUCCESS and self.attempt.converged
+        return self.may_hand_over and not (hopeless or fine)
+
+    def failure(self, status: Status) -> Task[Verdict | None]:
+        """Why the last stage ended with this status, unless it succeeded."""
         if status is Status.SUCCESS:
             return None
-        setup = setup._replace(controls=state.controls, horizon=state.horizon)
-        return (yield from failed_stage(model, self.settings, self.scales, setup, solved, status))
+        sub = self.attempt.sub
+        setup = self.setup(sub.penalty)._replace(start=sub.start)
+        return (
+            yield from failed_stage(
+                self.model, self.settings, self.scales, setup, self.attempt.reached, status
+            )
+        )
 
     def record(self, gamma: float, real: Path) -> None:
         """Add the last stage to the history."""
-        state, solved = self.state, self.solved
-        assert solved is not None
-        if state.history and state.history[-1].gamma == gamma:
+        state = self.state
+        assert self.solved is not None
+        reached = self.solved.reached
+        while state.history and state.history[-1].gamma >= gamma and self.structure.r:
             state.history.pop()
         state.history.append(
             Stage(
                 gamma=gamma,
-                penalized_cost=solved.cost,
+                penalized_cost=reached.cost,
                 cost=real.cost if real.ok else math.nan,
-                violation=self._violation(real),
-                stationarity=solved.stationarity,
-                steps=int(solved.sub.grid.steps),
+                violation=self.verifier.violation(real),
+                stationarity=self.variables.stationarity(reached),
+                steps=int(self.solved.sub.grid.steps),
                 iterations=state.iterations - sum(row.iterations for row in state.history),
                 evaluations=state.evaluations - sum(row.evaluations for row in state.history),
             )
         )
         if self.settings.on_stage:
             self.settings.on_stage(state.history[-1])
-
-    def rescale(self, real: Path) -> None:
-        """Measure later step errors against the sizes along this path."""
-        if real.ok:
-            self.state.states = scales_of(self.model.structure, real)
+        if real.ok and self.limits.size:
+            own, ends = self.verifier.limits(real), real.terminal.size
+            peaks = np.tile(own[ends:], PEAKS_PER_INTERVAL * self.settings.intervals)
+            self.limits = np.append(own[:ends], peaks)
 
     def save(self) -> None:
         """Hand the state to the journal, if there is one."""
         if self.settings.journal:
-            self.settings.journal.write(self.name, self.state.arrays())
-
-    def _violation(self, path: Path) -> float:
-        if not self.scales.constraints.size:
-            return 0.0
-        return float(violations(self.model, path).max()) if path.ok else math.nan
-
-    def infeasibility(self, path: Path) -> float:
-        """The worst violation, in units of what is allowed."""
-        if not self.scales.constraints.size:
-            return 0.0
-        amounts = violations(self.model, path)
-        return float((amounts / self.minimizer.limits(self.settings.tol)[: amounts.size]).max())
-
-    def disagreement(self, coarse: Path, fine: Path) -> float:
-        """How far two costs are apart, in units of what is allowed. The half is a margin."""
-        return (
-            2 * abs(coarse.cost - fine.cost) / self.settings.allowed(fine.cost)
-            if coarse.ok
-            else math.inf
-        )
-
-    def measure(self) -> Task[tuple[Path, float]]:
-        """The real path of the present controls, and the error of its cost."""
-        if self.checked is None and self.lost is not None:
-            return self.lost, math.nan
-        if self.checked is None:
-            first, scales = min(2 * self.settings.tol, COARSE), self.state.states
-            found = yield from converge(
-                self.model, IMPLICIT, self.setup(), first, scales, self.disagreement
-            )
-            self.checked = found[:2]
-        coarse, fine = self.checked
-        if not fine.ok:
-            return fine, math.nan
-        # Two grids can agree by luck far more closely than either is right.
-        return fine, max(abs(coarse.cost - fine.cost), 0.01 * self.settings.allowed(fine.cost))
+            leaves = jax.tree.leaves(self.optimizer.memory)
+            memory = {f"memory.{index}": leaf for index, leaf in enumerate(leaves)}
+            self.settings.journal.write(self.name, {**self.state.arrays(), **memory})
 
     def outcome(self, verdict: Verdict) -> Task[Outcome]:
         """Check the end of a schedule on the sweeping process."""
-        model, state, integrator = self.model, self.state, self.settings.integrator
-        path, error = yield from self.measure()
-        if verdict.status is Status.SUCCESS:
-            if not path.ok:
-                verdict = yield from explain(model, IMPLICIT, self.setup(), path)
-            elif error > self.settings.allowed(path.cost):
-                message = f"the real cost is uncertain by {error:.1e} on every grid. Loosen tol."
-                verdict = Verdict(Status.INACCURATE, message)
-            elif isinstance(integrator, RK4):
-                own = yield from follow(model, integrator, self.setup(True), COARSE, state.states)
-                verdict = (yield from review(model, integrator, self.setup(True), own)) or verdict
-        if self.advanced and path.ok:
-            state.history[-1] = state.history[-1]._replace(cost=path.cost)
-        return Outcome(
-            verdict,
-            state.controls,
-            state.horizon,
-            path,
-            error,
-            self._violation(path),
-            self.solved,
-            (state.fineness if self.settings.refines else self.settings.tol, state.states),
-            state.history,
-            state.evaluations,
-            state.iterations,
+        state, integrator, solved = self.state, self.settings.integrator, self.solved
+        outcome = yield from self.verifier.examine(self.setup(), state.sizes, self.verified)
+        if verdict.status is not Status.SUCCESS:
+            outcome.verdict = verdict
+        elif outcome.success and isinstance(integrator, RK4):
+            setup = self.last_setup()._replace(policy=None)
+            own = yield from follow(self.model, integrator, setup, COARSE, state.sizes)
+            outcome.verdict = (yield from review(self.model, integrator, setup, own)) or verdict
+        if self.advanced and outcome.path.ok:
+            state.history[-1] = state.history[-1]._replace(cost=outcome.path.cost)
+        return dataclasses.replace(
+            outcome,
+            gain=solved.reached.gain if solved and self.advanced else math.inf,
+            solved=solved,
+            units=self.scales.units,
+            accuracy=(state.fineness if self.settings.refines else self.settings.tol, state.sizes),
+            history=state.history,
+            evaluations=state.evaluations,
+            iterations=state.iterations,
         )

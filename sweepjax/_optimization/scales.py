@@ -7,7 +7,7 @@ import numpy as np
 
 from .._compile.program import Task
 from .._contact.penalty import Penalty
-from .._integration.accuracy import scales_of
+from .._integration.accuracy import COARSE, scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.geometry import Start, look
 from .._integration.integrators import IMPLICIT
@@ -27,12 +27,29 @@ class Scales:
     reach: float  # the share of U's half-width by which controls can sensibly change
     cost: float  # how much the cost changes then
     flat: bool  # no probe changed the cost
+    touched: bool  # some probe met a constraint
+    idle: np.ndarray  # which states no probe moved
+    end: np.ndarray  # x(T) under the guess
     states: np.ndarray  # for step size control
     grid: np.ndarray  # nodes that suit the guess
     constraints: np.ndarray  # of each end constraint and each peak of a path inequality
     responses: np.ndarray  # how much each of those changes with the controls
     depths: np.ndarray  # of each ψ_i
     log_rates: np.ndarray  # of the multiplier that would stop a typical motion
+    swings: np.ndarray  # by how much that motion changes each ψ_i
+
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the states, and of the end and path constraints."""
+        return self.states[: self.end.size], self.constraints
+
+    def barrier(self, level: float) -> Penalty:
+        """The force λ = κ/gap that, over the horizon, clears a gap of 1/`level` of the swing.
+
+        Its pole lies just outside the set, so that a set with no interior has room for it.
+        """
+        log_gain = self.log_rates + np.log(self.swings / self.depths)
+        return Penalty(self.depths / level**2, log_gain, 1.0)
 
     def penalty(self, level: float) -> Penalty:
         """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1."""
@@ -41,6 +58,10 @@ class Scales:
     def gamma(self, level: float) -> float:
         """The smallest γ_i of that penalty, in the problem's units."""
         return level / float(self.depths.max()) if self.depths.size else math.inf
+
+    def level(self, gamma: float) -> float:
+        """The inverse of `gamma`."""
+        return gamma * float(self.depths.max())
 
 
 def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[Path]]]:
@@ -70,13 +91,11 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
     return 1.0, paths
 
 
-def _of_set(
-    model: Model, start: Start, setup: Setup, paths: list[Path]
-) -> Task[tuple[np.ndarray, np.ndarray]]:
-    """The depth and the logarithmic rate of each ψ_i."""
+def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task[np.ndarray]:
+    """The depth, the logarithmic rate and the swing of each ψ_i, (3, penalties)."""
     structure, n, horizon = model.structure, model.structure.n, float(setup.horizon)
     if not structure.r:
-        return np.zeros(0), np.zeros(0)
+        return np.zeros((3, 0))
     travel = np.max([np.ptp(path.ys[:, :n], axis=0) for path in paths], axis=0)
     travel = travel if travel.max() > 1e-14 else np.full(n, np.abs(start.x0).max() or 1.0)
     seen = [start.local]
@@ -107,8 +126,8 @@ def _of_set(
     if structure.crowd is not None:
         first, last = ends[structure.crowd : structure.crowd + 2]
         keep = np.r_[first, :first, last : structure.r]
-        return depths[keep], log_rates[keep]
-    return depths, log_rates
+        return np.array([depths, log_rates, swings])[:, keep]
+    return np.array([depths, log_rates, swings])
 
 
 def _of_constraints(paths: list[Path], intervals: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,19 +149,25 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
     reach, probes = yield from _probes(model, setup, guess)
     paths = [guess, *probes]
     costs = np.array([path.cost for path in paths])
+    flat = bool(np.ptp(costs) <= 1e-9 * abs(guess.cost))
     sizes, responses = _of_constraints(paths, len(setup.controls))
     travels = [np.ptp(path.ys[:, : model.structure.n], axis=0).max() for path in paths]
     typical = guess if travels[0] > 1e-2 * max(travels) else paths[int(np.argmax(travels))]
     states = scales_of(model.structure, typical)
-    depths, log_rates = yield from _of_set(model, start, setup, paths)
+    depths, log_rates, swings = yield from _of_set(model, start, setup, paths)
+    ends = np.array([path.ys[-1, : model.structure.n] for path in paths])
     return Scales(
         reach=reach,
-        cost=float(np.ptp(costs)) or abs(guess.cost) or 1.0,
-        flat=bool(np.ptp(costs) <= 1e-9 * abs(guess.cost)),
+        cost=(abs(guess.cost) or 1.0) if flat else float(np.ptp(costs)),
+        flat=flat,
+        touched=any(path.multipliers.any() for path in paths),
+        idle=np.ptp(ends, axis=0) <= COARSE * states[: model.structure.n],
+        end=ends[0],
         states=states,
         grid=guess.positions,
         constraints=sizes,
         responses=responses,
         depths=depths,
         log_rates=log_rates,
+        swings=swings,
     )

@@ -1,6 +1,7 @@
-"""One start to its end, with the checks that keep a poor end from passing for success."""
+"""One start to its end, with the further runs that keep a poor end from passing for the best."""
 
 import copy
+import dataclasses
 import math
 
 import numpy as np
@@ -8,30 +9,52 @@ import numpy as np
 from .._compile.program import Task, Upcoming
 from .._contact.penalty import Penalty
 from .._core.status import Status
-from .._integration.accuracy import COARSE, first_scales, follow
-from .._integration.diagnosis import Verdict, explain, review
+from .._integration.accuracy import COARSE, first_scales, follow, scales_of
+from .._integration.diagnosis import Verdict, explain
 from .._integration.geometry import Start, checked_start, look_program
-from .._integration.integrators import IMPLICIT, RK4
+from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, march_program
 from .._model.controls import NoControl
 from .._model.structure import Model
-from .continuation import carry_out
+from .continuation import FIRM, raise_gamma
 from .guess import Guess, scattered, shaken
-from .lbfgs import first_descent_program
-from .messages import SOLVED, violations
-from .nelder_mead import NelderMead
-from .records import Outcome, Settings
-from .run import FIRM, SOFT, Run
+from .judging import judge, untouched
+from .lbfgs_loop import first_descent_program
+from .messages import violations
+from .newton import Newton
+from .optimizer import solving_seconds
+from .paper import follow_schedule
+from .records import Outcome, Settings, best_of
+from .run import Opening, Run
 from .scales import Scales, survey
-from .schedules import FixedGamma
+from .verification import Verifier
 
+# A cold run starts soft, so that the state feels constraints that it does not yet touch.
+LONG_REACH = Opening(level=10.0, barrier=True, cold=True)
+SHORT_REACH = Opening(level=3.0, barrier=False, cold=True)
+WARM = Opening(level=FIRM, barrier=True)
+# A softer stage would round off the kinks that hold an optimum, and let it slide to the next one.
+RESUMED = Opening(level=30 * FIRM, barrier=True)
+_SHAPED = (
+    0.01  # if the real cost moves by this share as γ rises, the soft force has shaped the path
+)
 _RESTARTS = 4
-_ROUGH = 1e-3
+_ROUGH = 1e-3  # the tol of runs that only look for a basin
+_DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
+_OF_THE_CONTROLS = (
+    "controls",
+    "horizon",
+    "path",
+    "cost_error",
+    "violation",
+    "policy",
+    "needs_feedback",
+)
 
 
 def _setup(model: Model, guess: Guess) -> Setup:
     process = Penalty.uniform(math.inf, model.structure.penalties)
-    return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon)
+    return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon, guess.policy)
 
 
 def _walk(model: Model, guess: Guess) -> Task[Path]:
@@ -60,51 +83,122 @@ def _viable(model: Model, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
     if not path.ok and model.problem.free_time and guess.horizon > model.problem.horizon.lower:
         # The set may last for a shorter horizon.
         lasted = 0.9 * guess.horizon * path.positions[-1] / len(guess.controls)
-        shorter = guess._replace(horizon=max(lasted, float(model.problem.horizon.lower)))
+        shorter = Guess(guess.controls, max(lasted, float(model.problem.horizon.lower)), guess.warm)
         if shorter.horizon > 0 and (better := (yield from _walk(model, shorter))).ok:
             return shorter, better
     return guess, path
 
 
+def _past_firm(run: Run) -> bool:
+    return run.state.level > FIRM
+
+
+def _basin_in_doubt(run: Run) -> bool:
+    """Whether a run that has left its soft stages met hard contacts, or was shaped by their force."""
+    if not _past_firm(run):
+        return False
+    first, last = run.state.history[0].cost, run.state.history[-1].cost
+    return run.state.newton or not abs(first - last) <= _SHAPED * max(abs(last), 1.0)
+
+
 class _Search:
-    """The runs that one start may need."""
+    """The runs that one start may need. `path` is the real path of `guess`."""
 
-    def __init__(self, model: Model, settings: Settings, start: Start, scales: Scales) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        start: Start,
+        scales: Scales,
+        guess: Guess,
+        path: Path,
+    ) -> None:
         self.model, self.settings, self.start, self.scales = model, settings, start, scales
-        self.evaluations = 0
+        self.guess, self.path = guess, path
+        self.verifier = Verifier(model, settings)
+        self.runs: list[Run] = []
 
-    def run(self, settings: Settings, guess: Guess, level: float, name: str = "") -> Task[Outcome]:
-        run = Run(self.model, settings, self.start, self.scales, guess[:2], level, name)
-        outcome = yield from carry_out(run)
-        self.evaluations += outcome.evaluations
-        return outcome
+    def _run(self, settings: Settings, guess: Guess, opening: Opening, name: str = "") -> Run:
+        self.runs.append(Run(self.model, settings, self.start, self.scales, guess, opening, name))
+        return self.runs[-1]
 
-    def rescue(self, outcome: Outcome, guess: Guess, path: Path, name: str) -> Task[Outcome]:
-        """Look further if a run ended no better than its guess, or with its constraints unmet."""
-        model, settings, status = self.model, self.settings, outcome.verdict.status
-        margin = _ROUGH * min(self.scales.cost, max(abs(path.cost), 1.0))
-        stuck = status is Status.SUCCESS and outcome.path.cost >= path.cost - margin
-        stuck = stuck and violations(model, path).max(initial=0.0) <= settings.tol
-        costless = model.problem.terminal_cost is None and model.problem.running_cost is None
-        if not (status is Status.INFEASIBLE or (stuck and not costless)):
-            return outcome
+    def solve(
+        self, settings: Settings, guess: Guess, opening: Opening, name: str = ""
+    ) -> Task[Outcome]:
+        """One run through its schedule."""
+        run = self._run(settings, guess, opening, name)
+        if settings.schedule is not None:
+            return (yield from run.outcome((yield from follow_schedule(run, settings.schedule))))
+        contested = opening.cold and run.state.barrier and self.model.structure.r and name
+        verdict = yield from raise_gamma(run, _basin_in_doubt if contested else None)
+        if verdict is None:
+            run = yield from self._contest(run, guess)
+            verdict = yield from raise_gamma(run)
+        assert verdict is not None
+        return (yield from run.outcome(verdict))
 
-        rough = settings.quiet(
-            tol=max(settings.tol, _ROUGH), schedule=None, integrator=IMPLICIT, optimizer=None
+    def _contest(self, first: Run, guess: Guess) -> Task[Run]:
+        """Take the guess through soft stages with the paper's short force too, and keep the better.
+
+        Contacts that need Newton's method also make many local minima, and the two forces tend to
+        lead to different ones.
+        """
+        settings = first.settings
+        second = self._run(
+            settings.quiet(journal=settings.journal),
+            guess,
+            SHORT_REACH._replace(newton=first.state.newton),
+            f"{first.name}-short",
         )
-        # A soft start can lead away from a good guess, and a stiff one can hide every contact.
-        tries = [(yield from self.run(rough, guess, FIRM if settings.schedule is None else SOFT))]
-        for index in range(1, 1 + _RESTARTS):
-            other = yield from _scatter(model, guess, self.scales.reach, settings.seed, index)
-            tries.append((yield from self.run(rough, other, SOFT)))
-        best = best_of(tries)
-        if best.verdict.status is not Status.SUCCESS:
+        if (yield from raise_gamma(second, _past_firm)) is not None:
+            return first
+        rows = [
+            [row for row in run.state.history if row.gamma <= self.scales.gamma(FIRM)][-1]
+            for run in (first, second)
+        ]
+        feasible = rows[1].violation <= max(10 * rows[0].violation, 1 / FIRM)
+        if not (feasible and rows[1].cost < rows[0].cost):
+            return first
+        second.settings, second.state.barrier = settings, True
+        return second
+
+    def _margin(self) -> float:
+        """How much lower a cost must be to count as another basin's."""
+        return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
+
+    def rescue(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """Look further if a run ended no better than its guess, or with its constraints unmet."""
+        model, settings, path = self.model, self.settings, self.path
+        stuck = outcome.success and outcome.path.cost >= path.cost - self._margin()
+        stuck = stuck and self.verifier.infeasibility(path) <= 1
+        costless = model.problem.terminal_cost is None and model.problem.running_cost is None
+        if not (outcome.verdict.status is Status.INFEASIBLE or (stuck and not costless)):
             return outcome
-        if not stuck or best.path.cost < outcome.path.cost - margin:
-            found = Guess(best.controls, best.horizon)
-            return best_of([outcome, (yield from self.run(settings, found, FIRM, f"{name}-again"))])
+        tol = max(settings.tol, _ROUGH)
+        rough = settings.quiet(
+            tol=tol, schedule=None, integrator=IMPLICIT, optimizer=None, finish=True
+        )
+        tries = []
+        for index in range(1 + _RESTARTS):
+            # Light weights let the cost lead into a corner from which no constraint can be met.
+            opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
+            other = self.guess
+            if index:
+                other = yield from _scatter(model, other, self.scales.reach, settings.seed, index)
+            elif settings.schedule is None and stuck:
+                opening = WARM  # a soft start can lead away from a good guess
+            tries.append((yield from self.solve(rough, other, opening)))
+            if tries[-1].success and not stuck:
+                break
+        best = best_of(tries)
+        if best.success and (not stuck or best.path.cost < outcome.path.cost - self._margin()):
+            found = Guess.of(best)
+            return best_of(
+                [outcome, (yield from self.solve(settings, found, WARM, f"{name}-again"))]
+            )
         costs = [path.cost, outcome.path.cost, *(other.path.cost for other in tries)]
-        if self.scales.flat and np.nanmax(costs) - np.nanmin(costs) <= 1e-9 * abs(path.cost):
+        flat = self.scales.flat and np.nanmax(costs) - np.nanmin(costs) <= 1e-9 * abs(path.cost)
+        if flat and best.success:
             outcome.verdict = Verdict(
                 Status.FLAT_START,
                 "the cost did not respond to any control that was tried, so its gradient says "
@@ -112,76 +206,63 @@ class _Search:
             )
         return outcome
 
-    def _instability(self, outcome: Outcome) -> Task[str]:
-        """What goes wrong if the chosen integrator follows the controls of `outcome`."""
-        assert outcome.solved is not None
-        model, integrator, sub = self.model, self.settings.integrator, outcome.solved.sub
-        setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
-        path = yield from follow(model, integrator, setup, COARSE, self.scales.states)
-        verdict = yield from review(model, integrator, setup, path)
-        return verdict.message if verdict else ""
+    def _guess_may_be_better(self, outcome: Outcome) -> bool:
+        """A first look, by the guess's rough path."""
+        path, amounts = self.path, violations(self.model, self.path)
+        if (amounts > _DOUBT * np.maximum(self.scales.constraints[: amounts.size], 1.0)).any():
+            return False
+        if outcome.success:
+            return outcome.path.cost > path.cost - _DOUBT * max(abs(path.cost), 1.0)
+        return outcome.verdict.status not in (Status.DIVERGED, Status.FLAT_START)
 
-    def certify(self, outcome: Outcome) -> Task[Outcome]:
-        """Judge a method that cannot judge itself by what the default one gains on its end."""
-        settings, status = self.settings, outcome.verdict.status
-        if not (outcome.history and outcome.path.ok and outcome.solved):
+    def protect_guess(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """Never end worse than a feasible guess."""
+        if not self._guess_may_be_better(outcome):
             return outcome
-        found, spent = Guess(outcome.controls, outcome.horizon), self.evaluations
-        coarse = settings.schedule is None and not settings.refines
-        simplex = isinstance(settings.optimizer, NelderMead)
-        # RK4's stability limit can stop an optimizer from either side. It is the only warning.
-        explicit = isinstance(settings.integrator, RK4) and self.model.structure.r > 0
-        unstable = explicit and bool(outcome.verdict.message or outcome.solved.stalled)
-        if coarse and status in (Status.INACCURATE, Status.DIVERGED):
-            check = settings.quiet(integrator=IMPLICIT, optimizer=None)
-        elif status is Status.SUCCESS and (simplex or unstable):
-            last = settings.schedule and FixedGamma(outcome.history[-1].gamma)
-            check = settings.quiet(
-                schedule=last,
-                optimizer=None,
-                integrator=IMPLICIT if unstable else settings.integrator,
-            )
-        else:
+        settings, guess, verifier = self.settings, self.guess, self.verifier
+        sizes = scales_of(self.model.structure, self.path)
+        own = yield from verifier.examine(_setup(self.model, guess), sizes)
+        if not own.success or verifier.infeasibility(own.path) > 1:
             return outcome
-        other = yield from self.run(check, found, FIRM)
-        self.evaluations = spent
-        if other.verdict.status is not Status.SUCCESS or other.solved is None:
+
+        def loss(outcome: Outcome) -> float:
+            feasible = outcome.path.ok and verifier.infeasibility(outcome.path) <= 1
+            return outcome.path.cost - own.path.cost if feasible else math.inf
+
+        allowed, spent = (
+            settings.allowed(own.path.cost),
+            outcome.verdict.status is Status.BUDGET_EXHAUSTED,
+        )
+        if loss(outcome) > allowed and self.runs[0].cold and not spent:
+            # A soft start can lead away from a good guess.
+            again = yield from self.solve(settings, guess, WARM, f"{name}-guess")
+            outcome = min(outcome, again, key=loss)
+        if loss(outcome) <= 0:
             return outcome
-        gain = outcome.path.cost - other.path.cost
-        if check.schedule is not None:
-            gain = outcome.solved.cost - other.solved.cost
-        feasible = check.schedule or outcome.violation <= max(settings.tol, other.violation)
-        if gain <= self.settings.allowed(other.path.cost) and feasible:
-            outcome.verdict = outcome.verdict if status is Status.SUCCESS else SOLVED
-        elif status is Status.SUCCESS and not simplex:
-            cause = outcome.verdict.message or (yield from self._instability(other))
-            if cause:
-                text = f"the optimizer stalled {gain:.1e} above the optimum. {cause}"
-                outcome.verdict = Verdict(Status.DIVERGED, text)
-        elif status is Status.SUCCESS:
-            outcome.verdict = Verdict(
-                Status.INACCURATE,
-                f"Nelder-Mead stalled {gain:.1e} above a cost that gradient steps reach from "
-                "there. Give it more restarts, or use the default optimizer.",
-            )
+        if loss(outcome) <= allowed:
+            kept = {key: getattr(own, key) for key in _OF_THE_CONTROLS}
+            return dataclasses.replace(outcome, **kept)
+        return dataclasses.replace(own, verdict=outcome.verdict) if spent else own
+
+    def conclude(self, outcome: Outcome) -> Task[Outcome]:
+        """Judge the outcome, and count the work of all runs but that."""
+        outcome.evaluations = sum(run.state.evaluations for run in self.runs)
+        began = solving_seconds()
+        yield from judge(
+            self.model,
+            self.settings,
+            outcome,
+            lambda check: self.solve(check, Guess.of(outcome), WARM),
+        )
+        outcome.judging_seconds = (solving_seconds() - began) * self.settings.alone
+        outcome.untouched = untouched(self.start, self.scales, outcome)
         return outcome
-
-
-def best_of(outcomes: list[Outcome]) -> Outcome:
-    """The lowest real cost among the successes, or else among the nearest to feasible."""
-
-    def rank(outcome: Outcome) -> tuple[float, ...]:
-        if outcome.verdict.status is Status.SUCCESS:
-            return 0, 0, outcome.path.cost
-        return (1, outcome.violation, outcome.path.cost) if outcome.path.ok else (2, 0, 0)
-
-    return min(outcomes, key=rank)
 
 
 def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) -> bool:
     """Whether a run that ends where it began may have missed something."""
     control_set = model.problem.control_set
-    if control_set is None or isinstance(settings.optimizer, NelderMead):
+    if control_set is None or settings.alone:
         return False
     if not scales.flat:
         return not guess.warm
@@ -196,25 +277,27 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     short = [look_program(model)] if model.structure.r else []
     yield Upcoming([*short, march_program(model, IMPLICIT, _setup(model, guess))])
     start = yield from checked_start(model)
-    yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
+    if not isinstance(settings.optimizer, Newton):
+        yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
     guess, path = yield from _viable(model, guess, settings.seed)
     setup = _setup(model, guess)
     if not path.ok:
         verdict = yield from explain(model, IMPLICIT, setup, path)
         return Outcome(verdict, guess.controls, guess.horizon, path)
-    scales = yield from survey(model, start, setup, path)
-    runs, name = _Search(model, settings, start, scales), f"start-{index}"
+    scales = yield from survey(model, start, setup._replace(policy=None), path)
+    runs, name = _Search(model, settings, start, scales, guess, path), f"start-{index}"
     if index:
         other = yield from _scatter(model, guess, scales.reach, settings.seed, index)
-        outcome = yield from runs.run(settings, other, SOFT, name)
+        outcome = yield from runs.solve(settings, other, LONG_REACH, name)
     elif guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
-        outcome = yield from runs.run(settings, guess, FIRM, name)
+        holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
+        outcome = yield from runs.solve(settings, guess, RESUMED if holds else WARM, name)
     else:
         control_set = model.problem.control_set or NoControl()
         first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
-        outcome = yield from runs.run(settings, first, SOFT, name)
+        outcome = yield from runs.solve(settings, first, LONG_REACH, name)
         if _doubtful(model, settings, guess, scales):
-            outcome = yield from runs.rescue(outcome, guess, path, name)
-    outcome = yield from runs.certify(outcome)
-    outcome.evaluations = runs.evaluations
-    return outcome
+            outcome = yield from runs.rescue(outcome, name)
+    if not index and settings.schedule is None:
+        outcome = yield from runs.protect_guess(outcome, name)
+    return (yield from runs.conclude(outcome))

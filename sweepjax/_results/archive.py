@@ -19,8 +19,10 @@ from .trajectory import Context, Trajectory
 _PLAIN = (
     *("controls", "cost", "cost_error", "penalized_cost", "gamma", "stationarity", "violation"),
     *("horizon", "status", "message", "maximum_residual", "iterations", "evaluations", "seconds"),
-    *("compile_seconds", "device"),
+    *("compile_seconds", "device", "optimal", "remaining_gain", "needs_feedback", "starts"),
 )
+# A solution may lack these. "<name>.held" lists the solutions that have one.
+_OPTIONAL = ("terminal_multipliers", "path_multipliers", "gains")
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
 _EMPTY = np.zeros((0, 0))
@@ -38,10 +40,41 @@ def _take(arrays: dict[str, Any], name: str) -> list[np.ndarray]:
     return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
 
 
-def solutions_to(solutions: Sequence[Solution]) -> dict[str, Any]:
-    """Everything that the solutions hold, as arrays of numbers and of text."""
+def _put_optional(arrays: dict[str, Any], name: str, values: Sequence[Any]) -> None:
+    held = [index for index, value in enumerate(values) if value is not None]
+    arrays[f"{name}.held"] = np.array(held, dtype=int)
+    _put(arrays, name, [values[index] for index in held])
+
+
+def _take_optional(arrays: dict[str, Any], name: str) -> dict[int, np.ndarray]:
+    held = arrays[f"{name}.held"].tolist()
+    return dict(zip(held, _take(arrays, name), strict=True)) if held else {}
+
+
+def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 1 in today's form. It made no claim of optimality, and had no gains."""
+    count = len(arrays["cost"])
+    starts = [max(int(table[:, 2].sum()), 1) for table in _take(arrays, "minima")]
+    added = {"optimal": False, "remaining_gain": math.nan, "needs_feedback": False}
+    arrays = arrays | {name: np.full(count, value) for name, value in added.items()}
+    for name in _OPTIONAL:
+        _put_optional(arrays, name, [None] * count)
+    return arrays | {"starts": np.array(starts)}
+
+
+def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dict[str, Any]:
+    """Everything that the solutions hold, as arrays of numbers and of text.
+
+    Gains that would take a compilation are left out, unless `with_gains` is set.
+    """
     arrays = {name: np.array([getattr(one, name) for one in solutions]) for name in _PLAIN}
     _put(arrays, "costates", [one.costates for one in solutions])
+    for name in _OPTIONAL:
+        values = (
+            one.make_gains(with_gains) if name == "gains" else getattr(one, name)
+            for one in solutions
+        )
+        _put_optional(arrays, name, list(values))
     width = len(Stage._fields)
     _put(arrays, "history", [np.reshape(one.history, (-1, width)) for one in solutions])
     minima = [
@@ -87,6 +120,7 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
     costates, histories, minima = (
         _take(arrays, name) for name in ("costates", "history", "minima")
     )
+    ends, paths, gains = (_take_optional(arrays, name) for name in _OPTIONAL)
     solutions = []
     for i in range(len(arrays["cost"])):
         plain = {name: a if (a := arrays[name][i]).ndim else a.item() for name in _PLAIN}
@@ -100,6 +134,9 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
                 minima=[Minimum(m[0], m[3:].reshape(shape), m[1], int(m[2])) for m in minima[i]],
                 make_penalized=lambda path=penalized[i]: path,  # type: ignore[misc]
                 make_sensitivity=None,
+                terminal_multipliers=ends.get(i),
+                path_multipliers=paths.get(i),
+                make_gains=lambda compute, i=i: gains.get(i),  # type: ignore[misc]
             )
         )
     return solutions

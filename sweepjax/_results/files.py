@@ -20,14 +20,14 @@ import numpy as np
 from .._core.npz import packed, unpacked
 from .._model.problem import Problem
 from .._optimization.records import Stage
-from .archive import solutions_from, solutions_to
+from .archive import from_format_1, solutions_from, solutions_to
 from .solution import Batch, Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULT = "result.json"
 _HEADLINE = (
     *("status", "message", "cost", "cost_error", "penalized_cost", "gamma", "stationarity"),
-    *("violation", "horizon", "evaluations"),
+    *("violation", "horizon", "evaluations", "optimal", "remaining_gain", "needs_feedback"),
 )
 _PACKAGES = ("sweepjax", "jax", "jaxlib", "diffrax", "optax", "equinox", "numpy", "scipy")
 _TABLES = ("controls.csv", "trajectory.csv", "history.csv", "members.csv")
@@ -100,7 +100,14 @@ def _version(package: str) -> str:
         return "unknown"
 
 
-def save(solution: Solution, folder: Any, *, overwrite: bool = False, **notes: Any) -> None:
+def save(
+    solution: Solution,
+    folder: Any,
+    *,
+    overwrite: bool = False,
+    with_gains: bool = False,
+    **notes: Any,
+) -> None:
     """Write a solution or a batch. `notes` become further keys of result.json."""
     folder = Path(folder)
     if (folder / RESULT).exists() and not overwrite:
@@ -108,7 +115,9 @@ def save(solution: Solution, folder: Any, *, overwrite: bool = False, **notes: A
             f"{folder} already holds a result. Choose another folder, or pass overwrite=True."
         )
     batch = isinstance(solution, Batch)
-    content = packed(solutions_to(list(solution) if isinstance(solution, Batch) else [solution]))
+    content = packed(
+        solutions_to(list(solution) if isinstance(solution, Batch) else [solution], with_gains)
+    )
     checksum = hashlib.sha256(content).hexdigest()
     name = f"arrays-{checksum[:12]}.npz"
     result = {
@@ -181,7 +190,10 @@ def load(folder: Any, problem: Problem | None = None) -> Solution:
     if hashlib.sha256(content).hexdigest() != result["arrays"].get("sha256"):
         raise _damaged(folder, f"{file.name} does not match its checksum")
     try:
-        solutions = solutions_from(unpacked(content), problem)
+        arrays = unpacked(content)
+        solutions = solutions_from(
+            from_format_1(arrays) if result["format_version"] == 1 else arrays, problem
+        )
         if not result["batch"]:
             return solutions[0]
         times = (

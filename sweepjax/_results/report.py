@@ -10,31 +10,50 @@ from .._core.runtime import local_devices
 from .._core.status import Status
 from .._model.structure import Model
 from .._optimization import derived
-from .._optimization.records import Outcome, Settings, Stage
-from .._optimization.search import best_of
+from .._optimization.records import Outcome, Settings, Stage, best_of
+from .._optimization.starts import minima
 from .solution import History, Minimum, Solution
 from .trajectory import Trajectory, trajectory_of
 
 _NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 
 
-def _minima(outcomes: list[Outcome], tol: float) -> list[Minimum]:
-    found: list[Minimum] = []
-    solved = [outcome for outcome in outcomes if outcome.verdict.status is Status.SUCCESS]
-    for outcome in sorted(solved, key=lambda outcome: outcome.path.cost):
-        cost = outcome.path.cost
-        if found and cost - found[-1].cost <= min(100 * tol, math.sqrt(tol)) * max(1.0, abs(cost)):
-            found[-1] = found[-1]._replace(starts=found[-1].starts + 1)
-        else:
-            found.append(Minimum(cost, outcome.controls, outcome.horizon, 1))
-    return found
+def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
+    """What a user must know of a success."""
+    texts = []
+    if outcome.untouched:
+        texts.append(
+            "not shown to be optimal: no constraint was ever touched, though the cost depends on a "
+            "state that only a contact can move. Give a guess that brings about the contact, a "
+            "longer horizon or a wider control_set, or try starts='auto'."
+        )
+    elif not outcome.gain <= settings.allowed(outcome.path.cost):
+        left = f"with about {outcome.gain:.1e} left to gain"
+        if outcome.solved is None:
+            left = "above the guess, which is returned in its place"
+        mend = "Solve again with this solution as the guess, loosen tol, or try starts='auto'"
+        if settings.alone:
+            mend = "Give the optimizer other settings, or let the default method finish its work"
+        texts.append(f"not shown to be optimal: the solve stalled {left}. {mend}.")
+    if outcome.needs_feedback:
+        texts.append(
+            "needs feedback: the path is unstable, so the controls alone cannot be replayed to tol. "
+            "The cost is that of solution.policy; pass that to sj.simulate."
+        )
+    return texts
+
+
+def _gains(model: Model, settings: Settings, outcome: Outcome, compute: bool) -> np.ndarray | None:
+    if outcome.policy is not None:
+        return outcome.policy.gains
+    return run(derived.gains(model, settings, outcome)) if compute else None
 
 
 def _penalized(model: Model, settings: Settings, outcome: Outcome) -> Trajectory | None:
     if outcome.solved is None:
         return None
     path = run(derived.penalized_path(model, settings.integrator, outcome))
-    return trajectory_of(model, path, outcome.controls, outcome.horizon, path.status)
+    return trajectory_of(model, path, outcome.horizon, path.status)
 
 
 def device_name() -> str:
@@ -54,11 +73,12 @@ def solution_of(
     """The best of the outcomes, with the work of all."""
     best = best_of(outcomes)
     status, message = best.verdict
+    if best.success:
+        message = " ".join([*_reservations(settings, best), message]).strip()
     last = best.history[-1] if best.history else _NO_STAGE
     trajectory = trajectory_of(
         model,
         best.path,
-        best.controls,
         best.horizon,
         *((Status.SUCCESS, "") if best.path.ok else best.verdict),
     )
@@ -83,10 +103,22 @@ def solution_of(
         history=History(best.history),
         costates=derived.costates(best) if best.solved else np.full_like(trajectory.xs, np.nan),
         maximum_residual=derived.maximum_residual(model, best),
-        minima=_minima(outcomes, settings.tol),
+        minima=[
+            Minimum(same[0].path.cost, same[0].controls, same[0].horizon, len(same))
+            for same in minima(outcomes, settings.tol)
+        ],
+        starts=len(outcomes),
+        optimal=bool(
+            best.success and not best.untouched and best.gain <= settings.allowed(best.path.cost)
+        ),
+        remaining_gain=float(best.gain),
+        needs_feedback=best.needs_feedback,
+        terminal_multipliers=best.duals.terminal,
+        path_multipliers=best.duals.peaks,
+        make_gains=functools.partial(_gains, model, settings, best),
         iterations=sum(outcome.iterations for outcome in outcomes),
         evaluations=sum(outcome.evaluations for outcome in outcomes),
-        seconds=seconds,
+        seconds=seconds - best.judging_seconds,
         compile_seconds=compile_seconds,
         device=device_name(),
         make_penalized=functools.partial(_penalized, model, settings, best),

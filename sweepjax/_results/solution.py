@@ -10,9 +10,10 @@ import numpy as np
 
 from .._core.arguments import positive
 from .._core.status import Status
+from .._integration.feedback import Policy
 from .._optimization.derived import Sensitivity
 from .._optimization.guess import WarmStart
-from .._optimization.records import Stage
+from .._optimization.records import Duals, Stage
 from .trajectory import Trajectories, Trajectory
 
 
@@ -50,6 +51,14 @@ class Solution:
         stationarity: the largest entry of u − P_U(u − ∇J), and its like for a free horizon.
         violation: the worst violation of an end or path constraint on `trajectory`.
         status: SUCCESS only if the tolerances were met. Otherwise `message` says what to change.
+        optimal: whether this is a success at which `remaining_gain` is within `tol`. Optima are
+            local. Under the paper's schedules, both refer to the penalized problem.
+        remaining_gain: an estimate of how much lower the cost can get near these controls.
+        needs_feedback: the controls alone are too sensitive to replay to `tol`, so `cost` and
+            `trajectory` are those of `policy`.
+        terminal_multipliers: of the terminal equalities, then of the terminal inequalities.
+        path_multipliers: of the path inequalities, for each half of each interval, `(2N, k)`.
+        starts: how many starts were made.
         history: one row for each γ.
         costates: p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L.
         maximum_residual: |u − P_U(u + ∂H/∂u)| on each interval, `(N,)`: 0 where the maximum
@@ -82,6 +91,16 @@ class Solution:
     # These cost a simulation or a compilation, so they are made on request.
     make_penalized: Callable[[], Any]
     make_sensitivity: Callable[[], Sensitivity] | None
+    _: dataclasses.KW_ONLY
+    # The defaults are for results of format 1, which do not have these.
+    optimal: Any = False
+    remaining_gain: Any = math.nan
+    needs_feedback: Any = False
+    terminal_multipliers: Any = None
+    path_multipliers: Any = None
+    starts: Any = 1
+    # It gives None for gains that are not at hand, unless its argument asks to compute them.
+    make_gains: Callable[[bool], Any] = lambda compute: None
 
     @property
     def success(self) -> Any:
@@ -92,6 +111,28 @@ class Solution:
     def penalized_trajectory(self) -> Trajectory:
         """The path of the last penalized problem, or None if none was solved."""
         return self.make_penalized()
+
+    @functools.cached_property
+    def gains(self) -> Any:
+        """K, `(N, m, n)`: how the optimal control of each interval changes with its first state.
+
+        They come from Newton's method, which is compiled now if the solve did not need it. They are
+        0 for a problem that it cannot take, and for a loaded result that was saved without them.
+        """
+        gains = self.make_gains(True)
+        return (
+            np.zeros((*self.controls.shape, self.trajectory.xs.shape[1]))
+            if gains is None
+            else gains
+        )
+
+    @property
+    def policy(self) -> Any:
+        """The controls with feedback, u = P_U(u_k + K_k·(x − x_k)), for `sj.simulate`."""
+        if not self.trajectory.success:
+            raise ValueError(f"a solution whose path failed has no policy: {self.message}")
+        starts = np.arange(len(self.controls)) / len(self.controls) * self.horizon
+        return Policy(self.controls, self.trajectory.evaluate(starts), self.gains, self.horizon)
 
     @property
     def multipliers(self) -> Any:
@@ -115,7 +156,12 @@ class Solution:
     def shifted(self, time: float) -> WarmStart:
         """A `guess` for a problem that starts `time` later. The last control is held."""
         time = 0.0 if time == 0 else positive("the time shift", time)
-        return WarmStart(np.asarray(self.controls), self.horizon, time)
+        known = self.terminal_multipliers is not None
+        duals = Duals(self.terminal_multipliers, self.path_multipliers) if known else None
+        resumable = self.optimal and not time and self.make_gains(False) is not None
+        policy = self.policy if self.needs_feedback or resumable else None
+        optimum = self.cost if resumable else math.nan
+        return WarmStart(np.asarray(self.controls), self.horizon, time, duals, policy, optimum)
 
     def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
         """Draw the solution. Returns the figure, and saves it to `path` if that is given.
@@ -132,10 +178,10 @@ class Solution:
         return self.trajectory.animate(path, **options)
 
     def save(self, folder: Any, *, overwrite: bool = False) -> None:
-        """Write the solution to a folder, for `sj.load`."""
+        """Write the solution to a folder, for `sj.load`. That computes its `gains`."""
         from .files import save
 
-        save(self, folder, overwrite=overwrite)
+        save(self, folder, overwrite=overwrite, with_gains=True)
 
     def __repr__(self) -> str:
         return f"Solution({self.status}, cost {self.cost:.9g})"
@@ -154,7 +200,10 @@ class Solution:
             lines["residuals"] = (
                 f"stationarity {self.stationarity:.1e}, violation {self.violation:.1e}"
             )
-        if sum(minimum.starts for minimum in self.minima) > 1:
+        if self.optimal:
+            lines["optimal"] = f"locally, with about {self.remaining_gain:.1e} left to gain"
+        if self.starts > 1 and self.minima:
+            lines["starts"] = f"{self.minima[0].starts} of {self.starts} agreed on the lowest cost"
             lines["minima"] = ", ".join(f"{m.cost:.7g} ({m.starts}x)" for m in self.minima)
         lines["work"] = (
             f"{len(self.history)} stages, {self.evaluations} evaluations, {self._times()}"
@@ -172,8 +221,15 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:.{int(min(max(digits + 1, 2), 10))}g}"
 
 
-_SHARED = ("seconds", "compile_seconds", "device", "make_penalized", "make_sensitivity")
-_RAGGED = ("message", "history", "costates", "minima")
+_SHARED = (
+    "seconds",
+    "compile_seconds",
+    "device",
+    "make_penalized",
+    "make_sensitivity",
+    "make_gains",
+)
+_RAGGED = ("message", "history", "costates", "minima", "terminal_multipliers", "path_multipliers")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -208,12 +264,17 @@ class Batch(Solution):
             device=members[0].device,
             make_penalized=lambda: Trajectories(member.penalized_trajectory for member in members),
             make_sensitivity=sensitivities,
+            make_gains=lambda compute: np.array([member.gains for member in members]),
             members=tuple(members),
         )
 
     @property
     def contact_intervals(self) -> Any:
         return [member.contact_intervals for member in self]
+
+    @property
+    def policy(self) -> Any:
+        return [member.policy for member in self]
 
     def shifted(self, time: float) -> Any:
         return [member.shifted(time) for member in self]
@@ -236,7 +297,12 @@ class Batch(Solution):
         return f"Batch({self.success.sum()} of {len(self)} succeeded)"
 
     def __str__(self) -> str:
-        lines = [f"{self.success.sum()} of {len(self)} members succeeded, in {self._times()}"]
+        counts = f"{self.success.sum()} of {len(self)} members succeeded, in {self._times()}"
+        if doubtful := (self.success & ~self.optimal).sum():
+            counts += f"; {doubtful} of them not shown to be optimal"
+        if self.needs_feedback.any():
+            counts += f"; {self.needs_feedback.sum()} need feedback"
+        lines = [counts]
         lines.append(f"{'member':>6}  {'gamma':>10}  {'cost':>16}  {'penalized':>16}  status")
         for i, member in enumerate(self):
             if i < 5 or i >= len(self) - 5:

@@ -162,14 +162,14 @@ class Trajectories(tuple[Trajectory, ...]):
 
 
 def trajectory_of(
-    model: Model, path: Path, controls: Any, horizon: Any, status: Status, message: str = ""
+    model: Model, path: Path, horizon: Any, status: Status, message: str = ""
 ) -> Trajectory:
     """The public form of a simulated path."""
     return Trajectory(
-        ts=path.positions / len(controls) * float(horizon),
+        ts=path.positions / len(path.controls) * float(horizon),
         xs=path.ys[:, : model.structure.n],
         cost=path.cost if path.ok else np.nan,
-        controls=controls,
+        controls=path.controls,
         code=status.code,
         stored_multipliers=path.multipliers,
         stored_numbers=path.numbers,

@@ -1,15 +1,26 @@
 """Ready problems. Each function here builds a `Problem`."""
 
 from ._applied import corridor, ellipse_detour, marine_vehicles, push_ball
-from ._classical import bryson_denham, minimum_time, van_der_pol
+from ._classical import (
+    brachistochrone,
+    bryson_denham,
+    cart_pole,
+    minimum_time,
+    narrow_time,
+    van_der_pol,
+)
 from ._crowd import evacuation
 from ._paper import growing_lens, moving_interval
+from ._pushing import distant_push, open_gate, pass_discs
 from ._simulation import annulus, half_plane, play_operator
 
 __all__ = [
     "annulus",
+    "brachistochrone",
     "bryson_denham",
+    "cart_pole",
     "corridor",
+    "distant_push",
     "ellipse_detour",
     "evacuation",
     "growing_lens",
@@ -17,6 +28,9 @@ __all__ = [
     "marine_vehicles",
     "minimum_time",
     "moving_interval",
+    "narrow_time",
+    "open_gate",
+    "pass_discs",
     "play_operator",
     "push_ball",
     "van_der_pol",

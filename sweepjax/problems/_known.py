@@ -34,6 +34,10 @@ KNOWN = {
     "marine_vehicles": Known(12.60351433, {"intervals": 25}),
     "push_ball": Known(None, {"intervals": 30}),
     "minimum_time": Known(2.0),
+    "narrow_time": Known(2.0),
+    "distant_push": Known(None, {"intervals": 30}),
+    "pass_discs": Known(None, {"intervals": 30}),
+    "open_gate": Known(None, {"intervals": 30}),
     "bryson_denham": Known(4.0),
     "evacuation": Known(None, {"intervals": 4, "tol": 2e-2}),
 }

@@ -56,7 +56,7 @@ class Step(NamedTuple):
     """A move d that stays in U."""
 
     move: Array
-    pull: Array  # Kd
+    end_move: Array  # Kd
     stiffness: Array  # σ
 
 

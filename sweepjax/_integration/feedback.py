@@ -1,0 +1,34 @@
+"""A control law with feedback."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._compile.lanes import read
+from .._model.controls import ControlSet
+
+
+class Policy(NamedTuple):
+    """The law u = P_U(u_k + K_k·(x − x_k)), sampled at the start of interval k and then held.
+
+    Attributes:
+        controls: the u_k, `(N, m)`.
+        states: the x_k, `(N, n)`.
+        gains: the K_k, `(N, m, n)`.
+        horizon: T.
+    """
+
+    controls: Any
+    states: Any
+    gains: Any
+    horizon: Any
+
+    def control(self, control_set: ControlSet, k: Any, x: Any) -> Any:
+        """The control of interval k, which starts at x."""
+        control, state, gain = read(self[:3], k)
+        return control_set.project(control + (gain * (x - state)).sum(-1))
+
+    def pin(self, k: Any, y: Any) -> Any:
+        """y with x_k for its state."""
+        state = read(self.states, k)
+        return jnp.concatenate([state, y[state.size :]])

@@ -1,0 +1,198 @@
+"""A closed-loop rollout on a given grid, with the derivatives of each control interval's map.
+
+Each interval is stepped forward onto a tape and, if derivatives are wanted, reversed at once. That
+needs its costate beforehand, so the caller brings estimates of them, as in an SQP method.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.lanes import choose, over_lanes, read, write
+from .._compile.program import Program, program
+from .._contact.cone import Leeway
+from .._contact.linear import matmul, matvec
+from .._contact.penalty import Penalty
+from .._model.structure import Structure
+from .adjoint import Grid, sample_count
+from .expansion import Expansion, expand, expand_path, expand_step
+from .feedback import Policy
+from .integrators import Integrator, Memory
+from .stepper import Stepper
+from .witnesses import Search
+
+
+class Seeds(NamedTuple):
+    """The multipliers that weight the Hessians."""
+
+    costates: Any  # ∂(cost)/∂x at the end of each interval, (N, n)
+    witnesses: Any  # of the path inequalities, (N, peaks, witnesses, paths)
+    terminal: Any  # of the end constraints
+
+
+class Shot(NamedTuple):
+    """What is rolled out."""
+
+    data: Any
+    penalty: Penalty
+    leeway: Leeway
+    start: Any
+    grid: Grid
+    firsts: Any  # the node at which each interval starts, and the last node
+    policy: Policy
+    seeds: Seeds
+    derivatives: Any  # whether they are wanted
+    pinned: Any = False  # each interval starts from the policy's own state, as in multiple shooting
+
+
+class Rollout(NamedTuple):
+    """The result. Expansions are in (x, τ, u) at the start of their interval."""
+
+    controls: Any
+    states: Any  # at the start of each interval
+    arrivals: Any  # at its end; they differ from the next states if those are pinned
+    cost: Any
+    terminal: Any  # the end constraints
+    witnesses: Any
+    code: Any
+    intervals: Expansion  # of x at the interval's end, its running cost, then its witnesses
+    end: Expansion  # of the terminal cost and the end constraints, in x(T)
+    adjoints: Any  # as in `Sweep`
+
+
+class _Interval:
+    """One control interval under one control."""
+
+    def __init__(self, stepper: Stepper, shot: Shot, index: Array, u: Array) -> None:
+        self.stepper, self.shot, self.index, self.u = stepper, shot, index, u
+        self.first, last = lax.dynamic_slice_in_dim(shot.firsts, index, 2)
+        self.steps = last - self.first
+        self.unit = shot.policy.horizon / len(shot.policy.controls)
+
+    def ends(self, step: Array) -> Array:
+        return lax.dynamic_slice_in_dim(self.shot.grid.positions, self.first + step, 2)
+
+    def _witness(self, seen: Search, node: Any, position: Array, y: Array) -> Search:
+        values = self.stepper.system.path(position * self.unit, y, self.u)
+        return seen.update(node, position - self.index, values) if values.size else seen
+
+    def forward(self, y: Array, memory: Memory, tape: Any) -> tuple[Array, Memory, Any, Any]:
+        """The y and the memory at the end, the witnesses, and the tape."""
+
+        def advance(step: Array, carry: tuple) -> tuple:
+            y, memory, seen, tape = carry
+            ends = self.ends(jnp.minimum(step, self.steps - 1))
+            y1, _, new = self.stepper.step(
+                ends[0] * self.unit, ends[1] * self.unit, y, self.u, memory
+            )
+            after = y1, new, self._witness(seen, step + 1, ends[1], y1)
+            live = (step < self.steps) & (memory.code == 0)
+            return *choose(live, after, carry[:3]), write(tape, step, (y, new.stages))
+
+        seen = Search.start(self.stepper.structure.lengths["path_inequalities"])
+        seen = self._witness(seen, 0, 1.0 * self.index, y)
+        steps = over_lanes(self.steps * (memory.code == 0))
+        y, memory, seen, tape = lax.fori_loop(0, steps, advance, (y, memory, seen, tape))
+        return y, memory, seen.found(), tape
+
+    def _at_node(self, so_far: Expansion, nodes: Array, node: Any, t: Array, y: Array) -> Expansion:
+        """Add the witnesses that lie at this node."""
+        if not nodes.size:
+            return so_far
+        here, n = nodes == node, self.stepper.structure.n
+        seed = (here * read(self.shot.seeds.witnesses, self.index)).sum((0, 1))
+
+        def added() -> Expansion:
+            own = expand_path(self.stepper, t, y, self.u, seed)
+            rows = (here[..., None] * own.jacobian).reshape(nodes.size, -1)
+            rows = jnp.pad(rows, ((n + 1, 0), (0, 0)))
+            return Expansion(so_far.jacobian + rows, so_far.hessian + own.hessian)
+
+        return lax.cond(here.any(), added, lambda: so_far)
+
+    def backward(
+        self, y: Array, nodes: Array, tape: Any, adjoints: Array, wanted: Array
+    ) -> tuple[Expansion, Array]:
+        """The interval's expansion by the chain rule, and `adjoints` with its samples."""
+        structure, grid = self.stepper.structure, self.shot.grid
+        n, size = structure.n, structure.n + self.stepper.system.problem.free_time + structure.m
+        costate, multipliers = read(self.shot.seeds[:2], self.index)
+        seeds = jnp.concatenate([costate, jnp.ones(1), multipliers.ravel()])
+
+        def reverse(count: Array, carry: tuple) -> tuple:
+            so_far, adjoints = carry
+            step = jnp.maximum(self.steps - 1 - count, 0)
+            (y, stages), ends = read(tape, step), self.ends(step)
+            seed = jnp.append(matvec(so_far.jacobian[:, :n].T, seeds), 1.0)[: y.size]
+            own = expand_step(self.stepper, ends * self.unit, y, self.u, stages, seed)
+            new = self._at_node(_chain(so_far, own, n), nodes, step, ends[0] * self.unit, y)
+            sample = jnp.append(ends[0], matvec(new.jacobian[:, :n].T, seeds))
+            slot = (self.first + step) * (len(adjoints) - 1) // grid.steps
+            return choose(count < self.steps, (new, write(adjoints, slot, sample)), carry)
+
+        rows = np.eye(seeds.size, size) * (np.arange(seeds.size) < n)[:, None]
+        last = Expansion(jnp.asarray(rows), jnp.zeros((size, size)))
+        last = self._at_node(last, nodes, self.steps, (self.index + 1) * self.unit, y)
+        return lax.fori_loop(0, over_lanes(self.steps * wanted), reverse, (last, adjoints))
+
+
+def _chain(later: Expansion, step: Expansion, n: int) -> Expansion:
+    """The expansion of `later` after `step`. τ and u pass through, and row n gathers the cost."""
+    rows, size = later.jacobian.shape
+    passed = np.arange(size) >= n
+
+    def pulled_back(matrix: Array) -> Array:
+        return matmul(matrix[:, :n], step.jacobian[:n]) + matrix * passed
+
+    cost = (np.arange(rows) == n)[:, None] * step.jacobian[n:].sum(0)
+    hessian = pulled_back(pulled_back(later.hessian).T) + step.hessian
+    return Expansion(pulled_back(later.jacobian) + cost, hessian)
+
+
+def tape_length(nodes: int, intervals: int) -> int:
+    """The most steps that one interval can have, on a grid padded to `nodes`."""
+    return nodes // 4 if intervals >= 16 else nodes
+
+
+def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
+    stepper = Stepper(structure, integrator, shot.data, shot.penalty, shot.leeway)
+    system, n, intervals = stepper.system, structure.n, len(shot.policy.controls)
+
+    def cross(carry: tuple, index: Array) -> tuple[tuple, tuple]:
+        y, memory, tape, adjoints = carry
+        y = jnp.where(shot.pinned & (index > 0), shot.policy.pin(index, y), y)
+        interval = _Interval(
+            stepper, shot, index, shot.policy.control(system.control_set, index, y[:n])
+        )
+        y1, memory, (values, nodes), tape = interval.forward(y, memory, tape)
+        wanted = shot.derivatives & (memory.code == 0)
+        expansion, adjoints = interval.backward(y1, nodes, tape, adjoints, wanted)
+        return (y1, memory, tape, adjoints), (interval.u, y[:n], y1[:n], values, expansion)
+
+    def at_end(x: Array) -> Array:
+        y = system.lift(x)
+        return jnp.append(system.cost(y), system.terminal(y))
+
+    y0 = system.lift(shot.start)
+    memory, length = stepper.init(y0), tape_length(shot.grid.positions.size, intervals)
+    tape = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), (y0, memory.stages))
+    samples = sample_count(structure, shot.grid, intervals)
+    first = y0, memory, tape, jnp.full((samples + 1, n + 1), -1.0)
+    (y, memory, _, adjoints), outputs = lax.scan(cross, first, jnp.arange(intervals))
+    controls, states, arrivals, witnesses, expansions = outputs
+    end = expand(at_end, y[:n], jnp.append(1.0, shot.seeds.terminal))
+    adjoints = write(adjoints, samples, jnp.append(1.0 * intervals, shot.seeds.costates[-1]))
+    ends = system.cost(y), system.terminal(y)
+    return Rollout(
+        controls, states, arrivals, *ends, witnesses, memory.code, expansions, end, adjoints
+    )
+
+
+def rollout_program(structure: Structure, integrator: Integrator, shot: Shot) -> Program:
+    """The compiled loop, which takes a `Shot` and gives a `Rollout`."""
+    key = "rollout", integrator.key, len(shot.policy.controls), shot.grid.positions.size
+    return program(structure, key, functools.partial(_roll, integrator), shot)

@@ -1,0 +1,99 @@
+"""Whether the end of a run is an optimum, where its own optimizer cannot tell."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._compile.program import Task
+from .._core.status import Status
+from .._integration.accuracy import COARSE, follow
+from .._integration.diagnosis import Verdict, review
+from .._integration.geometry import Start
+from .._integration.integrators import IMPLICIT, RK4
+from .._integration.march import Setup
+from .._model.structure import Model
+from .messages import SOLVED
+from .nelder_mead import NelderMead
+from .records import Outcome, Settings
+from .scales import Scales
+from .schedules import FixedGamma
+
+_NO_EFFECT = 1e-6  # of a state's scale or of the cost
+
+
+def _instability(model: Model, settings: Settings, outcome: Outcome) -> Task[str]:
+    """What goes wrong if the chosen integrator follows the controls of `outcome`."""
+    assert outcome.solved is not None
+    sub = outcome.solved.sub
+    setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
+    path = yield from follow(model, settings.integrator, setup, COARSE, outcome.accuracy[1])
+    verdict = yield from review(model, settings.integrator, setup, path)
+    return verdict.message if verdict else ""
+
+
+def _judge_settings(settings: Settings, outcome: Outcome, unstable: bool) -> Settings | None:
+    """The settings with which the default method would judge this outcome, if it has to."""
+    default = settings.quiet(optimizer=None, finish=True)
+    coarse = settings.schedule is None and not settings.refines
+    if coarse and outcome.verdict.status in (Status.INACCURATE, Status.DIVERGED):
+        return default.quiet(integrator=IMPLICIT)
+    if not (outcome.success and (settings.alone or unstable)):
+        return None
+    last = settings.schedule and FixedGamma(outcome.history[-1].gamma)
+    return default.quiet(schedule=last, integrator=IMPLICIT if unstable else settings.integrator)
+
+
+def judge(
+    model: Model, settings: Settings, outcome: Outcome, go_on: Callable[[Settings], Task[Outcome]]
+) -> Task[None]:
+    """Measure what the default method gains from the end of another. The controls stay.
+
+    `go_on` runs it. Those that need this are an optimizer without a model of the objective, an
+    integrator that cannot reach a high γ, and RK4 near its stability limit.
+    """
+    if not outcome.path.ok or not (outcome.solved or outcome.success):
+        return
+    # RK4's stability limit can stop an optimizer from either side. It is the only warning.
+    explicit = isinstance(settings.integrator, RK4) and model.structure.r > 0
+    stalled = outcome.gain > settings.allowed(outcome.path.cost)
+    check = _judge_settings(
+        settings, outcome, explicit and bool(outcome.verdict.message or stalled)
+    )
+    other = None if check is None else (yield from go_on(check))
+    if other is None or not other.success or other.solved is None:
+        return
+    gain = outcome.path.cost - other.path.cost
+    if settings.schedule is not None and outcome.solved is not None:
+        gain = outcome.solved.reached.cost - other.solved.reached.cost
+    outcome.gain = max(max(gain, 0.0), other.gain)
+    feasible = settings.schedule or outcome.violation <= max(settings.tol, other.violation)
+    if gain <= settings.allowed(other.path.cost) and feasible:
+        outcome.verdict = outcome.verdict if outcome.success else SOLVED
+    elif outcome.success and isinstance(settings.optimizer, NelderMead):
+        outcome.verdict = Verdict(
+            Status.INACCURATE,
+            f"Nelder-Mead stalled {gain:.1e} above a cost that gradient steps reach from "
+            "there. Give it more restarts, or use the default optimizer.",
+        )
+    elif outcome.success and explicit:
+        cause = outcome.verdict.message or (yield from _instability(model, settings, other))
+        if cause:
+            text = f"the optimizer stalled {gain:.1e} above the optimum. {cause}"
+            outcome.verdict = Verdict(Status.DIVERGED, text)
+
+
+def untouched(start: Start, scales: Scales, outcome: Outcome) -> bool:
+    """Whether the cost depends on a state that only a contact could move, and none came about.
+
+    The gradient then says nothing of what a contact would gain.
+    """
+    if outcome.solved is None or not start.local.gradients.size or outcome.path.multipliers.any():
+        return False
+    n = start.x0.size
+    if scales.touched or not scales.idle.any():
+        return False
+    unmoved = np.abs(outcome.path.ys[-1, :n] - scales.end) <= COARSE * scales.states[:n]
+    pushable = np.abs(start.local.gradients).max(0) > 0
+    worth = np.abs(outcome.solved.reached.adjoints[:, 1:]).max(0) * scales.states[:n]
+    matters = worth > _NO_EFFECT * max(1.0, abs(outcome.path.cost))
+    return bool((scales.idle & unmoved & pushable & matters).any())

@@ -1,0 +1,222 @@
+"""Projected L-BFGS as one compiled loop, with one call site of the objective.
+
+Each pass of the loop evaluates one trial point, learns curvature from it whether it is better or
+not, and proposes the next. A trust radius bounds the steps. The loop ends when the goal is met,
+when progress has stalled, or when the evaluations are spent.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.lanes import choose, in_lanes, over_lanes
+from .._compile.program import Program, program
+from .._contact.penalty import Penalty
+from .._core.status import Status
+from .._integration.adjoint import Sweep
+from .._integration.integrators import Integrator
+from .._model.structure import Model, Structure
+from .lbfgs_step import Pairs, Step, dot, propose
+from .objective import Point, Subproblem, Variables, constraint_count, evaluate_at, padded_grid
+from .optimizer import BOTTOMLESS, SNAPSHOTS, Goal
+
+LONGEST_WINDOW = 8
+_SUFFICIENT = 1e-4  # Armijo's share of the slope
+_SHRINKING = 0.1, 0.5  # the least and most of a rejected step that the next try keeps
+_GROWTH = 3.0  # of the trust radius, after a step that was accepted at once
+_MAX_TRIES = 30
+_MARGIN = 10.0  # on the gain that a quasi-Newton model promises, which tends to be too low
+_FUTILE = 0.01  # a search ends when its step promises this share of a negligible gain
+
+
+class Descent(NamedTuple):
+    """The best point of a run, and the work that it took."""
+
+    point: Point
+    swept: Sweep
+    pairs: Pairs
+    gain: Any
+    stopped: Any  # the goal is met, or progress has stalled
+    evaluations: Any
+    iterations: Any
+    first_value: Any
+    snapshots: Any  # row k is the best z after at most 2^k evaluations
+
+
+class Inputs(NamedTuple):
+    """What the loop starts from."""
+
+    sub: Subproblem
+    z: Any
+    pairs: Pairs
+    goal: Goal
+    squashed: Any
+    window: Any  # a stall is this many iterations that gain a negligible amount together
+
+
+class _Trial(NamedTuple):
+    """How a trial point compares with the best one."""
+
+    share: Array  # of the proposed step
+    length: Array
+    slope: Array
+    change: Array
+    accepted: Array
+    last: Array  # it ends an iteration
+
+
+class _Search(NamedTuple):
+    step: Step
+    radius: Array
+    stretch: Array  # by how much the step may be made longer
+    plain: Array  # the step ignores the memory
+    tries: Array  # rejected since the last iteration
+    recent: Array  # the values after the last iterations
+
+
+def _secant(old: Point, new: Point, root: Array, end_move: Array) -> tuple[Array, Array]:
+    """A step, and the change of the gradient that the curvature `root` of the end leaves over."""
+    known = dot(root.T, dot(root, new.end - old.end))
+    force = dot(old.root.T, end_move)
+    change = dot(new.jacobian.T, force - known) - dot(old.jacobian.T, force)
+    return new.z - old.z, new.gradient - old.gradient + change
+
+
+def _curvature(pairs: Pairs) -> Array:
+    """|y|/|s| of the last pair, or 0 if that pair does not curve upward."""
+    step, change = pairs.newest()
+    size = jnp.sqrt(dot(change, change))
+    return jnp.where(dot(step, change) > 1e-8 * size, size, 0.0)
+
+
+def _room(z: Array) -> Array:
+    """The length of a long step. It grows with z, so that an unbounded cost is soon seen."""
+    return jnp.maximum(1.0, 1e-3 * jnp.abs(z).max())
+
+
+def _first_stiffness(variables: Variables, point: Point, seen: Array) -> Array:
+    """The last stage's σ, or else one with which a gradient step takes a third of the room."""
+    free = variables.face(point.z, point.gradient)[0](point.gradient)
+    fresh = jnp.maximum(jnp.abs(free).max(), 1e-100) / (0.3 * _room(point.z))
+    return jnp.where(seen > 0, jnp.clip(seen, 1e-7 * fresh, 1e3 * fresh), fresh)
+
+
+def _trust(search: _Search, trial: _Trial, seen: Array, z: Array) -> tuple[Array, Array, Array]:
+    """The next σ, trust radius and stretch. `seen` is the curvature along the trial step."""
+    fitted = -trial.slope / (2 * (trial.change - trial.slope))  # the minimum of a parabola
+    shrink = jnp.where(fitted > 0, jnp.clip(fitted, *_SHRINKING), 0.2)
+    used = search.step.stiffness / jnp.minimum(trial.share, 1.0)
+    wider = jnp.maximum(_GROWTH * trial.length, search.radius)
+    # B cannot be negative, so where it should cancel KᵀK the model's steps are too short.
+    straight = (trial.change < 0.9 * trial.slope) & (seen == 0)
+    onward = (
+        jnp.where(seen > 0, jnp.maximum(seen, used / 10), used / 4),
+        jnp.where(search.tries > 0, 2 * trial.length, wider),
+        jnp.where(straight, jnp.maximum(_GROWTH * trial.share, 1.0), 1.0),
+    )
+    afresh = search.step.stiffness, _room(z) / 2, 1.0
+    shorter = search.step.stiffness / shrink, shrink * trial.length, 1.0
+    return choose(trial.accepted, onward, choose(trial.last, afresh, shorter))
+
+
+def _gain(variables: Variables, point: Point, step: Step, scale: Array) -> Array:
+    """What is left to gain: by the quasi-Newton model, or by one that is nearly flat.
+
+    The second guards against directions that the memory has not seen. The end's own curvature takes
+    care of the part of the gradient that is left out of it.
+    """
+    rest = point.gradient + dot(point.jacobian.T, dot(point.root.T, step.end_move))
+    stiffness = scale / variables.shape[0]
+    flat = dot(rest, variables.project(point.z - rest / stiffness) - point.z)
+    return jnp.maximum(jnp.abs(flat), _MARGIN * jnp.abs(dot(point.gradient, step.move)))
+
+
+def _attempt(
+    objective: Any, variables: Variables, inputs: Inputs, run: Descent, search: _Search
+) -> tuple[Descent, _Search]:
+    """Evaluate the proposed point, and propose the next."""
+    goal, base, opening = inputs.goal, run.point, run.evaluations == 0
+    share = jnp.minimum(search.stretch, search.radius / (jnp.abs(search.step.move).max() + 1e-300))
+    point, swept = objective(variables.project(base.z + share * search.step.move))
+    slope, change = dot(base.gradient, point.z - base.z), point.value - base.value
+    accepted = ~opening & (change < _SUFFICIENT * jnp.minimum(slope, 0.0))
+    best, kept = choose(opening | accepted, (point, swept), (base, run.swept))
+    overflow = swept.code == Status.CONTACT_OVERFLOW.code
+    kept = kept._replace(code=jnp.where(overflow, swept.code, kept.code))
+    least = jnp.maximum(_FUTILE * goal.negligible(kept.cost), 1e-15 * jnp.abs(base.value))
+    last = opening | accepted | (jnp.abs(slope) <= least) | (search.tries >= _MAX_TRIES)
+    trial = _Trial(share, jnp.abs(point.z - base.z).max(), slope, change, accepted, last)
+
+    secant = _secant(base, point, best.root, search.step.end_move)
+    pairs = run.pairs.add(*secant, jnp.isfinite(change))
+    seen = _curvature(pairs)
+    stiffness, radius, stretch = _trust(search, trial, seen, best.z)
+    stiffness = jnp.where(opening, _first_stiffness(variables, best, seen), stiffness)
+    # After slow progress comes a plain step. If that is slow too, the run has stalled.
+    progress = search.recent[-inputs.window] - best.value
+    slow = ~(opening | accepted) | (progress <= goal.negligible(kept.cost))
+    plain = jnp.where(last, slow, search.plain)
+    step = propose(variables, best, pairs, stiffness, plain)
+
+    gain = _gain(variables, best, step, goal.scale(kept.cost))
+    iterations = run.iterations + (last & ~opening)
+    stopped = last & (iterations >= goal.steps) & (goal.met(gain, kept.cost) | slow & search.plain)
+    later = (2 ** jnp.arange(SNAPSHOTS) > run.evaluations)[:, None]
+    work = run.evaluations + 1, iterations, jnp.where(opening, point.value, run.first_value)
+    recent = jnp.where(last, jnp.append(search.recent[1:], best.value), search.recent)
+    return (
+        Descent(best, kept, pairs, gain, stopped, *work, jnp.where(later, best.z, run.snapshots)),
+        _Search(step, radius, stretch, plain, jnp.where(last, 0, search.tries + 1), recent),
+    )
+
+
+def _descend(
+    integrator: Integrator, intervals: int, structure: Structure, inputs: Inputs
+) -> Descent:
+    sub, z = inputs.sub, inputs.z
+    variables = Variables(structure.unpack(sub.data), intervals, sub.reach, inputs.squashed)
+    objective = jax.jit(functools.partial(evaluate_at, structure, integrator, sub, variables))
+
+    def going(run: Descent) -> Array:
+        failed = (run.evaluations > 0) & (run.swept.code != 0)
+        spent = run.evaluations >= inputs.goal.evaluations
+        return ~run.stopped & ~failed & ~spent & (run.point.value > BOTTOMLESS)
+
+    def advance(carry: tuple[Descent, _Search]) -> tuple[Descent, _Search]:
+        after = _attempt(objective, variables, inputs, *carry)
+        return choose(going(carry[0]), after, carry) if in_lanes() else after
+
+    zero, never, count = jnp.zeros(()), jnp.array(False), jnp.zeros((), int)
+    start, blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, z))
+    start = start._replace(z=z, value=zero + jnp.inf)
+    snapshots = jnp.zeros((SNAPSHOTS, z.size))
+    run = Descent(start, blank, inputs.pairs, zero, never, count, count, zero, snapshots)
+    still = Step(start.gradient, start.end, zero + 1)
+    search = _Search(still, zero + 1, zero + 1, never, count, jnp.full(LONGEST_WINDOW, jnp.inf))
+    return lax.while_loop(
+        lambda carry: over_lanes(going(carry[0]).astype(int)) > 0, advance, (run, search)
+    )[0]
+
+
+def descent_program(
+    structure: Structure, integrator: Integrator, intervals: int, inputs: Inputs
+) -> Program:
+    """The compiled loop, which takes `Inputs` and gives a `Descent`."""
+    key = "lbfgs", integrator.key, intervals, inputs.sub.grid.positions.size
+    return program(structure, key, functools.partial(_descend, integrator, intervals), inputs)
+
+
+def first_descent_program(model: Model, integrator: Integrator, intervals: int) -> Program:
+    """The loop that a solve will most likely need, before its inputs are known."""
+    structure = model.structure
+    grid = padded_grid(np.zeros(intervals * (integrator.substeps or 1) + 1))
+    duals = np.zeros(constraint_count(structure, intervals))
+    z = np.zeros(intervals * structure.m + 1)
+    penalty = Penalty.uniform(1.0, structure.penalties)
+    sub = Subproblem(model.data, penalty, np.zeros(structure.n), grid, duals, duals, 1.0)
+    inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False, 0)
+    return descent_program(structure, integrator, intervals, inputs)

@@ -1,0 +1,137 @@
+"""What some controls really cost: two simulations of the sweeping process that agree."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile.program import Task
+from .._integration.accuracy import COARSE, accuracy_for, converge
+from .._integration.diagnosis import explain, inaccuracy
+from .._integration.integrators import IMPLICIT
+from .._integration.march import Path, Setup, march
+from .._model.structure import Model
+from .messages import SOLVED, violations
+from .records import Outcome, Settings
+
+# A constraint whose values exceed this may be off by tol times their share of it.
+_LARGE_UNITS = 100.0
+# A replay that misses by a larger factor is not worth finer steps, which only halve it twice each.
+_HOPELESS_REPLAY = 300.0
+# Controls need feedback if step errors of this many tol cost this many times more without it.
+_REPLAY_MARGIN = 10.0
+
+
+class Verified(NamedTuple):
+    """The real path of some controls, or of a policy, and one with steps twice as long."""
+
+    coarse: Path
+    fine: Path
+    fineness: float  # the tolerance of `coarse`
+
+
+class Verifier:
+    """Simulates one problem, and compares its paths in units of what `tol` allows."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+
+    def simulate(
+        self, setup: Setup, sizes: np.ndarray, fineness: float, halved: bool = False
+    ) -> Task[Path]:
+        """A path to the tolerance `fineness`, or with steps half as long as that takes."""
+        accuracy = accuracy_for(self.model.structure, fineness, len(setup.controls), sizes)
+        return (
+            yield from march(self.model, IMPLICIT, setup, accuracy.halved() if halved else accuracy)
+        )
+
+    def limits(self, path: Path) -> np.ndarray:
+        """The violation that counts as none, for each end constraint and each path inequality."""
+        sizes = np.nan_to_num(
+            np.append(path.initial, path.peaks.min(0, initial=0.0)), posinf=0, neginf=0
+        )
+        return self.settings.tol * np.maximum(1.0, np.abs(sizes) / _LARGE_UNITS)
+
+    def violation(self, path: Path) -> float:
+        """The worst violation of an end or path constraint."""
+        amounts = violations(self.model, path)
+        return float(amounts.max(initial=0.0)) if path.ok or not amounts.size else math.nan
+
+    def infeasibility(self, fine: Path, coarse: Path | None = None) -> float:
+        """The worst violation. Given `coarse`, it includes what finer steps might add."""
+        amounts = violations(self.model, fine, coarse)
+        return float((amounts / self.limits(fine)).max()) if amounts.size else 0.0
+
+    def disagreement(self, coarse: Path, fine: Path) -> float:
+        """How far two paths are from showing one cost, and that its constraints hold or do not."""
+        if not coarse.ok:
+            return math.inf
+        costs = 2 * abs(coarse.cost - fine.cost) / self.settings.allowed(fine.cost)  # with a margin
+        known, at_worst = self.infeasibility(fine), self.infeasibility(fine, coarse)
+        return max(costs, (at_worst - known) / max(abs(1 - known), 0.1))
+
+    def _amplifies(self, setup: Setup, sizes: np.ndarray, fine: Path) -> Task[bool]:
+        """Whether errors of the size of tol cost far more without the policy than with it."""
+        fineness = min(_REPLAY_MARGIN * self.settings.tol, COARSE)
+        alone = setup._replace(controls=fine.controls, policy=None)
+        errors = [self.settings.allowed(fine.cost)]
+        for variant in (setup, alone):
+            path = yield from self.simulate(variant, sizes, fineness)
+            errors.append(abs(path.cost - fine.cost) if path.ok else math.inf)
+        return errors[2] > _REPLAY_MARGIN * max(errors[:2])
+
+    def _replay(self, setup: Setup, sizes: np.ndarray, closed: Verified) -> Task[Verified | None]:
+        """Verify the controls that a policy applied, without the policy. None if they need it."""
+        fine, fineness, allowance = closed.fine, closed.fineness, _HOPELESS_REPLAY
+        if (yield from self._amplifies(setup, sizes, fine)):
+            return None
+        while fine.ok and self.infeasibility(fine) <= max(self.infeasibility(closed.fine), 1.0):
+            alone = setup._replace(controls=fine.controls, policy=None)
+            coarse = yield from self.simulate(alone, sizes, fineness)
+            over = self.disagreement(coarse, fine)
+            if over <= 1:
+                return Verified(coarse, fine, fineness)
+            if not over <= allowance:
+                break
+            fineness, allowance = fineness / (2 * over), allowance / (2 * over)
+            fine = yield from self.simulate(setup, sizes, fineness, True)
+        return None
+
+    def examine(
+        self, setup: Setup, sizes: np.ndarray, known: Verified | None = None
+    ) -> Task[Outcome]:
+        """The cost with its error, and a verdict on whether that is true to `tol`."""
+        if known is None:
+            first = min(2 * self.settings.tol, COARSE)
+            found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
+            known = Verified(*(yield from found))
+        if not known.fine.ok:
+            verdict = yield from explain(self.model, IMPLICIT, setup, known.fine)
+            return Outcome(
+                verdict,
+                setup.controls,
+                setup.horizon,
+                known.fine,
+                violation=self.violation(known.fine),
+            )
+        policy = setup.policy
+        replayed = known if policy is None else (yield from self._replay(setup, sizes, known))
+        coarse, path, _ = replayed or known
+        if policy is not None:
+            states = path.node_states(self.model.structure.n)
+            policy = policy._replace(controls=path.controls, states=states)
+        # Two grids can agree by luck far more closely than either is right.
+        allowed, verdict = self.settings.allowed(path.cost), SOLVED
+        error = max(abs(coarse.cost - path.cost), 0.01 * allowed)
+        if error > allowed:
+            verdict = yield from inaccuracy(self.model, setup, path, error)
+        return Outcome(
+            verdict=verdict,
+            controls=path.controls,
+            horizon=setup.horizon,
+            path=path,
+            cost_error=error,
+            violation=self.violation(path),
+            policy=policy,
+            needs_feedback=replayed is None,
+        )
