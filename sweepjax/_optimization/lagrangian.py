@@ -36,6 +36,11 @@ class Demand(NamedTuple):
     tol: float  # relative to the cost, what violations may buy; infinite if the stage only leads
     patient: bool  # go on after a minimization that did not converge
 
+    @property
+    def leads(self) -> bool:
+        """Whether the stage only leads the way to later ones."""
+        return math.isinf(self.tol)
+
 
 def first_weights(scales: Scales) -> np.ndarray:
     """Weights with which a typical violation costs more than a typical control can gain."""
@@ -51,6 +56,52 @@ def _status(reached: Reached, goal: Goal, left: int) -> Status:
     return Status.BUDGET_EXHAUSTED if spent else Status.SUCCESS
 
 
+class _Violation(NamedTuple):
+    """How far the end of a minimization is from feasible, in units of what the demand allows."""
+
+    residuals: np.ndarray
+    broken: float  # the worst of them
+    excess: float  # that, or what they buy if it is more
+    penalty: float  # their quadratic term
+    excusable: bool  # the sweeping set's penalty alone could cause them
+
+    @classmethod
+    def of(
+        cls, structure: Structure, sub: Subproblem, reached: Reached, demand: Demand
+    ) -> "_Violation":
+        left = residuals(structure, reached.constraints, sub.duals, sub.weights)
+        broken = (np.abs(left) / demand.limits).max()
+        # A violation also buys a lower cost, by its multiplier times its size.
+        bought = abs((sub.duals + sub.weights * left) @ left) / demand.goal.scale(reached.cost)
+        excusable = (np.abs(left) <= np.maximum(demand.limits, demand.excused)).all()
+        return cls(left, broken, max(broken, bought / demand.tol), sub.weights @ left**2, excusable)
+
+    def exceeds(self, share: float, before: float) -> bool:
+        """Whether more than this share is left of the excess before the last update."""
+        return self.excess > max(share * before, 1)
+
+
+def _left_to_next_stage(
+    demand: Demand, violation: _Violation, before: float, raised: int, cost: float
+) -> bool:
+    """Whether more updates are of no use until γ has risen."""
+    excused = violation.excusable and violation.exceeds(_STUCK, before)
+    if demand.leads:
+        tired = raised == _SOFT_RAISES and violation.exceeds(_EXPECTED, before)
+        return tired or (excused and raised > 0)
+    # A violation whose penalty is negligible is stuck for want of weight.
+    return excused and (violation.broken <= 1 or not demand.goal.met(violation.penalty, cost))
+
+
+def _hopeless(scales: Scales, weights: np.ndarray, violation: _Violation, before: float) -> bool:
+    """Whether heavier weights will not bring the violation down."""
+    heaviest = (weights / first_weights(scales)).max() * FIRST_WEIGHT > _HEAVIEST
+    crushing = violation.penalty > _HOPELESS * scales.cost and not violation.excusable
+    return (heaviest and violation.exceeds(_EXPECTED, before)) or (
+        crushing and violation.exceeds(_STUCK, before)
+    )
+
+
 def solve_stage(
     structure: Structure,
     scales: Scales,
@@ -60,44 +111,40 @@ def solve_stage(
     demand: Demand,
 ) -> Task[tuple[Solved, Status]]:
     """Minimize until the constraints hold, and keep `state` up to date."""
-    budget, before, raised, leading = demand.budget, math.inf, 0, math.isinf(demand.tol)
+    budget, before, raised = demand.budget, math.inf, 0
     for update in range(_MAX_UPDATES):
         sub = sub._replace(duals=state.duals, weights=state.weights)
         # A small violation is worth no step to the cost alone, so an update asks for one.
-        goal = demand.goal._replace(
-            evaluations=min(demand.goal.evaluations, budget), steps=min(update, 1)
-        )
+        most = min(demand.goal.evaluations, budget)
+        goal = demand.goal._replace(evaluations=most, steps=min(update, 1))
         reached = yield from optimizer.minimize(sub, state.controls, state.horizon, goal)
         state.take(reached)
         budget -= reached.evaluations
         status, converged = _status(reached, goal, budget), goal.met(reached.gain, reached.cost)
         if status is not Status.SUCCESS or not (sub.duals.size and (converged or demand.patient)):
             break
-        left = residuals(structure, reached.constraints, state.duals, state.weights)
-        duals, broken = state.duals + state.weights * left, (np.abs(left) / demand.limits).max()
-        # A violation also buys a lower cost, by its multiplier times its size.
-        excess = max(broken, abs(duals @ left) / goal.scale(reached.cost) / demand.tol)
-        slow, stuck = (excess > max(share * before, 1) for share in (_EXPECTED, _STUCK))
-        excused = (np.abs(left) <= np.maximum(demand.limits, demand.excused)).all()
-        if (stuck and excused and (raised or not leading)) or (
-            slow and leading and raised == _SOFT_RAISES
-        ):
+        violation = _Violation.of(structure, sub, reached, demand)
+        if _left_to_next_stage(demand, violation, before, raised, reached.cost):
             break
-        state.duals, before = duals, excess
-        if excess <= 1:
+        state.duals = sub.duals + sub.weights * violation.residuals
+        if violation.excess <= 1:
             break
-        heaviest = (state.weights / first_weights(scales)).max() * FIRST_WEIGHT > _HEAVIEST
-        if (slow and heaviest) or (
-            stuck and state.weights @ left**2 > _HOPELESS * scales.cost and not excused
-        ):
-            status = Status.INFEASIBLE if broken > 1 else status
+        if _hopeless(scales, sub.weights, violation, before):
+            status = Status.INFEASIBLE if violation.broken > 1 else status
             break
-        if slow:
+        if violation.exceeds(_EXPECTED, before):
             state.weights, raised = _WEIGHT_FACTOR * state.weights, raised + 1
+        before = violation.excess
     else:
-        status = status if leading else Status.INFEASIBLE
+        status = status if demand.leads else Status.INFEASIBLE
+    return _solved(structure, sub, reached, converged), status
+
+
+def _solved(structure: Structure, sub: Subproblem, reached: Reached, converged: bool) -> Solved:
+    """The record of a stage, without the padding of its grid."""
     grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
-    left = residuals(structure, reached.constraints, sub.duals, sub.weights)
-    return Solved(
-        sub._replace(grid=grid), reached, converged, sub.duals + sub.weights * left
-    ), status
+    multipliers = sub.duals
+    if multipliers.size:
+        left = residuals(structure, reached.constraints, sub.duals, sub.weights)
+        multipliers = sub.duals + sub.weights * left
+    return Solved(sub._replace(grid=grid), reached, converged, multipliers)

@@ -12,7 +12,7 @@ from .messages import SOLVED
 from .run import Run
 from .schedules import FixedGamma, Schedule
 
-_OPTIMIZER_SHARE = 1e-3  # of the accuracy, which the optimizer may leave ungained
+_OPTIMIZER_SHARE = 1e-4  # of the accuracy, which the optimizer may leave ungained
 
 
 def _stage(run: Run, penalty: Penalty, accuracy: float) -> Task[Verdict | None]:
