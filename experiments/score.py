@@ -85,7 +85,7 @@ def _family_row(name: str, scores: list[Score], unit: float) -> list[Any]:
         len(solved),
         sum(one.optimal for one in scores),
         sum(one.regained >= 10 * TOL for one in scores),
-        sum(one.regained < 0 for one in scores),
+        sum(one.regained < -TOL for one in scores),
         f"{max((one.error for one in solved), default=0):.1e}",
         f"{max((one.violation for one in solved), default=0):.1e}",
         *_work(scores, unit),

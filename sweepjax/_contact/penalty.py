@@ -62,6 +62,11 @@ class Penalty(NamedTuple):
         return lax.switch(kind, (cone, exponential, barrier))
 
 
+def normal_cone(size: int) -> Penalty:
+    """γ = ∞ for so many constraints: the sweeping process itself."""
+    return Penalty(np.zeros(size), np.zeros(size))
+
+
 def reach_of(penalty: Penalty) -> Any:
     """The gap between two discs beyond which their multiplier is under exp(−23), about 1e-10."""
     xp = jnp if is_traced(penalty) else np

@@ -57,6 +57,12 @@ def follow(
     return (yield from march(model, integrator, setup, accuracy))
 
 
+def _out_of_reach(model: Model, path: Path, tolerance: float, over: float) -> bool:
+    """Whether an error `over` times smaller would take too many steps, or too short ones."""
+    steps = len(path.ys) * math.sqrt(over)
+    return tolerance / over < FINEST or steps > step_budget(model.structure)
+
+
 def converge(
     model: Model,
     integrator: Integrator,
@@ -80,16 +86,10 @@ def converge(
             fine = yield from march(model, integrator, setup, accuracy)
             over = excess(coarse, fine) if fine.ok else 0.0
             # One bad pair may be a missed event. A second shows what finer steps can still do.
-            hopeless = (
-                tolerance < first / 4
-                and (
-                    tolerance / over < FINEST
-                    or len(fine.ys) * math.sqrt(over) > step_budget(model.structure)
-                )
-                if over > 1
-                else False
+            final = tolerance < FINEST or (
+                tolerance < first / 4 and over > 1 and _out_of_reach(model, fine, tolerance, over)
             )
-            if over <= 1 or tolerance < FINEST or hopeless:
+            if over <= 1 or final:
                 return coarse, fine, tolerance
             if over > 4:
                 break

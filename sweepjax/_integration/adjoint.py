@@ -49,12 +49,12 @@ class Sweep(NamedTuple):
 
     value: Array
     cost: Array
-    constraints: Array  # the terminal constraints, then the peaks of the path inequalities
+    constraints: Any  # the terminal constraints, then the peaks of the path inequalities
     code: Array
-    controls: Array  # this and the next two are gradients of `value`
+    controls: Any  # this and the next two are gradients of `value`
     horizon: Array
     data: Array
-    adjoints: Array  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
+    adjoints: Any  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
     end: End | None = None
 
 

@@ -19,8 +19,8 @@ from .stepper import Stepper
 class Expansion(NamedTuple):
     """The Jacobian of some outputs, and the Hessian of their sum weighted by a seed."""
 
-    jacobian: Array
-    hessian: Array
+    jacobian: Any
+    hessian: Any
 
 
 def expand(function: Any, z: Array, seed: Array) -> Expansion:

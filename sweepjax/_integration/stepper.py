@@ -57,7 +57,7 @@ class Stepper:
         return System(self.structure, data), near, chord
 
     def overreach(self, ts: tuple, ys: tuple, memory: Memory, allowed: Array) -> Array:
-        """Over 1 if the step between these ends, which left `memory`, may have skipped a contact."""
+        """Over 1 if the step between these ends, which left `memory`, may skip a contact."""
         return overreach(*self._passage(ts, ys, memory), allowed[: self.structure.n])
 
     def crosses(self, ts: tuple, ys: tuple, memory: Memory) -> Array:

@@ -25,6 +25,7 @@ from .verification import Verified
 
 FIRM = 1e3  # a level at which the penalty no longer changes the basin
 _STIFFEST = 1e15
+_LEAP = 10.0  # the least factor by which first-order steps raise the level
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
@@ -69,23 +70,28 @@ def _stage(run: Run) -> Task[Status]:
     return (yield from run.stage(_penalty(run), demand))
 
 
+def _path_ratio(state: State, iterations: int) -> float:
+    """The step-length control of predictor-corrector methods (Allgower and Georg, 1990)."""
+    power = np.clip(_ITERATIONS / max(iterations, 1), 0.5, 2.0)
+    most = _RATIOS[1] if iterations or state.level < FIRM else FIRM
+    return float(np.clip(state.ratio**power, _RATIOS[0], most))
+
+
 def _next_level(run: Run, iterations: int) -> float:
+    """The level after a stage that took so many iterations. No leap passes FIRM or the top."""
     state, level, top = run.state, run.state.level, _top(run)
     if _explicit(run):
         return _EXPLICIT_RATIO * level
     if _follows_path(run):
-        # The step-length control of predictor-corrector methods (Allgower and Georg, 1990).
-        power = np.clip(_ITERATIONS / max(iterations, 1), 0.5, 2.0)
-        most = _RATIOS[1] if iterations or level < FIRM else FIRM
-        state.ratio = float(np.clip(state.ratio**power, _RATIOS[0], most))
+        state.ratio = _path_ratio(state, iterations)
         higher = level * state.ratio
     elif level < top and (level >= FIRM or (state.history and not iterations)):
         return top
+    elif level < FIRM and state.barrier:
+        higher = FIRM  # in contact, the barrier is already as sharp as the exponential at level²
     else:
-        higher = level * (10.0 if level >= top else max(10.0, level))
-    return min(
-        higher, next(stop for stop in sorted((FIRM, top, _STIFFEST, math.inf)) if stop > level)
-    )
+        higher = level * (_LEAP if level >= top else max(_LEAP, level))
+    return min(higher, *(stop for stop in (FIRM, top, _STIFFEST, math.inf) if stop > level))
 
 
 def _fineness(run: Run) -> float:
@@ -180,7 +186,7 @@ def _settled(run: Run) -> bool:
 
 
 def _advance(run: Run, before: State) -> Task[bool]:
-    """Choose the level and fineness after a stage that began at `before`. True if it may be last."""
+    """Choose the level and fineness after a stage that began at `before`. True if it may close."""
     state, highest = run.state, before.level >= _top(run)
     iterations = state.iterations - before.iterations
     if _follows_path(run):
@@ -191,7 +197,7 @@ def _advance(run: Run, before: State) -> Task[bool]:
 
 
 def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
-    """Refine the grid after a last stage that missed tol. Returns `real` if that is the new grid."""
+    """Refine the grid after a last stage that missed tol. Returns `real` if it is the new grid."""
     over = _shortfall(run, real)
     if not _follows_path(run):
         yield from _finer_grid(run, run.setup(), real, over)

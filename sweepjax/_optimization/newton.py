@@ -29,10 +29,8 @@ from .riccati import minimizer_program
 # The work of a step grows with the cube of the first, and memory with the second.
 _MOST_VARIABLES, _MOST_NUMBERS = 48, 2**26
 _FIRST_DAMPING, _DAMPING_FACTOR = 1.0, 4.0  # at 1, a step across U must gain about the cost itself
-_SUFFICIENT, _GOOD = (
-    0.05,
-    0.5,
-)  # shares of the model's decrease: Armijo's, and one that cuts damping
+# Shares of the model's decrease: Armijo's, and one after which the damping is cut.
+_SUFFICIENT, _GOOD = 0.05, 0.5
 _BACKTRACKS, _SHRINKING = 8, 0.4
 _STALL_WINDOW = 10  # iterations that together must gain more than is negligible
 _MODEL_ACCURACY = 0.01  # of a negligible gain

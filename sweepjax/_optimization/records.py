@@ -77,7 +77,7 @@ class Settings:
 
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""
-        silent = {"on_stage": None, "on_iterate": None, "journal": None}
+        silent: dict[str, Any] = {"on_stage": None, "on_iterate": None, "journal": None}
         return dataclasses.replace(self, **{**silent, **changes})
 
 

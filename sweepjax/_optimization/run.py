@@ -1,6 +1,7 @@
 """One run from one start: its state, its optimizer, and the steps that schedules are made of."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._compile.program import Task
 from .._contact.cone import Leeway
-from .._contact.penalty import Penalty
+from .._contact.penalty import Penalty, normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, follow, scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
@@ -109,7 +110,7 @@ class Run:
             grid=scales.grid,
         )
 
-    @property
+    @functools.cached_property
     def has_newton(self) -> bool:
         """Whether Newton's method may be used."""
         settings = self.settings
@@ -137,13 +138,14 @@ class Run:
     def policy(self) -> Policy | None:
         """The present controls with the gains of Newton's method, if that is in charge."""
         state, memory = self.state, self.optimizer.memory
-        return Policy(state.controls, *memory[:2], state.horizon) if state.newton else None
+        if not state.newton:
+            return None
+        return Policy(state.controls, memory.states, memory.gains, state.horizon)
 
     def setup(self, penalty: Penalty | None = None) -> Setup:
         """The present controls on the sweeping process, or under a penalty."""
-        process = Penalty.uniform(math.inf, self.structure.penalties)
-        state = self.state
-        return Setup(penalty or process, self.start.x0, state.controls, state.horizon, self.policy)
+        penalty, state = penalty or normal_cone(self.structure.penalties), self.state
+        return Setup(penalty, self.start.x0, state.controls, state.horizon, self.policy)
 
     def last_setup(self) -> Setup:
         """The present controls under the last stage's penalty."""
@@ -181,12 +183,14 @@ class Run:
 
     def hand_over(self, state: State) -> None:
         """Let Newton's method go on from `state`. The work done since then still counts."""
-        work = {"evaluations": self.state.evaluations, "iterations": self.state.iterations}
-        self.state = dataclasses.replace(state, newton=True, **work)
+        spent = self.state
+        self.state = dataclasses.replace(
+            state, newton=True, evaluations=spent.evaluations, iterations=spent.iterations
+        )
         self.optimizer = self._optimizer()
 
     def demand(self, tolerance: float, slack: float, bias: float = 0.0) -> Demand:
-        """A minimum to `tolerance`, with violations under `slack` of their size or else under tol."""
+        """A minimum to `tolerance`, with violations under `slack` of their size, or under tol."""
         settings, sizes = self.settings, self.scales.constraints
         budget, tol = settings.max_evaluations - self.state.evaluations, settings.tol
         # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._compile.program import Task, Upcoming
-from .._contact.penalty import Penalty
+from .._contact.penalty import normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, first_scales, follow, scales_of
 from .._integration.diagnosis import Verdict, explain
@@ -35,25 +35,20 @@ SHORT_REACH = Opening(level=3.0, barrier=False, cold=True)
 WARM = Opening(level=FIRM, barrier=True)
 # A softer stage would round off the kinks that hold an optimum, and let it slide to the next one.
 RESUMED = Opening(level=30 * FIRM, barrier=True)
-_SHAPED = (
-    0.01  # if the real cost moves by this share as γ rises, the soft force has shaped the path
-)
+# If the real cost moves by this share as γ rises, the soft force has shaped the path.
+_SHAPED = 0.01
 _RESTARTS = 4
 _ROUGH = 1e-3  # the tol of runs that only look for a basin
 _DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
+# What an outcome takes over from a guess that is better by less than tol.
 _OF_THE_CONTROLS = (
-    "controls",
-    "horizon",
-    "path",
-    "cost_error",
-    "violation",
-    "policy",
-    "needs_feedback",
+    *("controls", "horizon", "path", "cost_error"),
+    *("violation", "policy", "needs_feedback"),
 )
 
 
 def _setup(model: Model, guess: Guess) -> Setup:
-    process = Penalty.uniform(math.inf, model.structure.penalties)
+    process = normal_cone(model.structure.penalties)
     return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon, guess.policy)
 
 
@@ -94,7 +89,7 @@ def _past_firm(run: Run) -> bool:
 
 
 def _basin_in_doubt(run: Run) -> bool:
-    """Whether a run that has left its soft stages met hard contacts, or was shaped by their force."""
+    """Whether a run past its soft stages met hard contacts, or was shaped by their force."""
     if not _past_firm(run):
         return False
     first, last = run.state.history[0].cost, run.state.history[-1].cost
@@ -129,7 +124,7 @@ class _Search:
         run = self._run(settings, guess, opening, name)
         if settings.schedule is not None:
             return (yield from run.outcome((yield from follow_schedule(run, settings.schedule))))
-        contested = opening.cold and run.state.barrier and self.model.structure.r and name
+        contested = opening.cold and run.state.barrier and self.model.structure.r > 1 and name
         verdict = yield from raise_gamma(run, _basin_in_doubt if contested else None)
         if verdict is None:
             run = yield from self._contest(run, guess)
@@ -140,8 +135,8 @@ class _Search:
     def _contest(self, first: Run, guess: Guess) -> Task[Run]:
         """Take the guess through soft stages with the paper's short force too, and keep the better.
 
-        Contacts that need Newton's method also make many local minima, and the two forces tend to
-        lead to different ones.
+        With several constraints, each order in which the path meets them has its own local minima,
+        and the two forces tend to lead to different ones.
         """
         settings = first.settings
         second = self._run(

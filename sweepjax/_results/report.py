@@ -37,8 +37,8 @@ def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
         texts.append(f"not shown to be optimal: the solve stalled {left}. {mend}.")
     if outcome.needs_feedback:
         texts.append(
-            "needs feedback: the path is unstable, so the controls alone cannot be replayed to tol. "
-            "The cost is that of solution.policy; pass that to sj.simulate."
+            "needs feedback: the path is unstable, so the controls alone cannot be replayed to "
+            "tol. The cost is that of solution.policy; pass that to sj.simulate."
         )
     return texts
 
