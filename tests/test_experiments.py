@@ -4,6 +4,7 @@ import fit_play
 import numpy as np
 import pytest
 import receding_horizon
+import score
 from reference import judge
 
 import sweepjax as sj
@@ -42,3 +43,12 @@ def test_both_transcriptions_of_the_peer_solve_the_corridor(method, homotopy):
 
     controls, _ = Peer(MODELS["corridor"], Setting(method, 1, tuple(homotopy), True)).solve()
     assert judge(sj.problems.corridor(), controls).cost == pytest.approx(9 + 729 / 34, rel=1e-5)
+
+
+def test_the_score_of_a_named_problem_and_of_a_family():
+    named, known = score.score("narrow_time", 0), score.score("polytope3", 0)
+    assert abs(named.gap()) < 1e-5
+    assert abs(known.gap(0)) < 1e-4
+    text = score.report([named], [known], [known], 1.0)
+    assert "0 of 1" in text
+    assert "| all | 1 | 1 | 1 | 0 | 0 |" in text

@@ -30,6 +30,7 @@ def test_a_solution_comes_back_whole(tmp_path):
     solution = sj.solve(LENS, starts=3)
     solution.save(tmp_path)
     assert_same(sj.load(tmp_path), solution)
+    assert np.array_equal(sj.load(tmp_path).gains, solution.gains)
     table = np.loadtxt(tmp_path / "controls.csv", delimiter=",", skiprows=1)
     assert np.array_equal(table[:, 2:], solution.controls)
     with pytest.raises(FileExistsError):
@@ -53,6 +54,19 @@ def test_a_result_of_format_1_opens():
     assert solution.trajectory.evaluate(3.0) == pytest.approx([2.75], abs=1e-3)
     assert solution.costates.shape == solution.trajectory.xs.shape
     assert solution.history[-1].gamma == solution.gamma
+    assert (solution.optimal, solution.needs_feedback, solution.starts) == (False, False, 1)
+    assert not solution.gains.any()
+
+
+def test_a_result_of_format_2_opens():
+    solution = sj.load(Path(__file__).parent / "data" / "format-2")
+    assert solution.optimal
+    assert solution.cost == pytest.approx(2, abs=1e-3)
+    # dT/d(distance) = 1/√distance, and dT/d(final speed) = −1.
+    assert np.abs(solution.terminal_multipliers) == pytest.approx([1, 1], abs=0.2)
+    assert solution.gains.shape == (6, 1, 2)
+    again = sj.simulate(sj.problems.minimum_time(), solution.policy)
+    assert again.xs[-1] == pytest.approx(solution.trajectory.xs[-1], abs=1e-9)
 
 
 def edit(folder, old, new):
@@ -63,7 +77,7 @@ def edit(folder, old, new):
 @pytest.mark.parametrize(
     ("harm", "text"),
     [
-        (lambda folder: edit(folder, '"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda folder: edit(folder, '"format_version": 2', '"format_version": 3'), "newer"),
         (lambda folder: edit(folder, "}", ""), "not JSON"),
         (lambda folder: edit(folder, '"file": "', '"file": "../'), "names no file"),
         (lambda folder: next(folder.glob("*.npz")).write_bytes(b"PK"), "checksum"),
@@ -102,4 +116,13 @@ def test_stages_resume(schedule, tmp_path, capsys):
         sj.solve(problem, journal=sj.Journal(tmp_path), seed=1, **options)
     resumed = sj.solve(problem, journal=sj.Journal(tmp_path), progress=True, **options)
     assert len(capsys.readouterr().err.splitlines()) == 1 + len(resumed.history) - 2
+    assert_same(resumed, sj.solve(problem, **options), skip=TIMES)
+
+
+def test_newtons_method_resumes(tmp_path):
+    options = {"optimizer": sj.Newton(), "intervals": 20}
+    problem = sj.problems.moving_interval()
+    with pytest.raises(KeyboardInterrupt):
+        sj.solve(problem, journal=Breaking(tmp_path), **options)
+    resumed = sj.solve(problem, journal=sj.Journal(tmp_path), **options)
     assert_same(resumed, sj.solve(problem, **options), skip=TIMES)

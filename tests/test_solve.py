@@ -1,6 +1,7 @@
 """Default solves against known optima, each confirmed by an independent simulation."""
 
 import math
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -140,9 +141,20 @@ def test_control_sets_without_bounds_and_with_corners():
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimizer(optimizer):
-    assert sj.solve(sj.problems.moving_interval(), optimizer=optimizer).cost == pytest.approx(
-        -2.75, abs=1e-6
-    )
+    problem = sj.problems.moving_interval()
+    assert sj.solve(problem, optimizer=optimizer).cost == pytest.approx(-2.75, abs=1e-6)
+    with warnings.catch_warnings(action="ignore"):
+        alone = sj.solve(problem, optimizer=optimizer, finish=False)
+    assert alone.cost == pytest.approx(-2.75, abs=1e-3)
+    assert np.abs(alone.controls).max() <= 1
+
+
+def test_an_optimizer_that_runs_alone_is_not_finished_by_another():
+    with pytest.warns(RuntimeWarning, match="stalled"):
+        solution = sj.solve(sj.problems.moving_interval(), optimizer=optax.sgd(0.0), finish=False)
+    assert not solution.optimal
+    assert solution.cost > -0.1
+    assert solution.remaining_gain == pytest.approx(solution.cost + 2.75, abs=1e-5)
 
 
 @pytest.mark.parametrize("integrator", [sj.RK4(20), sj.Implicit(4), sj.Adaptive()], ids=repr)

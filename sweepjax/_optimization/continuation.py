@@ -26,6 +26,7 @@ from .verification import Verified
 FIRM = 1e3  # a level at which the penalty no longer changes the basin
 _STIFFEST = 1e15
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
+_LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
@@ -85,6 +86,8 @@ def _next_level(run: Run, iterations: int) -> float:
     if _follows_path(run):
         state.ratio = _path_ratio(state, iterations)
         higher = level * state.ratio
+    elif level == FIRM and iterations > _LABORIOUS:
+        return math.sqrt(FIRM * top)  # nested iteration: most steps are then taken on a coarse grid
     elif level < top and (level >= FIRM or (state.history and not iterations)):
         return top
     elif level < FIRM and state.barrier:
@@ -99,7 +102,8 @@ def _fineness(run: Run) -> float:
     state, last = run.state, 2 * run.settings.tol
     if state.level >= _top(run) or not run.settings.refines:
         return min(state.fineness, last)
-    own = _LAYER_SHARE / state.level if _follows_path(run) else COARSE
+    own = COARSE / 4 if state.level > FIRM else COARSE
+    own = _LAYER_SHARE / state.level if _follows_path(run) else own
     return min(state.fineness, max(own, last))
 
 
@@ -167,15 +171,26 @@ def _follow_path(run: Run, iterations: int) -> Task[bool]:
     return True
 
 
+def _needs_newton(run: Run, status: Status) -> bool:
+    """A stall counts, unless it ends a stage that only prepares the top level on a coarse grid."""
+    prepares = FIRM < run.state.level < _top(run) and status is Status.SUCCESS
+    return run.falters(status) and (run.out_of_patience or not prepares)
+
+
+def _fit_grid(run: Run) -> Task[None]:
+    """Give Newton's method a first grid that suits its level."""
+    run.state.fineness = COARSE
+    run.state.fineness = _fineness(run)
+    run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
+
+
 def _hand_over(run: Run, before: State) -> Task[None]:
     """Go back to the last stage that converged, and let Newton's method go on from there."""
     run.hand_over(before)
     state = run.state
     if state.history and run.structure.r:
         state.level = min(state.level, _RATIOS[0] * run.scales.level(state.history[-1].gamma), FIRM)
-    state.fineness = COARSE
-    state.fineness = _fineness(run)
-    run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
+    yield from _fit_grid(run)
 
 
 def _settled(run: Run) -> bool:
@@ -218,12 +233,14 @@ def _exhausted(run: Run) -> bool:
 def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Verdict | None]:
     """Run stages to a verdict, or with None for one, until `pause` holds."""
     known, closings = None, 0  # `known` is the real path on the present grid
+    if _follows_path(run) and run.state.level >= FIRM and not run.state.history:
+        yield from _fit_grid(run)
     for _ in range(_MAX_STAGES):
         if pause is not None and pause(run):
             return None
         state, before = run.state, copy.copy(run.state)
         status = yield from _stage(run)
-        if run.falters(status):
+        if _needs_newton(run, status):
             yield from _hand_over(run, before)
             continue
         verdict = yield from run.failure(status)

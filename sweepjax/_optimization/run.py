@@ -34,9 +34,10 @@ from .scales import Scales
 from .verification import Verified, Verifier
 
 # L-BFGS hands over to Newton's method if one minimization takes more evaluations than this.
-_PATIENCE = 120
+_PATIENCE = 200
 _NEWTON_PATIENCE = 200  # after so many it goes on to the next multipliers, or the next γ
 OPTIMIZER_SHARE = 0.1  # of tol, which the last stage may leave ungained
+_EXCUSED = 10.0  # times the penalty's own bias: the violation that may be put down to it
 _LEAST_FLOOR = 1e-2  # of the cost's scale near 0, in Newton's soft stages
 # Newton's grids: the longest step, as a share of T·√tolerance, and how fast steps may grow.
 _LONGEST, _GRADING = 3.0, 0.1
@@ -201,7 +202,7 @@ class Run:
             most = _PATIENCE
         limits = np.maximum(self.limits / 4, slack * sizes)
         bought = tol / 2 if not slack else math.inf
-        excused = 10 * bias * sizes
+        excused = _EXCUSED * bias * sizes * (self.structure.r > 0)
         return Demand(
             Goal(tolerance, floor, most), budget, limits, excused, bought, not self.may_hand_over
         )
@@ -235,6 +236,11 @@ class Run:
         """What the last stage left to gain, relative as tol is."""
         reached = self.attempt.reached
         return reached.gain / max(1.0, abs(reached.cost))
+
+    @property
+    def out_of_patience(self) -> bool:
+        """Whether the last minimization was cut short."""
+        return self.attempt.reached.evaluations >= _PATIENCE
 
     def falters(self, status: Status) -> bool:
         """Whether the last stage showed a need for Newton's method."""

@@ -31,13 +31,16 @@ from .verification import Verifier
 
 # A cold run starts soft, so that the state feels constraints that it does not yet touch.
 LONG_REACH = Opening(level=10.0, barrier=True, cold=True)
-SHORT_REACH = Opening(level=3.0, barrier=False, cold=True)
+SHORT_REACH = Opening(level=3.2, barrier=False, cold=True)
 WARM = Opening(level=FIRM, barrier=True)
 # A softer stage would round off the kinks that hold an optimum, and let it slide to the next one.
 RESUMED = Opening(level=30 * FIRM, barrier=True)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED = 0.01
 _RESTARTS = 4
+# After these failures, a free horizon is tried at these powers of a factor times its guess.
+_OFF_SCALE = Status.INFEASIBLE, Status.INACCURATE
+_HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
 _ROUGH = 1e-3  # the tol of runs that only look for a basin
 _DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
 # What an outcome takes over from a guess that is better by less than tol.
@@ -265,6 +268,48 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
     return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
 
 
+def _surveyed(
+    model: Model, settings: Settings, start: Start, guess: Guess, path: Path
+) -> Task[_Search]:
+    scales = yield from survey(model, start, _setup(model, guess)._replace(policy=None), path)
+    return _Search(model, settings, start, scales, guess, path)
+
+
+def _from_guess(runs: _Search, name: str) -> Task[Outcome]:
+    """Solve from the guess: firmly if it is a solution that can lead, and else softly."""
+    model, settings, guess = runs.model, runs.settings, runs.guess
+    path, scales = runs.path, runs.scales
+    if guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
+        holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
+        return (yield from runs.solve(settings, guess, RESUMED if holds else WARM, name))
+    control_set = model.problem.control_set or NoControl()
+    first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
+    return (yield from runs.solve(settings, first, LONG_REACH, name))
+
+
+def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_Search, Outcome]]:
+    """Begin again from much longer and shorter horizons, if a free one gave no feasible end.
+
+    Every scale depends on the horizon, and wide bounds say little of where it will end.
+    """
+    model, guess = runs.model, runs.guess
+    if not model.problem.free_time or outcome.verdict.status not in _OFF_SCALE:
+        return runs, outcome
+    bounds = model.problem.horizon
+    for power in _HORIZON_POWERS:
+        horizon = guess.horizon * _HORIZON_FACTOR**power
+        if not bounds.lower / _HORIZON_FACTOR**0.5 < horizon < bounds.upper * _HORIZON_FACTOR**0.5:
+            continue
+        moved = Guess(guess.controls, float(np.clip(horizon, bounds.lower, bounds.upper)))
+        if not (path := (yield from _walk(model, moved))).ok:
+            continue
+        other = yield from _surveyed(model, runs.settings, runs.start, moved, path)
+        other.runs = runs.runs
+        if (found := (yield from _from_guess(other, f"{name}-horizon{power}"))).success:
+            return other, found
+    return runs, outcome
+
+
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
@@ -275,24 +320,19 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     if not isinstance(settings.optimizer, Newton):
         yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
     guess, path = yield from _viable(model, guess, settings.seed)
-    setup = _setup(model, guess)
     if not path.ok:
-        verdict = yield from explain(model, IMPLICIT, setup, path)
+        verdict = yield from explain(model, IMPLICIT, _setup(model, guess), path)
         return Outcome(verdict, guess.controls, guess.horizon, path)
-    scales = yield from survey(model, start, setup._replace(policy=None), path)
-    runs, name = _Search(model, settings, start, scales, guess, path), f"start-{index}"
+    runs, name = (yield from _surveyed(model, settings, start, guess, path)), f"start-{index}"
     if index:
-        other = yield from _scatter(model, guess, scales.reach, settings.seed, index)
-        outcome = yield from runs.solve(settings, other, LONG_REACH, name)
-    elif guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
-        holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
-        outcome = yield from runs.solve(settings, guess, RESUMED if holds else WARM, name)
-    else:
-        control_set = model.problem.control_set or NoControl()
-        first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
-        outcome = yield from runs.solve(settings, first, LONG_REACH, name)
-        if _doubtful(model, settings, guess, scales):
-            outcome = yield from runs.rescue(outcome, name)
-    if not index and settings.schedule is None:
+        other = yield from _scatter(model, guess, runs.scales.reach, settings.seed, index)
+        return (
+            yield from runs.conclude((yield from runs.solve(settings, other, LONG_REACH, name)))
+        )
+    outcome = yield from _from_guess(runs, name)
+    last, outcome = yield from _other_horizons(runs, outcome, name)
+    if runs.runs[0].cold and _doubtful(model, settings, guess, last.scales):
+        outcome = yield from last.rescue(outcome, name)
+    if settings.schedule is None:
         outcome = yield from runs.protect_guess(outcome, name)
-    return (yield from runs.conclude(outcome))
+    return (yield from last.conclude(outcome))

@@ -19,7 +19,8 @@ _LARGE_UNITS = 100.0
 # A replay that misses by a larger factor is not worth finer steps, which only halve it twice each.
 _HOPELESS_REPLAY = 300.0
 # Controls need feedback if step errors of this many tol cost this many times more without it.
-_REPLAY_MARGIN = 10.0
+# Feedback also cancels the first-order errors of a stable path, which gains a factor of tens.
+_REPLAY_ERRORS, _AMPLIFICATION = 10.0, 200.0
 
 
 class Verified(NamedTuple):
@@ -72,13 +73,13 @@ class Verifier:
 
     def _amplifies(self, setup: Setup, sizes: np.ndarray, fine: Path) -> Task[bool]:
         """Whether errors of the size of tol cost far more without the policy than with it."""
-        fineness = min(_REPLAY_MARGIN * self.settings.tol, COARSE)
+        fineness = min(_REPLAY_ERRORS * self.settings.tol, COARSE)
         alone = setup._replace(controls=fine.controls, policy=None)
         errors = [self.settings.allowed(fine.cost)]
         for variant in (setup, alone):
             path = yield from self.simulate(variant, sizes, fineness)
             errors.append(abs(path.cost - fine.cost) if path.ok else math.inf)
-        return errors[2] > _REPLAY_MARGIN * max(errors[:2])
+        return errors[2] > _AMPLIFICATION * max(errors[:2])
 
     def _replay(self, setup: Setup, sizes: np.ndarray, closed: Verified) -> Task[Verified | None]:
         """Verify the controls that a policy applied, without the policy. None if they need it."""

@@ -1,0 +1,158 @@
+"""Hard problems reach their optima, and a solve that does not says so."""
+
+import math
+
+import families
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import judge
+from score import BEST
+
+import sweepjax as sj
+
+pytestmark = pytest.mark.filterwarnings("ignore:needs feedback")
+
+
+def confirmed(problem, solution):
+    """The cost in the independent simulation, which must bear the solution out."""
+    controls = solution.policy if solution.needs_feedback else solution.controls
+    real = judge(problem, controls, solution.horizon)
+    assert solution.optimal
+    assert solution.remaining_gain <= 1e-6 * max(1, abs(real.cost))
+    assert solution.cost == pytest.approx(real.cost, rel=1e-6, abs=1e-6)
+    assert real.violation <= 1e-6
+    return real.cost
+
+
+@pytest.mark.parametrize(
+    ("name", "intervals", "rel"),
+    [
+        ("brachistochrone", 50, 1e-5),
+        ("narrow_time", 50, 1e-5),
+        ("cart_pole", 50, 1e-5),
+        ("distant_push", 30, 1e-4),
+    ],
+)
+def test_best_known_costs_from_five_seeds(name, intervals, rel):
+    problem = getattr(sj.problems, name)()
+    for seed in range(5):
+        solution = sj.solve(problem, intervals=intervals, seed=seed)
+        assert solution.optimal
+        assert solution.cost == pytest.approx(BEST[name, ""], rel=rel)
+    confirmed(problem, solution)
+
+
+@pytest.mark.parametrize(("name", "most"), [("pass_discs", 1.7), ("open_gate", 0.06)])
+def test_pushing_with_feedback(name, most):
+    problem = getattr(sj.problems, name)()
+    solution = sj.solve(problem, intervals=30)
+    assert solution.needs_feedback
+    assert confirmed(problem, solution) < most
+
+
+@settings(max_examples=15)
+@given(st.floats(-25, 0), st.floats(0, 25))
+def test_the_least_time_for_any_bounds_that_hold_it(below, above):
+    horizon = sj.FreeTime(2 * math.exp(below), 2 * math.exp(above))
+    solution = sj.solve(sj.problems.minimum_time().replace(horizon=horizon))
+    assert solution.optimal
+    assert solution.cost == pytest.approx(2, rel=1e-5)
+
+
+def test_bounds_that_do_not_hold_it():
+    short = sj.problems.minimum_time().replace(horizon=sj.FreeTime(0.1, 1.9))
+    solution = sj.solve(short, throw=False)
+    assert (solution.status, solution.optimal) == ("infeasible", False)
+
+
+@pytest.mark.parametrize("index", [1, 2, 3])
+def test_an_optimum_on_a_kink_holds_when_solved_again(index):
+    problem = families.FAMILIES["polytope3"](index)
+    solution = sj.solve(problem)
+    assert confirmed(problem, solution) <= BEST["polytope3", str(index)] * (1 + 1e-4)
+    regained = solution.cost - sj.solve(problem, guess=solution).cost
+    assert -1e-7 <= regained / max(1, solution.cost) < 1e-5
+
+
+def test_an_end_constraint_is_met_past_moving_obstacles():
+    problem = families.slalom(8)
+    confirmed(problem, sj.solve(problem))
+
+
+def test_a_contact_that_never_comes_about_is_no_optimum():
+    # The finger reaches −1.5, and the ball's edge is at −1.
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: jnp.array([u[0], 0.0]),
+        constraints=lambda t, x: x[0] + 1 - x[1],
+        running_cost=lambda t, x, u: (u[0] + 0.5) ** 2,
+        terminal_cost=lambda x: (x[1] - 1) ** 2,
+        x0=[-2.5, 0.0],
+        horizon=1,
+        control_set=sj.Box(-1, 1),
+    )
+    with pytest.warns(RuntimeWarning, match="no constraint was ever touched"):
+        solution = sj.solve(problem, intervals=5)
+    assert solution.success
+    assert not solution.optimal
+    assert "not shown to be optimal" in str(solution).splitlines()[0]
+
+
+NARROW_WELL = sj.Problem(
+    dynamics=lambda t, x, u: u,
+    constraints=lambda t, x: x - 1,
+    running_cost=lambda t, x, u: 0.01 * u[0] ** 2,
+    terminal_cost=lambda x: 0.1 * (x[0] + 1) ** 2 - jnp.exp(-(((x[0] - 0.999) / 1e-3) ** 2)),
+    x0=0.0,
+    horizon=1,
+    control_set=sj.Box(-2, 2),
+)
+
+
+def test_a_feasible_guess_is_never_lost():
+    # A soft stage pushes the path out of the well.
+    solution = sj.solve(NARROW_WELL, intervals=5, guess=0.999)
+    assert solution.cost <= 0.1 * 1.999**2 - 1 + 0.01 * 0.999**2
+    assert solution.optimal
+
+
+def test_a_guess_survives_a_budget_of_one_evaluation():
+    solution = sj.solve(NARROW_WELL, intervals=5, guess=0.999, max_evaluations=1, throw=False)
+    assert solution.cost <= 0.1 * 1.999**2 - 1 + 0.01 * 0.999**2 + 1e-9
+
+
+def test_a_solution_brings_its_multipliers():
+    problem = sj.problems.cart_pole()
+    solution = sj.solve(problem)
+    again = sj.solve(problem, guess=solution)
+    assert again.evaluations < solution.evaluations / 5
+    assert again.terminal_multipliers == pytest.approx(solution.terminal_multipliers, rel=1e-2)
+    assert again.cost <= solution.cost + 1e-6 * solution.cost
+
+
+def test_automatic_starts_leave_a_local_minimum():
+    options = {"guess": lambda t: -1.0 if t < 2.6 else 1.0, "starts": "auto"}
+    solution = sj.solve(sj.problems.growing_lens(), **options)
+    assert solution.cost <= 2e-6
+    assert sum(minimum.starts for minimum in solution.minima) == solution.starts >= 8
+    assert f"{solution.minima[0].starts} of {solution.starts} agreed" in str(solution)
+    with pytest.raises(ValueError, match="'auto'"):
+        sj.solve(sj.problems.growing_lens(), starts="many")
+
+
+def test_the_options_in_a_config(command, tmp_path):
+    (tmp_path / "new.toml").write_text(
+        '[problem]\nname = "narrow_time"\n[solve]\nstarts = "auto"\noptimizer = "newton"\n'
+        '[[compare]]\nlabel = "Newton"\n'
+        '[[compare]]\nlabel = "alone"\nstarts = 1\nfinish = false\n'
+        'optimizer = { name = "sgd", learning_rate = 0 }\nmax_evaluations = 50\n'
+    )
+    assert command("run", "new.toml", "--no-figures").exit_code == 0
+    solution = sj.load(tmp_path / "results" / "new")
+    assert (solution.optimal, solution.starts >= 8) == (True, True)
+    assert solution.cost == pytest.approx(2, rel=1e-5)
+    assert command("compare", "new.toml", "--out", "both").exit_code == 0
+    table = np.loadtxt(tmp_path / "both" / "comparison.csv", str, delimiter=",", skiprows=1)
+    assert list(table[:, -1]) == ["yes", "no"]
