@@ -34,6 +34,7 @@ _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grow
 _ITERATIONS, _RATIOS = 6, (2.0, 5.0)
 # Times 1/level: the gain that a soft stage may leave, under first-order steps and under Newton's.
 _LEADING, _CENTRED = 2e-2, 2e-3
+_NEAR_TOP = 30.0  # a level within this factor of the top rounds off kinks, and changes little else
 _LAYER_SHARE = 0.1  # of the boundary layer: the steps' error, and the violations, on Newton's path
 
 
@@ -68,7 +69,10 @@ def _stage(run: Run) -> Task[Status]:
         demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
     else:
         demand = run.demand(max(last, _LEADING / level**1.1), bias, bias)
-    return (yield from run.stage(_penalty(run), demand))
+    status = yield from run.stage(_penalty(run), demand)
+    if _follows_path(run) and _NEAR_TOP * level >= _top(run) and run.attempt.converged:
+        run.state.smoothed_minimum = run.attempt.reached.value
+    return status
 
 
 def _path_ratio(state: State, iterations: int) -> float:
@@ -184,8 +188,15 @@ def _fit_grid(run: Run) -> Task[None]:
     run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
 
 
-def _hand_over(run: Run, before: State) -> Task[None]:
-    """Go back to the last stage that converged, and let Newton's method go on from there."""
+def _hand_over(run: Run, before: State, status: Status) -> Task[None]:
+    """Let Newton's method go on from the last stage that converged, whose state was `before`.
+
+    First-order steps that stall may have lost a contact. Without a set they keep what they gained,
+    on their own grid, since on another an unstable path would be lost.
+    """
+    if not run.structure.r and status is Status.SUCCESS:
+        run.hand_over(run.state)
+        return
     run.hand_over(before)
     state = run.state
     if state.history and run.structure.r:
@@ -241,7 +252,7 @@ def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Ve
         state, before = run.state, copy.copy(run.state)
         status = yield from _stage(run)
         if _needs_newton(run, status):
-            yield from _hand_over(run, before)
+            yield from _hand_over(run, before, status)
             continue
         verdict = yield from run.failure(status)
         if not run.advanced:

@@ -55,10 +55,9 @@ def judge(
         return
     # RK4's stability limit can stop an optimizer from either side. It is the only warning.
     explicit = isinstance(settings.integrator, RK4) and model.structure.r > 0
-    stalled = outcome.gain > settings.allowed(outcome.path.cost)
-    check = _judge_settings(
-        settings, outcome, explicit and bool(outcome.verdict.message or stalled)
-    )
+    stalled = outcome.gain > settings.allowed(outcome.path.cost) or outcome.policy is not None
+    unstable = explicit and bool(outcome.verdict.message or stalled)
+    check = _judge_settings(settings, outcome, unstable)
     other = None if check is None else (yield from go_on(check))
     if other is None or not other.success or other.solved is None:
         return

@@ -96,6 +96,7 @@ class State:
     fineness: float  # the tolerance that sets the grid
     grid: np.ndarray  # the positions of its nodes
     ratio: float = 2.0  # by which Newton's method last raised the level
+    smoothed_minimum: float = math.inf  # the last one to which it converged near the top level
     history: list[Stage] = dataclasses.field(default_factory=list)
     evaluations: int = 0
     iterations: int = 0

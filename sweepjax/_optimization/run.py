@@ -69,7 +69,7 @@ class Run:
         name: str = "",
     ) -> None:
         self.model, self.settings, self.start, self.scales = model, settings, start, scales
-        self.structure, self.name, self.cold = model.structure, name, opening.cold
+        self.structure, self.name, self.opening = model.structure, name, opening
         self.verifier = Verifier(model, settings)
         self.variables = Variables(model.problem, settings.intervals, scales.reach)
         # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
@@ -293,6 +293,15 @@ class Run:
             memory = {f"memory.{index}": leaf for index, leaf in enumerate(leaves)}
             self.settings.journal.write(self.name, {**self.state.arrays(), **memory})
 
+    def _remaining_gain(self, cost: float) -> float:
+        """By the last model. On a kink too sharp for that, by the minimum of a rounder problem."""
+        if not (self.solved and self.advanced):
+            return math.inf
+        if self.solved.converged:
+            return self.solved.reached.gain
+        margin = OPTIMIZER_SHARE * self.settings.allowed(cost)
+        return min(self.solved.reached.gain, abs(cost - self.state.smoothed_minimum) + margin)
+
     def outcome(self, verdict: Verdict) -> Task[Outcome]:
         """Check the end of a schedule on the sweeping process."""
         state, integrator, solved = self.state, self.settings.integrator, self.solved
@@ -307,7 +316,7 @@ class Run:
             state.history[-1] = state.history[-1]._replace(cost=outcome.path.cost)
         return dataclasses.replace(
             outcome,
-            gain=solved.reached.gain if solved and self.advanced else math.inf,
+            gain=self._remaining_gain(outcome.path.cost),
             solved=solved,
             units=self.scales.units,
             accuracy=(state.fineness if self.settings.refines else self.settings.tol, state.sizes),

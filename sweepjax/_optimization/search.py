@@ -227,14 +227,13 @@ class _Search:
             feasible = outcome.path.ok and verifier.infeasibility(outcome.path) <= 1
             return outcome.path.cost - own.path.cost if feasible else math.inf
 
-        allowed, spent = (
-            settings.allowed(own.path.cost),
-            outcome.verdict.status is Status.BUDGET_EXHAUSTED,
-        )
-        if loss(outcome) > allowed and self.runs[0].cold and not spent:
-            # A soft start can lead away from a good guess.
-            again = yield from self.solve(settings, guess, WARM, f"{name}-guess")
-            outcome = min(outcome, again, key=loss)
+        allowed = settings.allowed(own.path.cost)
+        spent = outcome.verdict.status is Status.BUDGET_EXHAUSTED
+        # A soft start can lead away from a good guess.
+        for opening in (WARM, RESUMED):
+            if loss(outcome) > allowed and opening.level > self.runs[0].opening.level and not spent:
+                again = yield from self.solve(settings, guess, opening, f"{name}-{opening.level:g}")
+                outcome = min(outcome, again, key=loss)
         if loss(outcome) <= 0:
             return outcome
         if loss(outcome) <= allowed:
@@ -331,7 +330,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
         )
     outcome = yield from _from_guess(runs, name)
     last, outcome = yield from _other_horizons(runs, outcome, name)
-    if runs.runs[0].cold and _doubtful(model, settings, guess, last.scales):
+    if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
         outcome = yield from last.rescue(outcome, name)
     if settings.schedule is None:
         outcome = yield from runs.protect_guess(outcome, name)
