@@ -156,3 +156,24 @@ def test_the_options_in_a_config(command, tmp_path):
     assert command("compare", "new.toml", "--out", "both").exit_code == 0
     table = np.loadtxt(tmp_path / "both" / "comparison.csv", str, delimiter=",", skiprows=1)
     assert list(table[:, -1]) == ["yes", "no"]
+
+
+def test_a_cost_that_has_no_minimum_without_its_constraint():
+    # Goddard's rocket climbs without bound as its mass nears 0. The altitude is from COPS 3.0.
+    def climb(t, x, u):
+        height, speed, mass = x
+        drag = 310 * speed**2 * jnp.exp(-500 * (height - 1))
+        return jnp.array([speed, (3.5 * u[0] - drag) / mass - 1 / height**2, -7 * u[0]])
+
+    problem = sj.Problem(
+        dynamics=climb,
+        terminal_cost=lambda x: -x[0],
+        terminal_equalities=lambda x: x[2] - 0.6,
+        x0=[1, 0, 1],
+        horizon=sj.FreeTime(0.05, 1),
+        control_set=sj.Box(0, 1),
+    )
+    for seed in range(5):
+        solution = sj.solve(problem, seed=seed)
+        assert solution.cost == pytest.approx(-1.01283, abs=1e-5)
+    confirmed(problem, solution)

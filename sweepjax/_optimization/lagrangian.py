@@ -23,7 +23,8 @@ _WEIGHT_FACTOR = 10.0
 _EXPECTED, _STUCK = 0.25, 0.9  # what an update leaves of the violation, if it works and if not
 _SOFT_RAISES = 3  # of the weights, in a stage that only leads the way
 _HOPELESS = 1e6  # a stuck violation whose penalty is this many times the cost's scale
-_MAX_UPDATES = 40
+_PLUNGE = 10.0  # times its scale: a fall of the cost that only broken constraints explain
+_MAX_UPDATES, _GREEDY_TRIES = 40, 4
 
 
 class Demand(NamedTuple):
@@ -102,6 +103,41 @@ def _hopeless(scales: Scales, weights: np.ndarray, violation: _Violation, before
     )
 
 
+def _runs_away(scales: Scales, reached: Reached, goal: Goal) -> bool:
+    """Whether it found no minimum, at a cost far under that of every probe."""
+    plunged = reached.cost < scales.least_cost - _PLUNGE * scales.cost
+    lost = reached.value <= BOTTOMLESS or (plunged and not goal.met(reached.gain, reached.cost))
+    return lost and not reached.code
+
+
+def _minimize(
+    scales: Scales,
+    state: State,
+    optimizer: Optimizer,
+    sub: Subproblem,
+    goal: Goal,
+    last: int,
+) -> Task[tuple[Subproblem, Reached]]:
+    """One minimization, begun again with heavier weights if it runs away from the constraints.
+
+    Far from them the cost may have no minimum. Birgin and Martínez call this greediness.
+    The run may spend evaluations until it has made `last` of them.
+    """
+    memory, controls, horizon = optimizer.memory, state.controls, state.horizon
+    for tries_left in reversed(range(_GREEDY_TRIES)):
+        most = min(goal.evaluations, last - state.evaluations)
+        reached = yield from optimizer.minimize(
+            sub, controls, horizon, goal._replace(evaluations=most)
+        )
+        state.take(reached)
+        may_retry = tries_left and sub.duals.size and state.evaluations < last
+        if not (may_retry and _runs_away(scales, reached, goal)):
+            break
+        state.weights, optimizer.memory = _WEIGHT_FACTOR**2 * state.weights, memory
+        sub = sub._replace(weights=state.weights)
+    return sub, reached
+
+
 def solve_stage(
     structure: Structure,
     scales: Scales,
@@ -111,16 +147,14 @@ def solve_stage(
     demand: Demand,
 ) -> Task[tuple[Solved, Status]]:
     """Minimize until the constraints hold, and keep `state` up to date."""
-    budget, before, raised = demand.budget, math.inf, 0
+    last, before, raised = state.evaluations + demand.budget, math.inf, 0
     for update in range(_MAX_UPDATES):
         sub = sub._replace(duals=state.duals, weights=state.weights)
         # A small violation is worth no step to the cost alone, so an update asks for one.
-        most = min(demand.goal.evaluations, budget)
-        goal = demand.goal._replace(evaluations=most, steps=min(update, 1))
-        reached = yield from optimizer.minimize(sub, state.controls, state.horizon, goal)
-        state.take(reached)
-        budget -= reached.evaluations
-        status, converged = _status(reached, goal, budget), goal.met(reached.gain, reached.cost)
+        goal = demand.goal._replace(steps=min(update, 1))
+        sub, reached = yield from _minimize(scales, state, optimizer, sub, goal, last)
+        status = _status(reached, goal, last - state.evaluations)
+        converged = goal.met(reached.gain, reached.cost)
         if status is not Status.SUCCESS or not (sub.duals.size and (converged or demand.patient)):
             break
         violation = _Violation.of(structure, sub, reached, demand)

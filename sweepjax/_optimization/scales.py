@@ -26,6 +26,7 @@ class Scales:
 
     reach: float  # the share of U's half-width by which controls can sensibly change
     cost: float  # how much the cost changes then
+    least_cost: float  # of the guess and the probes
     flat: bool  # no probe changed the cost
     touched: bool  # some probe met a constraint
     idle: np.ndarray  # which states no probe moved
@@ -159,6 +160,7 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
     return Scales(
         reach=reach,
         cost=(abs(guess.cost) or 1.0) if flat else float(np.ptp(costs)),
+        least_cost=float(costs.min()),
         flat=flat,
         touched=any(path.multipliers.any() for path in paths),
         idle=np.ptp(ends, axis=0) <= COARSE * states[: model.structure.n],
