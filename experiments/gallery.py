@@ -14,6 +14,17 @@ import sweepjax as sj
 ROOT = Path(__file__).parent.parent
 
 
+def pushing(out: Path) -> None:
+    """Animate the two problems that need feedback."""
+    passing = sj.problems.pass_discs()
+    policy = sj.solve(passing, intervals=30).policy
+    # The same set as discs, which draw themselves.
+    discs = passing.replace(constraints=sj.sets.Discs(3, [1.0, 1.0, 2.0]))
+    sj.simulate(discs, policy, tol=1e-4).animate(out / "pass_discs.gif", frames=50, pixels=400)
+    gate = sj.solve(sj.problems.open_gate(), intervals=30)
+    gate.animate(out / "open_gate.gif", frames=50, pixels=440)
+
+
 def main(folder: str | Path = ROOT / "docs" / "images") -> None:
     """Write every picture but those of the benchmarks."""
     out = Path(folder)
@@ -36,6 +47,7 @@ def main(folder: str | Path = ROOT / "docs" / "images") -> None:
     sj.solve(sj.problems.corridor()).plot(
         out / "corridor.png", panels=["states", "contacts", "maximum"]
     )
+    pushing(out)
     receding_horizon.main(str(out / "receding_horizon.png"))
     fit_play.main(str(out / "fit_play.png"))
     crowd = sj.solve(sj.problems.evacuation(people=36), intervals=4, tol=2e-2)

@@ -33,6 +33,7 @@ def animate(
     """See `Trajectory.animate`."""
     frames, seconds = whole("frames", frames, 10_000), positive("seconds", seconds)
     xs, ts = np.asarray(trajectory.xs), np.asarray(trajectory.ts)
+    controls = np.asarray(trajectory.controls)
     scene = Scene(trajectory.context.problem, xs.shape[1], coordinates)
     figure = new_figure(path, 1, 1)
     canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
@@ -51,7 +52,8 @@ def animate(
     images = []
     for t, table in zip(times, forces, strict=True):
         x = trajectory.evaluate(t)
-        artists = scene.draw(ax, t, x)
+        u = controls[min(int(t / ts[-1] * len(controls)), len(controls) - 1)]
+        artists = scene.draw(ax, t, x) + scene.draw_limits(ax, t, x, u)
         places, pushes = table[:, :2], table[:, 2:] / large
         sizes = np.linalg.norm(pushes, axis=1, keepdims=True) + 1e-300
         if scene.crowds:

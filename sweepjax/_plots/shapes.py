@@ -16,6 +16,7 @@ from ..sets._base import at, parts_of
 from .canvas import EDGE, WALL
 
 _PIXELS = 160
+_MOST_LIMITED = 4  # with more points, the lines of their path inequalities would hide them
 
 
 def _params(problem: Problem) -> tuple[Any, ...]:
@@ -31,6 +32,12 @@ def _worst(problem: Problem, parts: list[Any]) -> Callable[..., Any]:
         return jax.numpy.concatenate([system.apply(part, t, x) for part in parts]).max()
 
     return jax.jit(jax.vmap(worst))
+
+
+def _limits(problem: Problem) -> Callable[..., Any]:
+    """The path inequalities, for an array of states."""
+    model = model_of(problem)
+    return jax.jit(jax.vmap(System(model.structure, model.data).path, (None, 0, None)))
 
 
 def _shade(ax: Axes, first: np.ndarray, second: np.ndarray, values: Any) -> list[Any]:
@@ -69,6 +76,7 @@ class Scene:
         self.crowds = [part for part in parts if isinstance(part, Discs | Walls)]
         others = [part for part in parts if not isinstance(part, Discs | Walls)]
         self.worst = _worst(problem, others) if problem and others else None
+        self.limits = _limits(problem) if problem and problem.path_inequalities else None
         count = max((part.count or n // 2 for part in self.crowds), default=1 if n % 2 else n // 2)
         self.points = np.reshape(
             np.arange(2 * count) if coordinates is None else coordinates, (-1, 2)
@@ -93,14 +101,32 @@ class Scene:
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), aspect="equal")
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
 
+    def _moved(self, ax: Axes, x: np.ndarray, point: int) -> tuple[np.ndarray, ...]:
+        """A mesh over the axes, and the states that have this point on it."""
+        spans = ax.get_xlim(), ax.get_ylim()
+        first, second = np.meshgrid(*(np.linspace(*span, _PIXELS) for span in spans))
+        states = np.tile(x, (first.size, 1))
+        states[:, self.points[point]] = np.transpose([first.ravel(), second.ravel()])
+        return first, second, states
+
+    def draw_limits(self, ax: Axes, t: float, x: np.ndarray, u: np.ndarray) -> list[Any]:
+        """Draw dashes where each point would break a path inequality, and return the artists."""
+        artists: list[Any] = []
+        if self.limits is None or len(self.points) > _MOST_LIMITED:
+            return artists
+        for point in range(len(self.points)):
+            first, second, states = self._moved(ax, x, point)
+            for values in np.nan_to_num(self.limits(t, states, u)).T.reshape(-1, *first.shape):
+                if values.min() < 0 < values.max():
+                    style: Any = {"colors": EDGE, "linewidths": 0.8, "linestyles": "dashed"}
+                    artists.append(ax.contour(first, second, values, [0], **style))
+        return artists
+
     def draw(self, ax: Axes, t: float, x: np.ndarray) -> list[Any]:
         """Draw the set at time t, and return the artists."""
         artists: list[Any] = []
         if self.worst is not None:
-            spans = ax.get_xlim(), ax.get_ylim()
-            first, second = np.meshgrid(*(np.linspace(*span, _PIXELS) for span in spans))
-            states = np.tile(x, (first.size, 1))
-            states[:, self.points[0]] = np.transpose([first.ravel(), second.ravel()])
+            first, second, states = self._moved(ax, x, 0)
             artists += _shade(ax, first, second, self.worst(np.full(first.size, t), states))
         for part in self.crowds:
             if isinstance(part, Walls) and self.problem:

@@ -135,7 +135,7 @@ class Trajectory(eqx.Module):
         """Write a GIF of the motion in the plane, with contact forces in red. Returns its path.
 
         Successive pairs of the state are drawn as points. `coordinates` lists other pairs, as in
-        `[(1, 2)]`. `pixels` is the width.
+        `[(1, 2)]`. `pixels` is the width. Dashes show where a point would break a path inequality.
         """
         from .._plots import animate
 
