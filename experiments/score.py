@@ -57,7 +57,10 @@ def score(name: str, index: int) -> Score:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = sj.solve(problem, throw=False, **options)
         again = sj.solve(problem, throw=False, guess=found, **options) if found.optimal else found
-    real = judge(problem, found.policy if found.needs_feedback else found.controls, found.horizon)
+    applied = found.policy if found.needs_feedback else found.controls
+    real = judge(problem, applied, found.horizon)
+    if abs(real.cost - found.cost) > TOL / 2:  # the error may be the judge's own
+        real = judge(problem, applied, found.horizon, steps=2**20)
     scale = max(1.0, abs(real.cost))
     verdict = str(found.status), found.optimal, found.needs_feedback
     checks = abs(found.cost - real.cost) / scale, real.violation, (found.cost - again.cost) / scale

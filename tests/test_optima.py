@@ -78,8 +78,10 @@ def test_an_optimum_on_a_kink_holds_when_solved_again(index):
 
 
 def test_an_end_constraint_is_met_past_moving_obstacles():
-    problem = families.slalom(8)
-    confirmed(problem, sj.solve(problem))
+    for problem in map(families.slalom, (8, 1019)):
+        solution = sj.solve(problem)
+        cost = confirmed(problem, solution)
+        assert sj.solve(problem, guess=solution).cost == pytest.approx(cost, rel=1e-5)
 
 
 def test_a_contact_that_never_comes_about_is_no_optimum():
@@ -177,3 +179,8 @@ def test_a_cost_that_has_no_minimum_without_its_constraint():
         solution = sj.solve(problem, seed=seed)
         assert solution.cost == pytest.approx(-1.01283, abs=1e-5)
     confirmed(problem, solution)
+
+
+def test_a_contact_does_not_hide_the_error_of_the_steps():
+    problem = families.FAMILIES["polytope4"](1012)
+    confirmed(problem, sj.solve(problem))

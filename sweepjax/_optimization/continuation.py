@@ -119,19 +119,21 @@ def _shortfall(run: Run, real: Path) -> float:
 
 
 def _close(run: Run, coarse: Path | None) -> Task[Path]:
-    """Halve the steps of the real path until its cost is sure, or no longer the penalized one."""
+    """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
+
+    On a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
+    halvings in a row must agree.
+    """
     state, fineness, verifier = run.state, run.state.fineness, run.verifier
-    real = yield from run.simulate(run.setup(), True)
+    real, agreed = (yield from run.simulate(run.setup(), True)), 0
     while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / 100:
         coarse = coarse or (yield from run.simulate(run.setup()))
-        if verifier.disagreement(coarse, real) <= 1:
+        agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
+        if agreed > _follows_path(run):
             run.verified = Verified(coarse, real, fineness)
             break
-        fineness /= 4
-        coarse, real = (
-            real,
-            (yield from verifier.simulate(run.setup(), state.sizes, fineness, True)),
-        )
+        coarse, fineness = real, fineness / 4
+        real = yield from verifier.simulate(run.setup(), state.sizes, fineness, True)
     return real
 
 

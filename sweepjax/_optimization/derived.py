@@ -81,12 +81,10 @@ def _data_gradient(
 def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[Sensitivity]:
     """By the envelope theorem: the Lagrangian's derivative with the optimal controls held fixed."""
     assert outcome.solved is not None
-    sub = outcome.solved.sub
-    inputs = (
-        sub._replace(leeway=EXACT, grid=padded_grid(sub.grid.positions)),
-        outcome.controls,
-        outcome.horizon,
-    )
+    sub, multipliers = outcome.solved.sub, outcome.solved.multipliers
+    # With next to no weight, the augmented Lagrangian is the plain one.
+    sub = sub._replace(duals=multipliers, weights=1e-20 * sub.weights, leeway=EXACT)
+    inputs = sub._replace(grid=padded_grid(sub.grid.positions)), outcome.controls, outcome.horizon
     key = "sensitivity", integrator.key, len(outcome.controls), inputs[0].grid.positions.size
     function = functools.partial(_data_gradient, integrator)
     data, x0 = yield from program(model.structure, key, function, inputs).call(inputs)

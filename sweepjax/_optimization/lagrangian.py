@@ -177,8 +177,8 @@ def solve_stage(
 def _solved(structure: Structure, sub: Subproblem, reached: Reached, converged: bool) -> Solved:
     """The record of a stage, without the padding of its grid."""
     grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
-    multipliers = sub.duals
-    if multipliers.size:
+    multipliers = sub.duals if reached.multipliers is None else reached.multipliers
+    if multipliers.size and reached.multipliers is None:
         left = residuals(structure, reached.constraints, sub.duals, sub.weights)
         multipliers = sub.duals + sub.weights * left
     return Solved(sub._replace(grid=grid), reached, converged, multipliers)

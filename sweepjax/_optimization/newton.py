@@ -199,11 +199,8 @@ class NewtonOptimizer:
         point = yield from self._restore(sub, shot, (yield from self._roll(sub, shot)), goal)
         values, stuck = [point.value], False
         while BOTTOMLESS < point.value < math.inf:
-            forced, cost, before = (
-                len(values) <= goal.steps,
-                point.rollout.cost,
-                self.memory.damping,
-            )
+            forced, cost = len(values) <= goal.steps, point.rollout.cost
+            before = self.memory.damping
             step, damping = yield from self._propose(
                 sub, point, goal._replace(steps=forced), before
             )
@@ -217,7 +214,7 @@ class NewtonOptimizer:
                 self.memory = self.memory._replace(states=point.rollout.states, value=point.value)
                 if converged or len(values) == 1:
                     yield from self._remember(sub, point, step, goal)
-                return self._reached(point, step.gain, len(values) - 1)
+                return self._reached(point, step.gain, len(values) - 1, converged)
             point, share = yield from self._search(sub, shot, point, step)
             # If the damping had to be lowered to promise anything, raising it leads nowhere.
             stuck = not share and damping < before
@@ -227,7 +224,7 @@ class NewtonOptimizer:
             if self.observer and share:
                 iterate = point.rollout.controls, point.horizon
                 self.observer(self.evaluations, solving_seconds(), *iterate)
-        return self._reached(point, math.inf, len(values) - 1)
+        return self._reached(point, math.inf, len(values) - 1, False)
 
     def _remember(self, sub: Subproblem, point: _Point, step: Step, goal: Goal) -> Task[None]:
         """Keep the multipliers of the last model, and gains that track its path.
@@ -249,7 +246,7 @@ class NewtonOptimizer:
             step = (yield from self._propose(sub, point, goal._replace(steps=1), 0.0))[0]
         self.memory = self.memory._replace(gains=step.gains)
 
-    def _reached(self, point: _Point, gain: float, iterations: int) -> Reached:
+    def _reached(self, point: _Point, gain: float, iterations: int, converged: bool) -> Reached:
         rollout, n, m = point.rollout, self.structure.n, self.structure.m
         seeds, count = self.memory.seeds, len(rollout.controls)
         weights = np.hstack(
@@ -269,4 +266,5 @@ class NewtonOptimizer:
             adjoints=rollout.adjoints[rollout.adjoints[:, 0] >= 0],
             evaluations=self.evaluations,
             iterations=iterations,
+            multipliers=np.append(seeds.terminal, seeds.witnesses.sum(2)) if converged else None,
         )

@@ -54,6 +54,7 @@ class Reached(NamedTuple):
     adjoints: np.ndarray  # rows of (position, ∂value/∂x)
     evaluations: int
     iterations: int
+    multipliers: np.ndarray | None = None  # those of the model's minimum, if it gives them
 
 
 # Called with the evaluations of this call so far, the clock, the controls and the horizon.

@@ -138,7 +138,7 @@ class Solved(NamedTuple):
     sub: Subproblem
     reached: Reached
     converged: bool
-    multipliers: np.ndarray  # the best estimate, which is the update of those in `sub`
+    multipliers: np.ndarray  # the best estimate: Newton's, or else the update of those in `sub`
 
 
 @dataclasses.dataclass

@@ -34,7 +34,8 @@ LONG_REACH = Opening(level=10.0, barrier=True, cold=True)
 SHORT_REACH = Opening(level=3.2, barrier=False, cold=True)
 WARM = Opening(level=FIRM, barrier=True)
 # A softer stage would round off the kinks that hold an optimum, and let it slide to the next one.
-RESUMED = Opening(level=30 * FIRM, barrier=True)
+# So would light weights, under which it need not be a minimum of the augmented Lagrangian.
+RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED = 0.01
 _RESTARTS = 4
@@ -159,6 +160,17 @@ class _Search:
             return first
         second.settings, second.state.barrier = settings, True
         return second
+
+    def restart(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """If Newton's method stalled, go on once more from a firm level and with fresh weights."""
+        stalled = outcome.success and outcome.gain > self.settings.allowed(outcome.path.cost)
+        if not stalled or outcome.policy is None or self.settings.schedule is not None:
+            return outcome
+        guess = Guess.of(outcome)._replace(policy=outcome.policy)
+        opening = RESUMED._replace(level=FIRM)
+        again = yield from self.solve(self.settings, guess, opening, f"{name}-restart")
+        higher = again.path.cost > outcome.path.cost + self.settings.allowed(outcome.path.cost)
+        return outcome if higher or not again.success else again
 
     def _margin(self) -> float:
         """How much lower a cost must be to count as another basin's."""
@@ -330,6 +342,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
         )
     outcome = yield from _from_guess(runs, name)
     last, outcome = yield from _other_horizons(runs, outcome, name)
+    outcome = yield from last.restart(outcome, name)
     if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
         outcome = yield from last.rescue(outcome, name)
     if settings.schedule is None:
