@@ -10,7 +10,7 @@ import pytest
 
 import sweepjax as sj
 from sweepjax._compile.drivers import vectorized
-from sweepjax._model.structure import model_of
+from sweepjax._model.freezing import model_of
 from sweepjax._optimization.lbfgs_loop import first_descent_program
 
 RUN = "-m", "sweepjax", "run", "grid.toml", "--out", "out", "--no-figures"

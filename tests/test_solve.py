@@ -10,7 +10,7 @@ import pytest
 from reference import judge
 
 import sweepjax as sj
-from sweepjax._model.structure import model_of
+from sweepjax._model.freezing import model_of
 
 LENS = sj.problems.growing_lens()
 

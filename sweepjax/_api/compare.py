@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.freezing import model_of
 from .._model.problem import Problem
-from .._model.structure import model_of
 from .._optimization.optimizer import solving_seconds
 from .._results.files import as_csv, save, write_atomically
 from .._results.solution import Solution
@@ -146,7 +146,7 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> 
     )
     rows = []
     for evaluations, clock, controls, horizon in (iterates[i - 1] for i in kept):
-        path = simulate(model.problem, controls, horizon=horizon, tol=settings.tol, throw=False)
+        path = simulate(model.stated, controls, horizon=horizon, tol=settings.tol, throw=False)
         rows.append((evaluations, clock - began, path.cost if path.success else math.nan))
     rows.append((max(solution.evaluations, 1), solution.seconds, solution.cost))
     return Entry(label, solution, np.array(rows))

@@ -1,15 +1,18 @@
 """The members of a batch, from the batch arguments of `solve_batch`."""
 
-import copy
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._core.arguments import MAX_BATCH, real_array, whole
-from .._model.structure import Model, pack
+from .._model.freezing import pack
+from .._model.frozen import data_of, is_data
+from .._model.functions import with_fields
+from .._model.problem import Problem
+from .._model.structure import Model
 from .._optimization.guess import Guess
 from .options import guess_of
 
@@ -52,7 +55,7 @@ def _columns(template: Any, params: Any) -> dict[int, np.ndarray]:
     columns = {}
     for index, ((path, old), new) in enumerate(zip(paths, given, strict=False)):
         name = "params" + jax.tree_util.keystr(path)
-        if eqx.is_array(old):
+        if is_data(old):
             column = _numbers(name, new)
             if old.shape not in (column.shape, column.shape[1:]):
                 raise ValueError(
@@ -60,9 +63,27 @@ def _columns(template: Any, params: Any) -> dict[int, np.ndarray]:
                     f"share it, got {column.shape}"
                 )
             columns[index] = column
-        elif any(value != old for value in (new if isinstance(new, list) else [new])):
+        elif any(
+            value is not old and np.any(value != old)
+            for value in (new if isinstance(new, list) else [new])
+        ):
             raise ValueError(f"{name} is not a number, so it cannot vary within a batch")
     return columns
+
+
+def able_to_hold(problem: Problem, params: Any) -> Problem:
+    """The problem with real arrays in place of whole ones that cannot hold the batch's params."""
+    if params is None or not isinstance(problem, Problem):
+        return problem
+    leaves, structure = jax.tree.flatten(problem.params)
+    changed = False
+    for index, column in _columns(problem.params, params).items():
+        with np.errstate(invalid="ignore"):
+            if leaves[index].dtype.kind != "f" and np.any(
+                column.astype(leaves[index].dtype) != column
+            ):
+                leaves[index], changed = np.asarray(leaves[index], dtype=float), True
+    return problem.replace(params=jax.tree.unflatten(structure, leaves)) if changed else problem
 
 
 class Members:
@@ -93,11 +114,9 @@ class Members:
                 raise ValueError(f"x0s must have shape (B, {n}), got {self.x0s.shape}")
             sizes["x0s"] = len(self.x0s)
         self.structure: Any
-        self.leaves, self.structure = jax.tree.flatten(base.problem.params)
+        self.leaves, self.structure = jax.tree.flatten(base.params)
         self.columns = {}
-        for index, column in (
-            {} if params is None else _columns(base.problem.params, params)
-        ).items():
+        for index, column in ({} if params is None else _columns(base.params, params)).items():
             if column.ndim > self.leaves[index].ndim:
                 self.columns[index], sizes[f"params (leaf {index})"] = column, len(column)
             else:
@@ -120,7 +139,7 @@ class Members:
     def numbers(self) -> Iterator[Any]:
         """Everything in which the members differ from the base problem."""
         yield from (array for array in (self.gammas, self.x0s) if array is not None)
-        yield from (*self.columns.values(), *filter(eqx.is_array, self.leaves))
+        yield from (*self.columns.values(), *filter(is_data, self.leaves))
         for i in range(1 if self.guesses is None else self.size):
             yield from self.guess(i)
 
@@ -133,13 +152,14 @@ class Members:
 
     def model(self, i: int) -> Model:
         """Member i, which shares the compiled code of the base problem."""
-        problem, leaves = copy.copy(self.base.problem), list(self.leaves)
+        leaves = list(self.leaves)
         for index, column in self.columns.items():
             leaves[index] = np.asarray(column[i], dtype=leaves[index].dtype)
-        object.__setattr__(problem, "params", self.structure.unflatten(leaves))
-        if self.x0s is not None:
-            object.__setattr__(problem, "x0", self.x0s[i])
-        return Model(problem, self.base.structure, pack(problem))
+        changes: dict[str, Any] = {} if self.x0s is None else {"x0": self.x0s[i]}
+        if self.base.params is not None:
+            changes["params"] = data_of(leaves)
+        problem = with_fields(self.base.problem, **changes)
+        return dataclasses.replace(self.base, problem=problem, data=pack(problem))
 
     def guess(self, i: int) -> Guess:
         """The guess of member i."""

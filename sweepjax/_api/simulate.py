@@ -19,9 +19,10 @@ from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from .._integration.march import Path, Setup
 from .._integration.scan import scan_program
+from .._model.freezing import model_of
 from .._model.problem import Problem
-from .._model.structure import Model, Structure, model_of
-from .._results.trajectory import Context, Trajectory, trajectory_of
+from .._model.structure import Model, Structure
+from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
 from ..sets._base import parts_of
 
 # Under jit, `Adaptive` reports about this many nodes.
@@ -139,7 +140,8 @@ def _simulate(
 
         def excess(coarse: Path, fine: Path) -> float:
             states = [np.interp(coarse.positions, fine.positions, x) for x in fine.ys[:, :n].T]
-            apart = np.abs(np.transpose(states) - coarse.ys[:, :n]).max(0) / allowed
+            apart = np.abs(np.transpose(states) - coarse.ys[:, :n]) / allowed
+            apart[:-1][coarse.at_jumps[:-1]] = 0.0
             return max(apart.max(), abs(fine.cost - coarse.cost) / tol / max(1, abs(fine.cost)))
 
         if isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
@@ -208,8 +210,6 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
         cost=scanned.cost,
         controls=scanned.controls,
         code=scanned.code,
-        stored_multipliers=scanned.multipliers,
-        stored_numbers=scanned.numbers,
-        constraint_count=structure.r,
-        context=Context(problem=None if is_traced(model.data) else model.problem),
+        **stated_contacts(structure, scanned.multipliers, scanned.numbers),
+        context=Context(problem=None if is_traced(model.data) else model.stated),
     )

@@ -9,8 +9,9 @@ from .._compile.drivers import run_many
 from .._compile.program import compile_seconds
 from .._core.status import SolveError
 from .._integration.integrators import Integrator
+from .._model.freezing import model_of
 from .._model.problem import Problem
-from .._model.structure import Model, model_of
+from .._model.structure import Model
 from .._optimization.guess import Guess
 from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import Schedule

@@ -19,8 +19,9 @@ from .._core.status import Status
 from .._integration.diagnosis import Verdict
 from .._integration.integrators import Integrator
 from .._integration.march import Path
+from .._model.freezing import model_of
 from .._model.problem import Problem
-from .._model.structure import Model, model_of
+from .._model.structure import Model
 from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import FixedGamma, Schedule
 from .._optimization.search import search
@@ -28,7 +29,7 @@ from .._optimization.starts import next_starts
 from .._results.archive import solutions_from, solutions_to
 from .._results.report import solution_of
 from .._results.solution import Batch, Solution
-from .members import Members
+from .members import Members, able_to_hold
 from .options import checked_settings, subject, warn_if_soft
 from .progress import member_bar
 from .simulate import require_finite_gamma
@@ -77,7 +78,7 @@ def solve_batch(
         vectorize: True runs a chunk in lockstep under vmap; False gives each member to a thread.
             By default only a single CPU device uses threads, since they are faster there.
     """
-    options, model = dict(locals()), model_of(problem)
+    options, model = dict(locals()), model_of(able_to_hold(problem, params))
     settings = checked_settings(model, **options)
     together = len(next_starts(settings, []))
     members = Members(model, settings.intervals, gammas, params, x0s, guesses, guess)
@@ -110,7 +111,7 @@ def solve_batch(
                 if journal and not process_index():
                     journal.write(name, solutions_to(chunk))
             else:
-                chunk = solutions_from(saved, problem)
+                chunk = solutions_from(saved, model.stated)
             solutions += chunk
             advance(len(chunk))
     compiling = compile_seconds() - compiled
@@ -178,6 +179,6 @@ def _solve_chunk(
     solved = [solution_of(*member) for member in zip(models, settings, outcomes, strict=True)]
     if process_count() == 1:
         return solved
-    shares = [solutions_from(share, members.base.problem) for share in gather(solutions_to(solved))]
+    shares = [solutions_from(share, members.base.stated) for share in gather(solutions_to(solved))]
     shares[process_index()] = solved
     return [shares[k % len(shares)][k // len(shares)] for k in range(len(indices))]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.problem import Problem
 from .._model.structure import Structure, System
 from ..sets import Discs
 from .contacts import lengths, nudge, of_pairs, of_part
@@ -37,14 +38,14 @@ class Cone(diffrax.AbstractTerm):
     """
 
     structure: Structure = eqx.field(static=True)
-    data: Array
+    problem: Problem  # unpacked before any loop, which would copy its tables in each step
     penalty: Penalty
     leeway: Leeway = EXACT
 
     @property
     def system(self) -> System:
         """The problem's functions."""
-        return System(self.structure, self.data)
+        return System(self.structure, self.problem)
 
     def multipliers(self, values: Array, cap: float | None = None) -> Array:
         """λ for the values of all r constraints, with γψ cut off at `cap`. Not for a barrier."""

@@ -12,6 +12,8 @@ MAX_INTERVALS = 100_000
 MAX_SUBSTEPS = 1_000_000
 MAX_STEPS = 20_000_000
 MAX_BATCH = 1_000_000
+MAX_STATES, MAX_CONSTRAINTS, MAX_DISCS = 100_000, 20_000_000, 5_000
+MAX_DENSE = 20_000_000  # states × (states + constraints), where a stage solve forms its matrix
 
 
 def is_traced(tree: Any) -> bool:

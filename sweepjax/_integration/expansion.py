@@ -94,7 +94,7 @@ def _expand_implicit(
             change = matvec(slopes[0][index], q - jax.lax.stop_gradient(q))
             return stages.x[index] + change + offsets[index]
 
-        y1 = through_stages(stepper.drift, n, tuple(stretch * span), y, u, solved)
+        y1 = through_stages(stepper.drift, cone, tuple(stretch * span), y, u, solved)
         return y1, jnp.stack(inputs)
 
     def pulled(z: Array) -> tuple[tuple, Array]:

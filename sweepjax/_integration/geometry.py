@@ -74,18 +74,18 @@ class Start:
     def __init__(self, model: Model, local: Local) -> None:
         self.model, self.local = model, local
         self.x0 = np.asarray(model.problem.x0)
-        rounding = _rounding(local, self.x0)
+        rounding, owner = _rounding(local, self.x0), model.structure.owner
         if not np.isfinite(local.values).all():
             index = np.argmin(np.isfinite(local.values))
             raise ValueError(
-                f"constraints[{index}] is {local.values[index]} at t = 0 and x0. "
+                f"constraints[{owner(index)}] is {local.values[index]} at t = 0 and x0. "
                 "Make it finite, with a finite gradient."
             )
         if (local.values > rounding).any():
             worst = int(np.argmax((local.values - rounding) / local.slopes))
             raise ValueError(
-                f"x0 is outside C(0): constraint {worst} is {local.values[worst]:.6g} there, and "
-                "must be <= 0. Move x0 into the set, or check the sign of that constraint."
+                f"x0 is outside C(0): constraint {owner(worst)} is {local.values[worst]:.6g} "
+                "there, and must be <= 0. Move x0 into the set, or check that constraint's sign."
             )
         self.active = np.flatnonzero(local.values >= -rounding)
         self._direction: np.ndarray | None = None
@@ -158,7 +158,7 @@ def emptiness(model: Model, early: float, late: float, x: np.ndarray, size: floa
     structure = model.structure
     if not 0 < structure.r * structure.n <= _JACOBIAN_NUMBERS // 10:
         return None
-    conflict = _conflict(model, late, x, size)
+    conflict = np.unique(structure.owner(_conflict(model, late, x, size)))
     if not conflict.size:
         return None
     while late - early > 1e-7 * late:

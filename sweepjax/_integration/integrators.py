@@ -8,13 +8,14 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._compile.lanes import choose
 from .._contact.cone import Cone
 from .._contact.stage import Stage, solve_stage, with_derivatives
 from .._core.arguments import MAX_SUBSTEPS, positive, whole
 from .._core.status import Status
-from .._model.functions import signature
 
 # ARS(2,2,2) of Ascher, Ruuth and Spiteri (1997): the implicit diagonal, and f's first weight.
 _DIAGONAL = 1 - math.sqrt(0.5)
@@ -26,11 +27,12 @@ class Memory(NamedTuple):
 
     stages: Stage | None  # the two stages, stacked
     force: Array | None  # the cone's velocity at the end of the step
+    multipliers: Array | None  # that make up the force
     code: Array
 
 
 def _explicit_memory(code: Any = 0) -> Memory:
-    return Memory(None, None, jnp.asarray(code, dtype=int))
+    return Memory(None, None, None, jnp.asarray(code, dtype=int))
 
 
 def _runge_kutta(terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Any, Any]:
@@ -102,10 +104,9 @@ class RK4(Integrator):
 
 
 def _split(terms: Any) -> tuple[Any, Cone | None]:
-    """f and the cone, also from inside the wrappers that `diffeqsolve` puts round terms."""
-    inner = getattr(terms, "term", terms)
-    parts = [getattr(part, "term", part) for part in getattr(inner, "terms", ())]
-    return (parts[0], parts[1]) if parts and isinstance(parts[-1], Cone) else (terms, None)
+    """f and the cone, if the terms are a sweeping process's, and else the terms as they are."""
+    parts = jax.tree.leaves(terms, is_leaf=lambda part: isinstance(part, diffrax.ODETerm | Cone))
+    return (parts[0], parts[1]) if parts[1:] and isinstance(parts[1], Cone) else (terms, None)
 
 
 class Implicit(Integrator):
@@ -132,7 +133,8 @@ class Implicit(Integrator):
             return _explicit_memory()
         none = jnp.zeros(cone.structure.n)
         stage = Stage(none, jnp.zeros(cone.structure.rows), cone.no_neighbours())
-        return Memory(jax.tree.map(lambda a: jnp.stack([a, a]), stage), none, jnp.asarray(0, int))
+        stages = jax.tree.map(lambda a: jnp.stack([a, a]), stage)
+        return Memory(stages, none, stage.multipliers, jnp.asarray(0, int))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -141,13 +143,13 @@ class Implicit(Integrator):
         if cone is None:
             return self._result(y0, *_runge_kutta(terms, t0, t1, y0, args), _explicit_memory())
         n, h = cone.structure.n, t1 - t0
-        a = _DIAGONAL * h
+        a, abrupt = _DIAGONAL * h, _is_abrupt(cone, t0, t1, y0)
 
         # The stages are a loop so that the Newton solve is traced and compiled once.
         def stage(carry: tuple, second: Array) -> tuple[tuple, tuple]:
             y, velocity, force, guess, code = carry
             before, velocity = velocity, drift.vf(jnp.where(second, t0 + a, t0), y, args)
-            b = _known_part(second, y0, t1, h, before, velocity, force)
+            b = _known_part(second, y0, h, before, velocity, jnp.where(abrupt, 0.0, force))
             t = jnp.where(second, t1, t0 + a)
             solved, failure = solve_stage(cone, t, b[:n], a, guess._replace(x=b[:n] + a * force))
             x, multipliers = with_derivatives(cone, t, b[:n], a, solved)
@@ -156,6 +158,7 @@ class Implicit(Integrator):
             return carry, (Stage(x, multipliers, solved.near), velocity, force)
 
         last = jax.tree.map(lambda array: array[1], solver_state.stages)
+        last = last._replace(multipliers=solver_state.multipliers)
         start = y0, jnp.zeros_like(y0), solver_state.force, last, jnp.asarray(0, int)
         (y1, _, force, _, code), (stages, velocities, forces) = lax.scan(
             stage, start, jnp.array([False, True])
@@ -164,7 +167,9 @@ class Implicit(Integrator):
         turn = abs(velocities[1] - velocities[0]) + abs(drift.vf(t1, y1, args) - velocities[1])
         kick = abs(forces[1] - forces[0]) + jnp.where(made_jump, 0, abs(forces[0] - start[2]))
         bend = h / 8 * (turn + jnp.pad(kick, (0, y0.size - n)))
-        return self._result(y0, y1, bend, Memory(stages, force, code))
+        # An impulse is no guess for the next step's force.
+        kept = choose(abrupt, solver_state[1:3], (force, stages.multipliers[1]))
+        return self._result(y0, y1, bend, Memory(stages, kept[0], kept[1], code))
 
     def replay(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, memory: Memory) -> Array:
         drift, cone = _split(terms)
@@ -176,7 +181,7 @@ class Implicit(Integrator):
             stage = jax.tree.map(lambda array: array[index], memory.stages)
             return _replay_stage(cone, times[index], b, a, stage)
 
-        return through_stages(drift, cone.structure.n, (t0, t1), y0, args, solved)
+        return through_stages(drift, cone, (t0, t1), y0, args, solved)
 
 
 def stage_times(t0: Array, t1: Array) -> tuple[tuple[Array, Array], Array]:
@@ -186,14 +191,15 @@ def stage_times(t0: Array, t1: Array) -> tuple[tuple[Array, Array], Array]:
 
 
 def through_stages(
-    drift: Any, n: int, span: tuple, y0: Array, args: Any, solved: Callable[[int, Array], Array]
+    drift: Any, cone: Cone, span: tuple, y0: Array, args: Any, solved: Callable[[int, Array], Array]
 ) -> Array:
     """The end of an implicit step, if `solved(index, b)` gives the x of each stage."""
     (t0, t1), (times, a) = span, stage_times(*span)
+    n, abrupt = cone.structure.n, _is_abrupt(cone, t0, t1, y0)
     y, velocity, force = y0, jnp.zeros_like(y0), jnp.zeros(n)
     for index, t in enumerate([t0, times[0]]):
         before, velocity = velocity, drift.vf(t, y, args)
-        b = _known_part(index == 1, y0, t1, t1 - t0, before, velocity, force)
+        b = _known_part(index == 1, y0, t1 - t0, before, velocity, jnp.where(abrupt, 0.0, force))
         x = solved(index, b[:n])
         y, force = jnp.concatenate([x, b[n:]]), (x - b[:n]) / a
     return y
@@ -207,8 +213,28 @@ def _replay_stage(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> Arr
     return with_derivatives(cone, t, b, a, stage)[0]
 
 
+def _is_abrupt(cone: Cone, t0: Array, t1: Array, y0: Array) -> Array:
+    """Whether the set may jump before a step's first stage.
+
+    The second stage must then not carry the first one's force on, or the state would overshoot.
+    """
+    instant = t1 - t0 <= 1e-10 * t1  # steps get this short only at a jump or a switch
+    if "constraints" not in cone.structure.switching:
+        return instant
+    cone, t0, t1, x = lax.stop_gradient((cone, t0, t1, y0[: cone.structure.n]))
+    system = cone.system
+
+    def lurches() -> Array:
+        times = jnp.stack([t0, *stage_times(t0, t1)[0]])
+        before, early, late = jax.vmap(system.constraints, (0, None))(times, x)
+        return (early - before > 2 * _DIAGONAL * jnp.maximum(late - before, 0.0)).any()
+
+    switched = (system.branches(t0) != system.branches(t1)).any()
+    return instant | lax.cond(switched, lurches, lambda: jnp.array(False))
+
+
 def _known_part(
-    second: Any, y0: Array, t1: Array, h: Array, before: Array, velocity: Array, force: Array
+    second: Any, y0: Array, h: Array, before: Array, velocity: Array, force: Array
 ) -> Array:
     """The point b of a stage, from the velocities and the force of the stage before."""
     weights = jnp.where(
@@ -216,8 +242,7 @@ def _known_part(
         jnp.array([_FIRST_WEIGHT, 1 - _FIRST_WEIGHT, 1 - _DIAGONAL]),
         jnp.array([0.0, _DIAGONAL, 0.0]),
     )
-    # Steps get this short only where the set jumps. Carrying that impulse on would overshoot.
-    force = jnp.pad(jnp.where(h > 1e-10 * t1, force, 0.0), (0, y0.size - force.size))
+    force = jnp.pad(force, (0, y0.size - force.size))
     return y0 + h * (weights[0] * before + weights[1] * velocity + weights[2] * force)
 
 
@@ -254,7 +279,8 @@ class Adaptive(Integrator):
 
     @property
     def key(self) -> Hashable:
-        return signature(self)
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *(np.asarray(a).tobytes() if eqx.is_array(a) else a for a in leaves)
 
     def order(self, terms: Any) -> int | None:
         return self.solver.order(terms)
@@ -274,11 +300,11 @@ class Adaptive(Integrator):
         # right but the gradient is NaN, so the field is cut off where no accepted step goes.
         def field(share: Any, y: Array, args: Any) -> Array:
             t = t0 + share * h
-            velocity = drift.vf(t, y, args)
+            change = drift.vf_prod(t, y, args, drift.contr(t0, t1))  # negative, backward in time
             if cone is not None:
                 shaken = y + dither * jnp.sin(1e6 * share + jnp.arange(y.size))
-                velocity = velocity + cone.vf(t, shaken, args, cap=40.0)
-            return jnp.clip(h * velocity, -limit, limit)
+                change = change + h * cone.vf(t, shaken, args, cap=40.0)
+            return jnp.clip(change, -limit, limit)
 
         # Where the force dies within a step, embedded estimates are about 100 times too small.
         rtol = max(self.rtol / 100, min(self.rtol, 1e-13)) if cone else self.rtol

@@ -4,6 +4,7 @@ A step is accepted if its bend is under the tolerance. The bend is of second ord
 scheme's global error, so that error is proportional to the tolerance, and straight lines between
 the nodes are as accurate as the nodes. Contacts that open or close shrink the step until they are
 located, and no step is longer than it takes to reach a constraint that its ends do not show.
+Nor does any reach across a time at which one of the problem's functions changes its formula.
 """
 
 import dataclasses
@@ -22,12 +23,16 @@ from .._core.status import Status
 from .._model.structure import Model, Structure, System
 from .feedback import Policy
 from .geometry import emptiness
-from .integrators import Implicit, Integrator
+from .integrators import Implicit, Integrator, Memory
 from .stepper import Stepper
 
 _RECORD_NUMBERS = 2**13
 _STORED_NUMBERS = 2**27
 _SHORTEST = 5e-11  # of the time so far
+_SAFETY, _FACTORS = (
+    0.85,
+    (0.2, 4.0),
+)  # on the step that the error asks for; its least and most change
 
 
 class Setup(NamedTuple):
@@ -57,6 +62,7 @@ class _Cursor(NamedTuple):
     position: Any
     step: Any
     y: Any
+    fresh: Any = True  # the force may jump here
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +86,12 @@ class Path:
         """Whether it reached the horizon."""
         return self.status is Status.SUCCESS
 
+    @property
+    def at_jumps(self) -> np.ndarray:
+        """Which nodes end one of the shortest steps, across which the state may jump."""
+        short = np.diff(self.positions) < 20 * _SHORTEST * len(self.controls)
+        return np.append(short, False) | np.append(False, short)
+
     def node_states(self, n: int) -> np.ndarray:
         """x at the start of each control interval."""
         return self.ys[np.searchsorted(self.positions, np.arange(len(self.controls))), :n]
@@ -101,66 +113,124 @@ def _allowed(accuracy: Accuracy, travel: Array, n: int) -> Array:
     return accuracy.tolerance * jnp.maximum(accuracy.scales, travel)
 
 
-def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple:
-    data, setup, accuracy, cursor = inputs
-    stepper = Stepper(structure, integrator, data, setup.penalty)
-    system, intervals = stepper.system, setup.controls.shape[0]
-    origin = system.lift(setup.start)
-    memory = stepper.init(origin)
-    contacts = stepper.contacts(jnp.zeros(()), origin, memory)
-    width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
-    records = jnp.zeros((max(_RECORD_NUMBERS // width, 32), width))
+class _Plan(NamedTuple):
+    """The next step to try."""
 
-    def going(cursor: _Cursor, memory: Any) -> Array:
-        return (cursor.position < intervals) & (memory.code == 0)
+    interval: Array
+    target: Array  # the position of its end
+    length: Array
+    shortest: Array
+    cut: Any = False  # a switch made it shorter
+    crossing: Any = False  # it crosses one
 
-    def attempt(carry: tuple) -> tuple:
-        count, cursor, memory, records, controls = carry
-        position, y = cursor.position, cursor.y
-        interval = jnp.minimum(jnp.floor(position), intervals - 1)
+
+class _Carry(NamedTuple):
+    attempts: Array
+    cursor: _Cursor
+    memory: Memory
+    records: Array
+    controls: Array | None  # those that a policy has applied
+
+
+class _March:
+    """The steps of one call of the compiled loop."""
+
+    def __init__(self, stepper: Stepper, setup: Setup, accuracy: Accuracy) -> None:
+        self.stepper, self.system = stepper, stepper.system
+        self.setup, self.accuracy, self.adapts = setup, accuracy, accuracy.tolerance < jnp.inf
+        self.intervals, self.origin = len(setup.controls), stepper.system.lift(setup.start)
+        self.unit = setup.horizon / self.intervals
+        # The paper's penalty has no jump at a switch, but a layer that the steps must resolve.
+        self.rigid = ~setup.penalty.softness.any() | (setup.penalty.barrier > 0)
+
+    def going(self, carry: _Carry) -> Array:
+        return (carry.cursor.position < self.intervals) & (carry.memory.code == 0)
+
+    def _plan(self, cursor: _Cursor) -> _Plan:
+        """Equal steps to the end of the interval, but none across a switch."""
+        position = cursor.position
+        interval = jnp.minimum(jnp.floor(position), self.intervals - 1)
         pieces = jnp.ceil((interval + 1 - position) / cursor.step * (1 - 1e-9) - 1e-4)
         length = (interval + 1 - position) / jnp.maximum(pieces, 1.0)
         target = jnp.where(pieces > 1, position + length, interval + 1)
-        t0, t1 = position * (setup.horizon / intervals), target * (setup.horizon / intervals)
-        index = interval.astype(int)
-        u = read(setup.controls if controls is None else controls, index)
-        if setup.policy is not None:
-            arrived = setup.pinned & (position == interval) & (index > 0)
-            y = jnp.where(arrived, setup.policy.pin(index, y), y)
-            sampled = setup.policy.control(system.control_set, index, y[: structure.n])
-            u = jnp.where(position == interval, sampled, u)
-            controls = write(controls, index, u)
-        shortest = _SHORTEST * (position + 1e-3 * intervals)
-        fresh = (position == interval) | (position == inputs[3].position) | (length < 10 * shortest)
-        y1, bend, new = stepper.step(t0, t1, y, u, memory, fresh)
+        shortest = _SHORTEST * (position + 1e-3 * self.intervals)
+        if not self.stepper.structure.switching:
+            return _Plan(interval, target, length, shortest)
+        width = jnp.where(self.adapts, shortest / 4, jnp.inf)
+        end, crossing = self.stepper.until_switch(position, target, self.unit, width)
+        cut = (end < target) | (crossing & self.adapts)
+        length = jnp.where(cut, end - position, length)
+        return _Plan(interval, end, length, shortest, cut, crossing & self.adapts)
 
-        peaks, bulge = _peaks(system, (t0, t1), (y, y1), u)
-        allowed = _allowed(accuracy, jnp.abs(y - origin), structure.n)
-        reach = stepper.overreach((t0, t1), (y, y1), new, allowed)
+    def _control(self, carry: _Carry, interval: Array) -> tuple[Array, Array, Array | None]:
+        """The y and the u that the step starts with, and the controls applied so far."""
+        setup, index, y = self.setup, interval.astype(int), carry.cursor.y
+        if setup.policy is None:
+            return y, read(setup.controls, index), None
+        arrived = carry.cursor.position == interval
+        y = jnp.where(setup.pinned & arrived & (index > 0), setup.policy.pin(index, y), y)
+        sampled = setup.policy.control(self.system.control_set, index, y[: setup.start.size])
+        u = jnp.where(arrived, sampled, read(carry.controls, index))
+        return y, u, write(carry.controls, index, u)
+
+    def _next_length(self, plan: _Plan, error: Array, accept: Array, before: Array) -> Array:
+        factor = jnp.clip(_SAFETY / jnp.sqrt(error), *_FACTORS)
+        step = jnp.clip(plan.length * factor, plan.shortest / 2, self.accuracy.longest)
+        # The shortest steps are of first order, so their own error would never let them grow.
+        least = jnp.where(plan.cut, before, 8 * plan.shortest)
+        return jnp.where(accept, jnp.maximum(step, least), step)
+
+    def attempt(self, carry: _Carry) -> _Carry:
+        """Try one step, and record it if it is accepted."""
+        stepper, cursor, n = self.stepper, carry.cursor, self.setup.start.size
+        plan, live = self._plan(cursor), self.going(carry)
+        y, u, controls = self._control(carry, plan.interval)
+        ts = cursor.position * self.unit, plan.target * self.unit
+        fresh = (cursor.position == plan.interval) | (plan.length < 10 * plan.shortest)
+        y1, bend, new = stepper.step(*ts, y, u, carry.memory, fresh | cursor.fresh)
+
+        peaks, bulge = _peaks(self.system, ts, (y, y1), u)
+        allowed = _allowed(self.accuracy, jnp.abs(y - self.origin), n)
+        reach = stepper.overreach(ts, (y, y1), new, allowed)
         error = jnp.maximum((jnp.append(bend, bulge) / allowed).max(), reach)
         error = jnp.where((new.code == 0) & (error >= 0), error, jnp.inf)
-        error = jnp.where(accuracy.tolerance < jnp.inf, error, 0.0)
-        retry = (error > 1) & (length > shortest)
+        error = jnp.where(self.adapts, error, 0.0)
+        retry = (error > 1) & (plan.length > plan.shortest)
         retry &= new.code != Status.CONTACT_OVERFLOW.code
         retry &= new.code != Status.BUDGET_EXHAUSTED.code
-        live = going(cursor, memory)
         accept = live & ~retry & (new.code == 0)
-        factor = jnp.clip(0.85 / jnp.sqrt(error), 0.2, 4.0)
-        step = jnp.clip(length * factor, shortest / 2, accuracy.longest)
-        # The shortest steps are of first order, so their own error would never let them grow.
-        step = jnp.where(accept, jnp.maximum(step, 8 * shortest), step)
-        step = jnp.where(live & (retry | accept), step, jnp.where(live, length, cursor.step))
-        row = [jnp.where(accept, target, -1.0)[None], y1, peaks, *stepper.contacts(t1, y1, new)]
-        records = lax.dynamic_update_index_in_dim(records, jnp.concatenate(row), count, 0)
-        cursor = _Cursor(jnp.where(accept, target, position), step, jnp.where(accept, y1, y))
-        return count + 1, cursor, choose(live & ~retry, new, memory), records, controls
+        step = self._next_length(plan, error, accept, cursor.step)
+        step = jnp.where(live & (retry | accept), step, jnp.where(live, plan.length, cursor.step))
 
-    def unfinished(carry: tuple) -> Array:
-        return (carry[0] < len(records)) & (over_lanes(going(*carry[1:3]).astype(int)) > 0)
+        place = jnp.where(accept, plan.target, -1.0)
+        row = jnp.concatenate([place[None], y1, peaks, *stepper.contacts(ts[1], y1, new)])
+        moved = _Cursor(plan.target, step, y1, plan.crossing & self.rigid)
+        return _Carry(
+            carry.attempts + 1,
+            choose(accept, moved, cursor._replace(step=step, y=y)),
+            choose(live & ~retry, new, carry.memory),
+            write(carry.records, carry.attempts, row),
+            controls,
+        )
 
-    first = 0, cursor, memory, records, None if setup.policy is None else setup.controls
-    count, cursor, memory, records, controls = lax.while_loop(unfinished, attempt, first)
-    ends = system.terminal(origin), system.terminal(cursor.y)
+
+def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple:
+    data, setup, accuracy, cursor = inputs
+    stepper = Stepper(structure, integrator, data, setup.penalty)
+    steps, system = _March(stepper, setup, accuracy), stepper.system
+    memory = stepper.init(steps.origin)
+    contacts = stepper.contacts(jnp.zeros(()), steps.origin, memory)
+    width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
+    records = jnp.zeros((max(_RECORD_NUMBERS // width, 32), width))
+
+    def unfinished(carry: _Carry) -> Array:
+        return (carry.attempts < len(records)) & (over_lanes(steps.going(carry).astype(int)) > 0)
+
+    cursor = cursor._replace(fresh=jnp.array(True))  # the last step's force is not handed on
+    applied = None if setup.policy is None else setup.controls
+    first = _Carry(jnp.zeros((), int), cursor, memory, records, applied)
+    count, cursor, memory, records, controls = lax.while_loop(unfinished, steps.attempt, first)
+    ends = system.terminal(steps.origin), system.terminal(cursor.y)
     return cursor, memory.code, system.cost(cursor.y), ends, count, records, controls
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._contact.cone import EXACT, Cone, Leeway
@@ -32,7 +33,7 @@ class Stepper:
         self.structure = structure
         self.integrator = integrator
         self.system = System(structure, data)
-        self.cone = Cone(structure, data, penalty, leeway) if structure.r else None
+        self.cone = Cone(structure, self.system.problem, penalty, leeway) if structure.r else None
         self.drift = drift = diffrax.ODETerm(self.system.drift)
         self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
 
@@ -53,8 +54,8 @@ class Stepper:
         """A step as `passage` looks at it, with no derivatives."""
         near = memory.stages and jax.tree.map(lambda array: array[1], memory.stages.near)
         chord = Chord(jnp.stack(ts), jnp.stack(ys)[:, : self.structure.n])
-        data, near, chord = jax.lax.stop_gradient((self.system.data, near, chord))
-        return System(self.structure, data), near, chord
+        problem, near, chord = jax.lax.stop_gradient((self.system.problem, near, chord))
+        return System(self.structure, problem), near, chord
 
     def overreach(self, ts: tuple, ys: tuple, memory: Memory, allowed: Array) -> Array:
         """Over 1 if the step between these ends, which left `memory`, may skip a contact."""
@@ -63,6 +64,28 @@ class Stepper:
     def crosses(self, ts: tuple, ys: tuple, memory: Memory) -> Array:
         """Whether that step went through an obstacle."""
         return crosses(*self._passage(ts, ys, memory))
+
+    def until_switch(
+        self, start: Array, end: Array, unit: Array, width: Array
+    ) -> tuple[Array, Array]:
+        """Where a step between these positions must end, and whether it crosses a switch.
+
+        A step ends just before the next switch, and one about `width` long then crosses it.
+        """
+        first = self.system.branches(start * unit)
+
+        def switched(position: Array) -> Array:
+            return (self.system.branches(position * unit) != first).any()
+
+        def bisect(bracket: Array) -> Array:
+            middle = bracket.mean()
+            return jnp.where(switched(middle) == np.array([False, True]), middle, bracket)
+
+        past = jnp.where(end - start < 3 * width, end, start + 2 * width)
+        crossing, ahead = jax.vmap(switched)(jnp.stack([past, end]))
+        bracket = jnp.stack([jnp.where(ahead & ~crossing, past, end), end])
+        before = jax.lax.while_loop(lambda b: b[1] - b[0] > width, bisect, bracket)[0]
+        return jnp.where(crossing, past, before), crossing
 
     def contacts(self, t: Array, y: Array, memory: Memory) -> tuple[Array, Array]:
         """The multipliers at the end of a step, and for a crowd which constraints they are of."""

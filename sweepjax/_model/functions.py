@@ -1,18 +1,24 @@
-"""Checks on the functions that a user writes, made by tracing them without compiling."""
+"""The functions that a user writes: traced, checked and frozen."""
 
+import contextlib
+import copy
 import dataclasses
-import functools
 import inspect
+import math
 import types
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import is_traced
+from .._core.arguments import MAX_CONSTRAINTS, whole
+from .._core.blame import users_line
+from ..sets import Discs, Intersection, Polytope, Walls
+from ..sets._shapes import Sphere
+from .frozen import Frozen, data_of, freeze
 
 SIGNATURES = {
     "dynamics": ("t", "x", "u"),
@@ -25,98 +31,41 @@ SIGNATURES = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Checked:
-    """The output length of each function, and the functions that close over traced values."""
-
-    lengths: dict[str, int]
-    closures: tuple[str, ...]
-
-
-class _Identity:
-    """Hashes an unhashable object by its address, and keeps that address taken."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.target is self.target
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = [const for const in code.co_consts if isinstance(const, types.CodeType)]
-    return [*code.co_names, *(name for const in inner for name in _names(const))]
-
-
-def _captured(value: Any, depth: int = 4) -> Hashable:
-    """The numbers that a function reads from outside: its globals, closure and attributes.
-
-    Compiled code holds them as constants, so it must not be reused once they have changed.
-    """
-    if isinstance(value, bool | int | float | str | np.generic):
-        return repr(value)
-    if isinstance(value, np.ndarray):
-        return value.shape, hash(value.tobytes())
-    if isinstance(value, jax.Array):
-        return _Identity(value)
-    if depth == 0 or isinstance(value, type | types.ModuleType):
-        return None
-    inner: list[Any] = []
-    if isinstance(value, types.FunctionType):
-        if "site-packages" in value.__code__.co_filename:
-            return None
-        scope = value.__globals__
-        inner = [scope[name] for name in _names(value.__code__) if name in scope]
-        inner += inspect.getclosurevars(value).nonlocals.values() if value.__closure__ else []
-        return _Identity(value), tuple(_captured(item, depth - 1) for item in inner)
-    if isinstance(value, types.MethodType):
-        inner = [value.__func__, value.__self__]
-    elif isinstance(value, functools.partial):
-        inner = [value.func, value.args, value.keywords]
-    elif isinstance(value, dict):
-        inner = list(value.values())
-    elif isinstance(value, list | tuple):
-        inner = list(value)
-    elif dataclasses.is_dataclass(value) or type(value).__module__ in ("__main__", "types"):
-        inner = list(getattr(value, "__dict__", {}).values())
-    return tuple(_captured(item, depth - 1) for item in inner[:1000])
-
-
-def signature(tree: Any) -> Hashable:
-    """What compiled code depends on: everything in a pytree but the values of its arrays."""
-
-    def describe(leaf: Any) -> Hashable:
-        if eqx.is_array(leaf):
-            return leaf.shape, leaf.dtype
-        return leaf if isinstance(leaf, Hashable) else _Identity(leaf), _captured(leaf)
-
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(describe(leaf) for leaf in leaves)
-
-
-def _explain(name: str, error: Exception, n: int, m: int) -> Exception:
+def _cause(error: Exception, n: int, m: int, with_params: bool) -> str:
+    wants_integer = isinstance(error, jax.errors.TracerIntegerConversionError)
+    if with_params and (wants_integer or "must have integer" in str(error)):
+        return (
+            "needs a whole number where it has a real one. Python's numbers in params become real "
+            "arrays: give an index as np.array(1), and keep a count or a shape out of params."
+        )
     if isinstance(error, jax.errors.TracerBoolConversionError):
-        return TypeError(
-            f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value. "
-            "Use jnp.where, jnp.maximum or jnp.minimum from jax.numpy."
+        return (
+            "uses a Python `if`, `and`, `or`, `max` or `min` on a traced value. Use jnp.where, "
+            "jnp.maximum or jnp.minimum from jax.numpy, and give a corner as several constraints."
         )
     if isinstance(error, jax.errors.TracerArrayConversionError):
-        return TypeError(
-            f"{name} calls NumPy on a traced value. Use jax.numpy (jnp) in place of numpy."
-        )
+        return "calls NumPy on a traced value. Use jax.numpy (jnp) in place of numpy."
     if isinstance(error, jax.errors.JAXTypeError):
-        return TypeError(
-            f"{name} turns a traced value into a Python number, as `math`, float() and int() do. "
+        return (
+            "turns a traced value into a Python number, as `math`, float() and int() do. "
             "Use jax.numpy (jnp) in place of math."
         )
-    kind = TypeError if isinstance(error, TypeError) else ValueError
-    return kind(
-        f"{name} failed on x of shape ({n},), as in x0, and u of shape ({m},), as in control_set: "
+    return (
+        f"failed on x of shape ({n},), as in x0, and u of shape ({m},), as in control_set: "
         f"{type(error).__name__}: {error}"
     )
+
+
+@contextlib.contextmanager
+def _explained(name: str, n: int, m: int, params: Any) -> Iterator[None]:
+    """Say what to change about an error in a user's function, and where."""
+    try:
+        yield
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{name} {_cause(error, n, m, params is not None)}{users_line(error)}"
+        ) from error
 
 
 def _check_call(name: str, function: Any, with_params: bool) -> None:
@@ -142,60 +91,104 @@ def _check_indices(name: str, function: Callable[..., Any], arguments: list[Any]
         if "out of bounds" in str(error):
             raise ValueError(
                 f"{name} reads past the end of an array ({error}). "
-                "Check the lengths of x0 and control_set."
+                f"Check the lengths of x0 and control_set.{users_line(error)}"
             ) from None
     except Exception:
         return  # It needs JAX arrays, as x.at[...] does.
 
 
-def _trace(name: str, function: Any, n: int, m: int, params: Any) -> tuple[int, bool]:
-    extra = () if params is None else (params,)
-    _check_call(name, function, bool(extra))
-    shapes = {"t": (), "x": (n,), "u": (m,)}
-    arguments = [np.ones(shapes[argument]) for argument in SIGNATURES[name]]
-
-    def call(*values: Any) -> Any:
-        output = function(*values)
-        if output is None:
-            raise TypeError("it returned None; is a `return` missing?")
-        return jnp.asarray(output)
-
-    try:
-        jaxpr, output, _ = eqx.filter_make_jaxpr(call)(*arguments, *extra)
-    except Exception as error:
-        raise _explain(name, error, n, m) from error
-    shape, size = output.shape, int(np.prod(output.shape))
-    if output.dtype.kind not in "fiu":
-        raise TypeError(
-            f"{name} must return real numbers, got {output.dtype}. Write a <= b as a - b."
-        )
+def _check_output(name: str, shape: tuple[int, ...], dtype: Any, n: int) -> None:
+    size = whole(f"the length of {name}", math.prod(shape), MAX_CONSTRAINTS, least=0)
+    if dtype.kind not in "fiu":
+        raise TypeError(f"{name} must return real numbers, got {dtype}. Write a <= b as a - b.")
     if name == "dynamics" and shape != (n,) and not (n == 1 and shape == ()):
         raise ValueError(f"dynamics must return shape ({n},), like x0, got {shape}")
     if name.endswith("cost") and size != 1:
         raise ValueError(f"{name} must return a scalar, got shape {shape}; sum its terms")
     if len(shape) > 1 and size != max(shape):
         raise ValueError(f"{name} must return a scalar or a vector, got shape {shape}; ravel it")
-    if isinstance(function, types.FunctionType):
-        _check_indices(name, function, [*arguments, *extra])
-    return size, is_traced(jaxpr.consts)
 
 
-_checked: dict[Hashable, Checked] = {}
+def _shapes(name: str, n: int, m: int) -> list[tuple[int, ...]]:
+    return [{"t": (), "x": (n,), "u": (m,)}[argument] for argument in SIGNATURES[name]]
 
 
-def check_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> Checked:
-    """Trace every function once and check what it returns."""
-    key = signature((functions, params)), n, m
-    if key in _checked:
-        return _checked[key]
-    lengths, closures = dict.fromkeys(functions, 0), []
+def _is_ready_set(part: Any) -> bool:
+    """Whether only its fields can hold a user's code."""
+    own = type(part).__module__.startswith(Intersection.__module__.rpartition(".")[0] + ".")
+    return own and isinstance(part, Intersection | Discs | Walls | Polytope | Sphere)
+
+
+def _replaced(name: str, part: Any, change: Callable[[str, Any, str], Any]) -> Any:
+    """The argument `name` with change(name, function, its arguments) for each user's function."""
+    if name != "constraints" or not _is_ready_set(part):
+        return change(name, part, "".join(SIGNATURES[name]))
+    if isinstance(part, Intersection):
+        changes: Any = {"parts": tuple(_replaced(name, one, change) for one in part.parts)}
+    else:
+        fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+        changes = {
+            key: change(name, value, "t") for key, value in fields.items() if callable(value)
+        }
+    return with_fields(part, **changes) if changes else part
+
+
+def with_fields(module: Any, **changes: Any) -> Any:
+    """A copy of an immutable object with some fields changed, and nothing checked."""
+    changed = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> dict[str, Any]:
+    """A problem's functions as they compute now, by argument name. A ready set stays one."""
+    calls = []
+
+    def collect(name: str, function: Any, arguments: str) -> None:
+        def call(*values: Any) -> jax.Array:
+            with _explained(name, n, m, params):
+                if (output := function(*values)) is None:
+                    raise TypeError("it returned None; is a `return` missing?")
+                array = output if isinstance(output, jax.Array) else jnp.asarray(output)
+            if arguments != "t":
+                _check_output(name, array.shape, array.dtype, n)
+            return array
+
+        calls.append((call, arguments))
+
     for name, function in functions.items():
-        if function is not None or name == "dynamics":
-            lengths[name], closes = _trace(name, function, n, m, params)
-            closures += [name] * closes
-    result = Checked(lengths, tuple(closures))
-    if not closures:
-        if len(_checked) >= 256:
-            _checked.clear()
-        _checked[key] = result
-    return result
+        _replaced(name, function, collect)
+    frozen = iter(freeze(calls, n, m, params))
+    return {name: _replaced(name, f, lambda *_: next(frozen)) for name, f in functions.items()}
+
+
+def output_length(name: str, function: Any, n: int, m: int, params: Any) -> int:
+    """The length of what a frozen function or set returns. `params` are the frozen ones."""
+    if isinstance(function, Frozen):
+        return math.prod(function.graph.types[function.graph.result][0])
+    extra = [] if params is None else [params]
+    with _explained(name, n, m, params):
+        output = jax.eval_shape(lambda t, x: function(t, x, *extra), 0.0, np.ones(n))
+    _check_output(name, output.shape, output.dtype, n)
+    return output.size
+
+
+# The uses in which each function has passed its checks. Entry points still trace it at each call.
+_passed: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
+
+
+def check_function(name: str, function: Any, n: int, m: int, params: Any) -> None:
+    """Raise if a function cannot serve as the argument `name`."""
+    plain = isinstance(function, types.FunctionType)
+    shapes = tuple((array.shape, array.dtype) for array in data_of(params))
+    use = name, n, m, jax.tree.structure(params), shapes
+    if plain and use in _passed.get(function, ()):
+        return
+    _check_call(name, function, params is not None)
+    frozen = frozen_functions({name: function}, n, m, params)[name]
+    output_length(name, frozen, n, m, None if params is None else data_of(params))
+    if plain:
+        extra = [] if params is None else [params]
+        _check_indices(name, function, [*map(np.ones, _shapes(name, n, m)), *extra])
+        _passed.setdefault(function, set()).add(use)

@@ -16,9 +16,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arguments import is_traced, positive, real_array, vector
+from .._core.arguments import MAX_STATES, is_traced, positive, real_array, vector, whole
 from .controls import ControlSet
-from .functions import SIGNATURES, check_functions
+from .functions import SIGNATURES, check_function
 
 Function = Callable[..., Any]
 
@@ -169,7 +169,10 @@ class Problem(eqx.Module):
             raise TypeError(
                 f"constants must be sj.Constants(M=, eta=, M_psi=), got {self.constants!r}"
             )
-        check_functions(self.functions, self.state_size, self.control_size, self.params)
+        whole("the length of x0", self.state_size, MAX_STATES)
+        for name, function in self.functions.items():
+            if function is not None or name == "dynamics":
+                check_function(name, function, self.state_size, self.control_size, self.params)
 
     @property
     def functions(self) -> dict[str, Any]:

@@ -1,31 +1,21 @@
 """A problem split for compilation: a `Structure` that is compiled in, and a vector of numbers."""
 
-import copy
 import dataclasses
 import functools
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import is_traced
-from .._core.runtime import require_float64
-from ..sets import Discs
 from ..sets._base import parts_of
 from .controls import ControlSet, NoControl
-from .functions import SIGNATURES, check_functions, signature
+from .frozen import Frozen
+from .functions import with_fields
 from .problem import Problem
-
-# From this many discs on, neighbour lists beat the dense Newton solve.
-_SPARSE_FROM = 10
-# Touching equal discs have three pairs a disc; the rest is for pairs that are merely near.
-_PAIRS_PER_DISC = 5
+from .switches import branches
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,13 +23,15 @@ class Structure:
     """Everything about a problem but its numbers. Problems that share it share compiled code."""
 
     treedef: Any
-    leaves: list[Any]  # arrays are replaced by their shape and dtype
+    leaves: list[jax.ShapeDtypeStruct]
     n: int
     m: int
     lengths: dict[str, int]
     part_lengths: tuple[int, ...]
     crowd: int | None  # which part of the constraints uses neighbour lists
     capacity: int  # how many pairs a neighbour list holds
+    owners: np.ndarray  # see `owner`; empty unless a corner was split into its smooth pieces
+    switching: frozenset[str]  # the functions that change their formula at certain times
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -72,6 +64,20 @@ class Structure:
         """The same with neighbour lists twice as long."""
         return dataclasses.replace(self, capacity=min(2 * self.capacity, self.pairs), programs={})
 
+    def release(self) -> None:
+        """Let go of the compiled code. JAX's own caches may hold on to the structure itself."""
+        self.programs.clear()
+        if "grown" in vars(self):
+            self.grown.release()
+
+    def owner(self, rows: Any) -> Any:
+        """The user's numbers of these constraints. r, an unused row's, becomes their count."""
+        if not self.owners.size:
+            return rows
+        return (np if isinstance(rows, np.ndarray | np.integer | int) else jnp).take(
+            self.owners, rows
+        )
+
     def for_all(self, array: Any) -> Any:
         """One of a `Penalty`'s arrays, with an entry for each of the r constraints."""
         if self.crowd is None:
@@ -84,23 +90,17 @@ class Structure:
         """The problem with the numbers in `data`."""
         leaves, start = [], 0
         for leaf in self.leaves:
-            if isinstance(leaf, jax.ShapeDtypeStruct):
-                leaves.append(
-                    data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype)
-                )
-                start += leaf.size
-            else:
-                leaves.append(leaf)
+            leaves.append(data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
+            start += leaf.size
         return jax.tree.unflatten(self.treedef, leaves)
 
 
 class System:
     """A problem's functions inside compiled code, with params bound and outputs as vectors."""
 
-    def __init__(self, structure: Structure, data: Array) -> None:
+    def __init__(self, structure: Structure, data: Array | Problem) -> None:
         self.structure = structure
-        self.data = data
-        self.problem = structure.unpack(data)
+        self.problem = data if isinstance(data, Problem) else structure.unpack(data)
         self.params = () if self.problem.params is None else (self.problem.params,)
         self.control_set: ControlSet = self.problem.control_set or NoControl()
         self.parts = parts_of(self.problem.constraints)
@@ -137,102 +137,39 @@ class System:
         functions = self.problem.terminal_equalities, self.problem.terminal_inequalities
         return jnp.concatenate([self.apply(f, y[: self.structure.n]) for f in functions])
 
+    def branches(self, t: Any) -> Array:
+        """A vector that changes whenever one of the functions changes its formula."""
+        functions = [getattr(self.problem, name) for name in sorted(self.structure.switching)]
+        found = [branches(one, t, self.params) for one in frozen_within(functions)]
+        return jnp.concatenate([part for parts in found for part in parts])
+
     def lift(self, x: Array) -> Array:
         """y at time 0."""
         return jnp.pad(x, (0, self.structure.width - self.structure.n))
 
 
+def frozen_within(tree: Any) -> list[Frozen]:
+    """The frozen functions in a problem, or in a part of one."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
+    return [leaf for leaf in leaves if isinstance(leaf, Frozen)]
+
+
 @dataclasses.dataclass
 class Model:
-    """A checked problem, ready to be handed to compiled code."""
+    """A frozen problem, ready to be handed to compiled code."""
 
-    problem: Problem
+    problem: Problem  # its params are the tuple of their arrays, and its corners are split
     structure: Structure
     data: Any
+    constraints: Any = None  # frozen, but as the user stated them
+    params: Any = None  # as the user gave them
+
+    @property
+    def stated(self) -> Problem:
+        """The frozen problem with the user's own constraints."""
+        same = self.constraints is self.problem.constraints
+        return self.problem if same else with_fields(self.problem, constraints=self.constraints)
 
     def grow(self) -> None:
         """Go on with longer neighbour lists."""
         self.structure = self.structure.grown
-
-
-def _hoist_closures(problem: Problem, names: tuple[str, ...]) -> Problem:
-    """Make the traced values that functions close over into leaves of the problem."""
-    shapes = {"t": (), "x": (problem.state_size,), "u": (problem.control_size,)}
-    params = () if problem.params is None else (problem.params,)
-    hoisted = copy.copy(problem)
-    for name in names:
-        function = getattr(problem, name)
-        examples = [jnp.zeros(shapes[argument]) for argument in SIGNATURES[name]]
-        converted = eqx.filter_closure_convert(
-            lambda *values, function=function: jnp.asarray(function(*values, *params)), *examples
-        )
-        object.__setattr__(hoisted, name, _Hoisted(converted, len(examples)))
-    return hoisted
-
-
-class _Hoisted(eqx.Module):
-    function: Callable[..., Any]
-    arity: int = eqx.field(static=True)
-
-    def __call__(self, *values: Any) -> Any:
-        return self.function(*(jnp.asarray(v).astype(np.float64) for v in values[: self.arity]))
-
-
-def _build(problem: Problem, lengths: dict[str, int]) -> Structure:
-    leaves, treedef = jax.tree.flatten(problem)
-    leaves = [jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves]
-    n, m = problem.state_size, problem.control_size
-    parts = parts_of(problem.constraints)
-    part_lengths = (lengths["constraints"],) * len(parts)
-    if len(parts) > 1:
-        part_lengths = tuple(
-            check_functions({"constraints": part}, n, m, problem.params).lengths["constraints"]
-            for part in parts
-        )
-    for index, part in enumerate(parts):
-        if not isinstance(part, Discs) or part.count < 2:
-            continue
-        if part.count >= _SPARSE_FROM if part.sparse is None else part.sparse:
-            capacity = min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
-            return Structure(treedef, leaves, n, m, lengths, part_lengths, index, capacity)
-    return Structure(treedef, leaves, n, m, lengths, part_lengths, None, 0)
-
-
-_structures: OrderedDict[Hashable, Structure] = OrderedDict()
-_lock = threading.Lock()
-
-
-def pack(problem: Problem) -> Any:
-    """All the numbers of a problem as one vector."""
-    arrays = [leaf for leaf in jax.tree.leaves(problem) if eqx.is_array(leaf)]
-    if is_traced(arrays):
-        return jnp.concatenate([jnp.ravel(array).astype(float) for array in arrays])
-    return np.concatenate([np.asarray(array, dtype=float) for array in arrays], axis=None)
-
-
-def model_of(problem: Problem) -> Model:
-    """Check a problem and split it, reusing the structure of any earlier one like it."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an sj.Problem, got {problem!r}")
-    require_float64()
-    # `eqx.tree_at` goes round the constructor, so its conversions may be missing.
-    loose = any(isinstance(leaf, int | float) for leaf in jax.tree.leaves(problem))
-    if loose or not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem.x0)):
-        problem = problem.replace()
-    key = signature(problem)
-    with _lock:
-        structure = _structures.get(key)
-        if structure is not None:
-            _structures.move_to_end(key)
-    if structure is None:
-        n, m = problem.state_size, problem.control_size
-        checked = check_functions(problem.functions, n, m, problem.params)
-        if checked.closures:
-            problem = _hoist_closures(problem, checked.closures)
-            return Model(problem, _build(problem, checked.lengths), pack(problem))
-        structure = _build(problem, checked.lengths)
-        with _lock:
-            structure = _structures.setdefault(key, structure)
-            if len(_structures) > 32:  # bounds the memory that compiled programs hold
-                _structures.popitem(last=False)
-    return Model(problem, structure, pack(problem))

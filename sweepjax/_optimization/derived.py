@@ -14,6 +14,7 @@ from .._integration.accuracy import follow
 from .._integration.integrators import Integrator
 from .._integration.march import Path, Setup
 from .._model.controls import NoControl
+from .._model.frozen import with_data
 from .._model.structure import Model, Structure
 from .newton import NewtonOptimizer, obstacle
 from .objective import Variables, evaluate, padded_grid
@@ -88,5 +89,5 @@ def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[
     key = "sensitivity", integrator.key, len(outcome.controls), inputs[0].grid.positions.size
     function = functools.partial(_data_gradient, integrator)
     data, x0 = yield from program(model.structure, key, function, inputs).call(inputs)
-    params = model.structure.unpack(data).params
+    params = with_data(model.params, model.structure.unpack(data).params or ())
     return Sensitivity(jax.tree.map(np.array, eqx.filter(params, eqx.is_inexact_array)), x0.copy())

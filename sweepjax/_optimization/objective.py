@@ -26,6 +26,9 @@ from .._model.structure import Structure
 
 # Each followed component adds a row to the backward pass.
 _MOST_FOLLOWED = 8
+_INSTANT = (
+    1e-9  # of the horizon: a step this short crosses a switch, and says nothing of the others
+)
 
 
 class Subproblem(NamedTuple):
@@ -258,6 +261,7 @@ def graded(positions: np.ndarray, longest: float, growth: float) -> np.ndarray:
     A step may exceed another by `growth` times the distance between them.
     """
     lengths, middles = np.diff(positions), (positions[1:] + positions[:-1]) / 2
+    lengths = np.where(lengths > _INSTANT * positions[-1], lengths, np.inf)
     ahead = np.minimum.accumulate(lengths - growth * middles)
     behind = np.minimum.accumulate((lengths + growth * middles)[::-1])[::-1]
     owners = np.arange(lengths.size)

@@ -1,16 +1,17 @@
 """Pictures of the set C(t): what lies outside it is grey."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 
 from .._model.problem import Problem
-from .._model.structure import System, model_of
 from ..sets import Discs, Walls
 from ..sets._base import at, parts_of
 from .canvas import EDGE, WALL
@@ -23,21 +24,24 @@ def _params(problem: Problem) -> tuple[Any, ...]:
     return () if problem.params is None else (problem.params,)
 
 
+def _values(problem: Problem, function: Any, *arguments: Any) -> Any:
+    """What one of a problem's functions or sets gives, as a vector."""
+    return jnp.asarray(function(*arguments, *_params(problem)), dtype=float).ravel()
+
+
 def _worst(problem: Problem, parts: list[Any]) -> Callable[..., Any]:
     """max ψ over some parts, for arrays of times and states."""
-    model = model_of(problem)
-    system = System(model.structure, model.data)
 
     def worst(t: Any, x: Any) -> Any:
-        return jax.numpy.concatenate([system.apply(part, t, x) for part in parts]).max()
+        return jnp.concatenate([_values(problem, part, t, x) for part in parts]).max()
 
     return jax.jit(jax.vmap(worst))
 
 
 def _limits(problem: Problem) -> Callable[..., Any]:
     """The path inequalities, for an array of states."""
-    model = model_of(problem)
-    return jax.jit(jax.vmap(System(model.structure, model.data).path, (None, 0, None)))
+    values = functools.partial(_values, problem, problem.path_inequalities)
+    return jax.jit(jax.vmap(values, (None, 0, None)))
 
 
 def _shade(ax: Axes, first: np.ndarray, second: np.ndarray, values: Any) -> list[Any]:
@@ -72,7 +76,8 @@ class Scene:
         if n < 2:
             raise ValueError("a picture in the plane needs a state with at least two coordinates")
         self.problem = problem
-        parts = parts_of(problem.constraints) if problem else ()
+        self.parts = parts = parts_of(problem.constraints) if problem else ()
+        self.ends: list[int] = []  # of each part's rows, once forces are drawn
         self.crowds = [part for part in parts if isinstance(part, Discs | Walls)]
         others = [part for part in parts if not isinstance(part, Discs | Walls)]
         self.worst = _worst(problem, others) if problem and others else None
@@ -149,10 +154,13 @@ class Scene:
         """Each acting constraint's push on each point, as rows (x, y, push x, push y)."""
         if self.problem is None or not rows.size:
             return np.zeros((0, 4))
-        system = System((model := model_of(self.problem)).structure, model.data)
-        ends = [0, *itertools.accumulate(model.structure.part_lengths)]
+        functions = [functools.partial(_values, self.problem, part, t) for part in self.parts]
+        if not self.ends:
+            lengths = (jax.eval_shape(function, x).size for function in functions)
+            self.ends = [0, *itertools.accumulate(lengths)]
         found = []
-        for part, start, end in zip(system.parts, ends, ends[1:], strict=False):
+        for index, part in enumerate(self.parts):
+            start, end = self.ends[index : index + 2]
             own = (rows >= start) & (rows < end)
             if own.any() and isinstance(part, Discs):
                 first, second = (side[rows[own] - start] for side in np.triu_indices(part.count, 1))
@@ -164,13 +172,9 @@ class Scene:
                     np.hstack([centres[second], -pushes]),
                 ]
             elif own.any():
-                gradients = np.asarray(_jacobian(system.apply, part, t, x))[rows[own] - start]
+                gradients = np.asarray(jax.jacfwd(functions[index])(x))[rows[own] - start]
                 pushes = -amounts[own, None, None] * gradients[:, self.points]
                 places = np.broadcast_to(x[self.points], pushes.shape)
                 found.append(np.concatenate([places, pushes], axis=2).reshape(-1, 4))
         table = np.concatenate(found)
         return table[table[:, 2:].any(1)]
-
-
-def _jacobian(apply: Callable[..., Any], part: Any, t: float, x: np.ndarray) -> Any:
-    return jax.jacfwd(lambda x: apply(part, t, x))(x)

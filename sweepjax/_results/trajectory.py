@@ -12,7 +12,7 @@ from .._core.arguments import is_traced
 from .._core.status import Status
 from .._integration.march import Path
 from .._model.problem import Problem
-from .._model.structure import Model
+from .._model.structure import Model, Structure
 
 
 class Context:
@@ -27,6 +27,12 @@ class Context:
 
     def __hash__(self) -> int:
         return 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Context, (self.message,)  # a frozen problem cannot be pickled
+
+    def __deepcopy__(self, memo: Any) -> "Context":
+        return self
 
 
 class Trajectory(eqx.Module):
@@ -58,12 +64,13 @@ class Trajectory(eqx.Module):
             return self.stored_multipliers
         if is_traced(self.stored_multipliers) or self.stored_multipliers.ndim > 2:
             spread = jnp.vectorize(
-                lambda at, values: jnp.zeros(self.constraint_count).at[at].set(values, mode="drop"),
+                lambda at, values: jnp.zeros(self.constraint_count).at[at].add(values, mode="drop"),
                 signature="(k),(k)->(r)",
             )
             return spread(self.stored_numbers, self.stored_multipliers)
         full = np.zeros((len(self.ts), self.constraint_count + 1))
-        np.put_along_axis(full, np.asarray(self.stored_numbers), self.stored_multipliers, axis=1)
+        places = np.arange(len(full))[:, None], np.asarray(self.stored_numbers)
+        np.add.at(full, places, self.stored_multipliers)
         return full[:, :-1]
 
     @property
@@ -171,8 +178,16 @@ def trajectory_of(
         cost=path.cost if path.ok else np.nan,
         controls=path.controls,
         code=status.code,
-        stored_multipliers=path.multipliers,
-        stored_numbers=path.numbers,
-        constraint_count=model.structure.r,
-        context=Context(message, model.problem),
+        **stated_contacts(model.structure, path.multipliers, path.numbers),
+        context=Context(message, model.stated),
     )
+
+
+def stated_contacts(structure: Structure, multipliers: Any, numbers: Any) -> dict[str, Any]:
+    """A trajectory's fields for the user's own constraints. The pieces of a corner add up."""
+    count = int(structure.owner(structure.r))
+    if numbers.size:
+        numbers = structure.owner(numbers)
+    elif structure.owners.size:
+        multipliers = multipliers @ (structure.owners[:-1, None] == np.arange(count))
+    return {"stored_multipliers": multipliers, "stored_numbers": numbers, "constraint_count": count}

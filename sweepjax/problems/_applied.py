@@ -8,10 +8,8 @@ from jax import Array
 
 from .._model.controls import Box
 from .._model.problem import FreeTime, Problem
-from ._ready import ready
 
 
-@ready
 def corridor() -> Problem:
     """Two people in a corridor walk to the exit; the faster one catches up and pushes."""
     return Problem(
@@ -25,7 +23,6 @@ def corridor() -> Problem:
     )
 
 
-@ready
 def marine_vehicles() -> Problem:
     """Two vessels reach a port soon and keep apart (from nosnoc's examples; N = 25)."""
     speeds = np.array([100.0, 100.0, 60.0, 60.0]) / math.sqrt(2)
@@ -44,7 +41,6 @@ def _miss(x: Array) -> Array:
     return (x[2] - 1.0) ** 2 + (x[3] - 0.5) ** 2
 
 
-@ready
 def push_ball() -> Problem:
     """One disc pushes another to a target (from nosnoc's examples; N = 30)."""
     return Problem(
@@ -58,7 +54,6 @@ def push_ball() -> Problem:
     )
 
 
-@ready
 def ellipse_detour() -> Problem:
     """Drift round an ellipse to a point on its far side (from nosnoc's examples)."""
     return Problem(

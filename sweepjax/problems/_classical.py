@@ -7,14 +7,12 @@ from jax import Array
 
 from .._model.controls import Box
 from .._model.problem import FreeTime, Problem
-from ._ready import ready
 
 
 def _double_integrator(t: Any, x: Array, u: Array) -> Array:
     return jnp.array([x[1], u[0]])
 
 
-@ready
 def van_der_pol() -> Problem:
     """Damp a Van der Pol oscillator (from CTDirect.jl's tests)."""
     return Problem(
@@ -26,7 +24,6 @@ def van_der_pol() -> Problem:
     )
 
 
-@ready
 def minimum_time() -> Problem:
     """Move a mass a unit distance, from rest to rest, in the least time."""
     return Problem(
@@ -39,7 +36,6 @@ def minimum_time() -> Problem:
     )
 
 
-@ready
 def bryson_denham() -> Problem:
     """Turn a mass round with the least effort, short of a limit (Bryson and Denham)."""
     return Problem(
@@ -53,7 +49,6 @@ def bryson_denham() -> Problem:
     )
 
 
-@ready
 def narrow_time() -> Problem:
     """`minimum_time` with the horizon held between 1 and 3."""
     return minimum_time().replace(horizon=FreeTime(1.0, 3.0))
@@ -64,7 +59,6 @@ def _bead(t: Any, x: Array, u: Array) -> Array:
     return jnp.array([speed * jnp.sin(angle), -speed * jnp.cos(angle), 9.80665 * jnp.cos(angle)])
 
 
-@ready
 def brachistochrone() -> Problem:
     """Shape the wire down which a bead slides to a point soonest (data from Dymos)."""
     return Problem(
@@ -87,7 +81,6 @@ def _cart_and_pole(t: Any, x: Array, u: Array) -> Array:
     return jnp.array([speed, spin, forward, turning])
 
 
-@ready
 def cart_pole() -> Problem:
     """Swing up a pole on a cart with the least effort (data from Kelly, 2017)."""
     return Problem(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import positive, whole
+from .._core.arguments import MAX_DISCS, positive, whole
 from .._model.controls import Box
 from .._model.problem import Problem
 from ..sets import Discs, Walls
@@ -49,7 +49,7 @@ def evacuation(people: int = 30, door: float = 0.8, seed: int = 0) -> Problem:
 
     The discs have diameters near 1 and start in a square. `door` is a share of its side.
     """
-    people, door = whole("people", people), positive("door", door)
+    people, door = whole("people", people, MAX_DISCS), positive("door", door)
     rows = math.ceil(math.sqrt(people))
     side = _SPACING * max(rows, 4)
     column, row = np.divmod(np.arange(people), rows)

@@ -10,12 +10,10 @@ from jax import Array
 
 from .._model.controls import Box
 from .._model.problem import Constants, Problem
-from ._ready import ready
 
 LENS_SWITCH = 3 * math.log(1 + math.sqrt(2))
 
 
-@ready
 def moving_interval() -> Problem:
     """Move right inside an interval whose end accelerates (Nour, Example 1)."""
     return Problem(
@@ -34,7 +32,6 @@ def _lens(t: Any, x: Array) -> Array:
     return (x[0] + jnp.array([-4.0, 4.0])) ** 2 + x[1] ** 2 + x[2] ** 2 - 16 - edge**2
 
 
-@ready
 def growing_lens() -> Problem:
     """Slide along the edge of a lens, then leave it for a target (Nour, Example 2)."""
     return Problem(

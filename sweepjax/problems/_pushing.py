@@ -9,7 +9,6 @@ from jax import Array
 from .._model.controls import Box
 from .._model.problem import Problem
 from ..sets import Discs, HalfSpace
-from ._ready import ready
 
 _EFFORT = 1e-4
 
@@ -23,7 +22,6 @@ def _squared(x: Array, goal: list[float]) -> Array:
     return jnp.sum((x - np.array(goal)) ** 2)
 
 
-@ready
 def distant_push() -> Problem:
     """A disc must cross open ground before it can push a ball at all (N = 30)."""
     home, goal = [-5.0, 5.0], [0.0, 4.0]
@@ -38,7 +36,6 @@ def distant_push() -> Problem:
     )
 
 
-@ready
 def pass_discs() -> Problem:
     """Two discs, each kept to its own side, pass a ball to a goal between them (N = 30)."""
     homes, goal = [-10.0, 0.0, 10.0, 0.0], [0.0, 10.0]
@@ -61,7 +58,6 @@ def _clear_of_gate(t: Any, x: Array, u: Array) -> Array:
     return jnp.concatenate([gate + 1 - centres[1:, 1], dome, centres[:, 1] - 5])
 
 
-@ready
 def open_gate() -> Problem:
     """One disc presses a gate down, so that another can push a ball under a dome (N = 30)."""
     homes, goal = [-10.0, 3.0, -10.0, 0.0], [-7.0, 3.0]

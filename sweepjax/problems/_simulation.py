@@ -5,10 +5,8 @@ import math
 import jax.numpy as jnp
 
 from .._model.problem import Problem
-from ._ready import ready
 
 
-@ready
 def half_plane() -> Problem:
     """A rotation that meets a floor, slides and leaves it (from nosnoc's test suite)."""
     return Problem(
@@ -19,7 +17,6 @@ def half_plane() -> Problem:
     )
 
 
-@ready
 def play_operator() -> Problem:
     """Hysteresis: a point at rest, dragged by an interval of half-width 1 around 2 sin t."""
     return Problem(
@@ -30,7 +27,6 @@ def play_operator() -> Problem:
     )
 
 
-@ready
 def annulus() -> Problem:
     """An inward spiral held on the inner circle of a ring, which is not convex."""
     return Problem(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import whole
+from .._core.arguments import MAX_DISCS, whole
 from ._base import Set, at, moving, moving_length, norm
 
 
@@ -36,7 +36,7 @@ class Discs(Set):
     def __init__(
         self, count: int, radius: Any, *, sparse: bool | None = None, capacity: int | None = None
     ) -> None:
-        self.count = whole("Discs count", count)
+        self.count = whole("Discs count", count, MAX_DISCS)
         self.radius = moving_length("Discs radius", radius)
         self.sparse = sparse
         self.capacity = None if capacity is None else whole("Discs capacity", capacity)
