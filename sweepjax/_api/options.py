@@ -1,19 +1,21 @@
 """Checks on the options that `solve` and `solve_batch` share."""
 
 import hashlib
+import re
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from .._core.arguments import MAX_INTERVALS, is_traced, positive, whole
+from .._model.freezing import digest
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.guess import Guess, checked_guess
 from .._optimization.nelder_mead import NelderMead
 from .._optimization.newton import Newton, obstacle
+from .._optimization.optax_loop import fingerprint, is_optax
 from .._optimization.records import Settings
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
@@ -34,11 +36,13 @@ def _checked_starts(starts: Any) -> int | None:
 
 def _check_optimizer(model: Model, settings: Settings) -> None:
     optimizer = settings.optimizer
-    if not isinstance(optimizer, optax.GradientTransformation | NelderMead | Newton | None):
+    if not (is_optax(optimizer) or isinstance(optimizer, NelderMead | Newton | None)):
         raise TypeError(
             "optimizer must be None, an optax optimizer such as optax.adam(0.05), sj.Newton() or "
             f"sj.NelderMead(), got {optimizer!r}"
         )
+    if is_optax(optimizer):
+        fingerprint(optimizer)  # it raises if the optimizer cannot take a step
     if not isinstance(settings.finish, bool | np.bool_):
         raise TypeError(f"finish must be True or False, got {settings.finish!r}")
     why = obstacle(model.structure, settings.integrator, settings.intervals)
@@ -100,15 +104,16 @@ def warn_if_soft(problem: Problem, gamma: float) -> None:
 
 
 def subject(model: Model, settings: Settings, *more: Any) -> str:
-    """A digest of the numbers and options of a computation, for its journal."""
+    """A digest of the problem and the options of a computation, for its journal."""
     kind = settings.optimizer
-    optimizer = "optax" if isinstance(kind, optax.GradientTransformation) else kind
+    optimizer = fingerprint(kind) if is_optax(kind) else kind
     options = settings.intervals, settings.tol, settings.schedule, settings.integrator, optimizer
     others = settings.finish, settings.max_evaluations, settings.starts, settings.seed
-    digest = hashlib.sha256(repr((options, others)).encode())
-    for array in jax.tree.leaves((model.data, more)):
-        digest.update(np.asarray(array, dtype=float).tobytes())
-    return digest.hexdigest()
+    text = re.sub(r" at 0x\w+", "", repr((digest(model), options, others)))
+    hashed = hashlib.sha256(text.encode())
+    for array in jax.tree.leaves(more):
+        hashed.update(np.asarray(array, dtype=float).tobytes())
+    return hashed.hexdigest()
 
 
 def guess_of(problem: Problem, guess: Any, intervals: int) -> Guess:

@@ -14,6 +14,7 @@ from .._core.arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, rea
 from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
 from .._integration.diagnosis import Verdict, inaccuracy, review
+from .._integration.events import outpaced
 from .._integration.feedback import Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
@@ -66,6 +67,8 @@ def simulate(
         require_finite_gamma(model, integrator, gamma)
     penalty = Penalty.uniform(gamma, model.structure.penalties)
     setup = Setup(penalty, model.problem.x0, controls, horizon, policy)
+    if integrator.substeps and "constraints" in model.structure.switching:
+        _warn_if_outpaced(model, integrator.substeps * len(controls), horizon)
     if is_traced((model.data, setup)):
         return _simulate_traced(model, integrator, setup)
 
@@ -77,6 +80,23 @@ def simulate(
     elif status is not Status.SUCCESS and throw:
         raise SolveError(status, message, trajectory=trajectory)
     return trajectory
+
+
+def _warn_if_outpaced(model: Model, steps: int, horizon: Any) -> None:
+    def warn(found: Any) -> None:
+        if found:
+            text = (
+                f"the set changes course more than once within one of the {steps:,} steps, so a "
+                "contact may be skipped. Use more substeps, or sj.Implicit()."
+            )
+            warnings.warn(text, RuntimeWarning, stacklevel=4)
+
+    inputs = model.data, horizon
+    if is_traced(inputs):
+        jax.debug.callback(warn, outpaced(model.structure, steps, *jax.lax.stop_gradient(inputs)))
+    else:
+        with jax.core.eval_context():
+            warn(outpaced(model.structure, steps, *inputs))
 
 
 def checked_integrator(integrator: Any, intervals: int) -> Integrator:

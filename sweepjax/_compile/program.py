@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.runtime import local_devices
 from .._model.structure import Structure
 
 Result = TypeVar("Result")
@@ -59,6 +60,17 @@ _clock = _Clock()
 def compile_seconds() -> float:
     """How long this process has spent tracing programs and waiting for the compiler."""
     return _clock.total
+
+
+def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
+    """The options only gain speed, so an XLA that no longer knows them goes without."""
+    with jax.enable_x64(True):
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            if not options:
+                raise
+            return lowered.compile()
 
 
 class _Layout:
@@ -126,8 +138,8 @@ class Program:
             with _clock, _tracing:
                 if key not in self._variants:
                     lowered = lower() if lower else self._lowered
-                    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-                    self._variants[key] = _compilers.submit(lowered.compile, options)
+                    options = _CPU_OPTIONS if local_devices()[0].platform == "cpu" else None
+                    self._variants[key] = _compilers.submit(_compile, lowered, options)
         return self._variants[key]
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
@@ -178,6 +190,11 @@ def program(structure: Structure, key: Hashable, function: Any, example: Any) ->
 
 def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
     """Drive one task to its end, unless `stop` is set first."""
+    with jax.enable_x64(True):  # other threads, and later calls, do not share the caller's setting
+        return _run(task, stop)
+
+
+def _run(task: Task[Result], stop: threading.Event | None) -> Result:
     reply = None
     try:
         while not (stop and stop.is_set()):

@@ -19,6 +19,7 @@ from .contacts import lengths, nudge
 from .neighbours import Neighbours
 
 _ROUNDING = 1e-12  # of the state's size
+_DEEPER = 10.0  # than its ends, which a soft penalty may let into the obstacle
 
 
 class Chord(NamedTuple):
@@ -131,5 +132,6 @@ def crosses(system: System, near: Neighbours | None, chord: Chord) -> Array:
         # rate is 0.
         shares = jnp.array([last - first - falling, rising]) / (rising - falling)
         peaks = jax.vmap(lambda share, own=own: own.psi(*chord.at(share)))(jnp.clip(shares, 0, 1))
-        found |= suspects[row] & (peaks[:, row].max() > jnp.maximum(own.values[:, row].max(), 0.0))
+        ends = jnp.maximum(own.values[:, row].max(), 0.0)
+        found |= suspects[row] & (peaks[:, row].max() > _DEEPER * ends)
     return found

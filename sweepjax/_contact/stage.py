@@ -9,12 +9,13 @@ of b onto C(t). Derivatives come from the implicit function theorem.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.derivatives import implicit
 from .._core.status import Status
 from .cone import Cone
 from .contacts import nudge
@@ -93,32 +94,30 @@ def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple
     return Stage(last.x, jnp.maximum(last.mu, 0.0) / a, last.near), code
 
 
-@jax.custom_jvp
 def with_derivatives(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> tuple[Array, Array]:
     """The x and multipliers of a solved stage, as differentiable functions of its data."""
-    return stage.x, stage.multipliers
+    return implicit(_tangents, (stage.x, stage.multipliers), (cone, t, b, a, stage.near))
 
 
-@with_derivatives.defjvp
-def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    cone, t, b, a, stage = primals
-    x, multipliers = with_derivatives(*primals)
+def _tangents(solution: tuple, inputs: tuple, differentiate: Any) -> tuple[Array, Array]:
+    (x, multipliers), (cone, t, _, a, near) = solution, inputs
     mu = a * multipliers
     log_mu = jnp.log(jnp.where(mu > 0, mu, 1.0))
 
-    def equations(cone: Cone, t: Array, b: Array, a: Array) -> tuple[Array, Array]:
-        reaction, values = cone.reaction(t, x, mu, stage.near)
-        return b - reaction, values - cone.row_penalty.values(log_mu - jnp.log(a))
+    def equations(inputs: tuple) -> tuple[Array, Array, Array]:
+        cone, t, b, a, _ = inputs
+        reaction, values = cone.reaction(t, x, mu, near)
+        return b - reaction, values - cone.row_penalty.values(log_mu - jnp.log(a)), a
 
-    _, (force, gap) = jax.jvp(equations, (cone, t, b, a), tangents[:4])
+    force, gap, da = differentiate(equations)
     listed = jnp.arange(mu.size) < cone.structure.capacity
-    bending = mu if stage.near is None else jnp.where(listed, cone.leeway.buckling * mu, mu)
-    _, slopes, system = cone.linearize(t, x, bending, stage.near)
+    bending = mu if near is None else jnp.where(listed, cone.leeway.buckling * mu, mu)
+    _, slopes, system = cone.linearize(t, x, bending, near)
     widths = cone.row_penalty.widths(log_mu - jnp.log(a)) / slopes
     dx, change = solve_stage_system(
         system, mu * slopes, widths, (force, gap / slopes), _REGULARIZATION, transposable=True
     )
-    return (x, multipliers), (dx, (change / slopes - multipliers * tangents[3]) / a)
+    return dx, (change / slopes - multipliers * da) / a
 
 
 def stage_jacobians(cone: Cone, t: Array, a: Array, stage: Stage, size: int) -> tuple[Array, Array]:

@@ -1,11 +1,13 @@
 """Every process-wide JAX setting that sweepjax makes."""
 
+import contextlib
 import os
+import sys
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
-from jax._src import xla_bridge
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -26,14 +28,25 @@ def with_fast_loops(flags: str) -> str:
     return f"{head}{found}{quote}{_LOOP_SETTING}{separator}{tail[len(quote) :]}"
 
 
+def _has_started() -> bool:
+    """Whether JAX has made its devices. It has no public way to ask; in doubt, it has not."""
+    ask = getattr(sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", None)
+    return bool(ask and ask())
+
+
+def _set_if_known(option: str, value: bool) -> None:
+    with contextlib.suppress(AttributeError):
+        jax.config.update(option, value)
+
+
 def configure() -> None:
     """Switch on float64 and fast CPU loops; warn if JAX started too early for either."""
     flags = os.environ.get("XLA_FLAGS", "")
     losses = []
-    if not xla_bridge.backends_are_initialized():
+    if not _has_started():
         # Handing each call to another thread takes longer than a whole small simulation.
         if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
-            jax.config.update("jax_cpu_enable_async_dispatch", False)
+            _set_if_known("jax_cpu_enable_async_dispatch", False)
         # XLA reads a value that is not a flag as the path of a file, which cannot be added to.
         if flags.strip()[:1] in ("", "-"):
             os.environ["XLA_FLAGS"] = with_fast_loops(flags)
@@ -66,7 +79,7 @@ def use_device(device: str) -> None:
     """Make `device` ("auto", "cpu" or "gpu") the one that JAX computes on."""
     if device == "auto":
         return
-    if device == "cpu" and not xla_bridge.backends_are_initialized():
+    if device == "cpu" and not _has_started():
         jax.config.update("jax_platforms", "cpu")
     try:
         first = jax.local_devices(backend=device)[0]
@@ -84,9 +97,24 @@ def local_devices() -> list[jax.Device]:
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
+def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """Which of the visible GPUs a Slurm task takes, or None to leave that to JAX.
+
+    JAX takes the one with the task's number on its node. That leaves GPUs idle if the task is alone
+    there, and is none at all if Slurm shows each task only its own.
+    """
+    visible = [name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
+    tasks, nodes = (environment.get(f"SLURM_STEP_NUM_{what}") for what in ("TASKS", "NODES"))
+    if not (tasks and visible) or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    bound = "SLURM_GPUS_PER_TASK" in environment or len(visible) == 1
+    return list(range(len(visible))) if bound or tasks == nodes else None
+
+
 def join_cluster(coordinator: str | None, processes: int | None, process: int | None) -> None:
     """Join other processes through `jax.distributed`; JAX reads what is None from Slurm or MPI."""
-    jax.distributed.initialize(coordinator, processes, process)
+    _set_if_known("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    jax.distributed.initialize(coordinator, processes, process, own_gpus(os.environ))
 
 
 def use_compilation_cache() -> None:

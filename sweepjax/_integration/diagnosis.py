@@ -60,7 +60,8 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> T
         return Verdict(
             path.status,
             f"the Newton solve of a step failed at t = {t:.6g}. Check that each constraint is "
-            "smooth, with a nonzero gradient on its boundary"
+            "smooth, with a nonzero gradient on its boundary. Give a corner as several "
+            "constraints, as in jnp.array([a, b]) for the larger of a and b"
             + (", or use more substeps." if integrator.substeps else "."),
         )
     return Verdict(
@@ -162,6 +163,14 @@ def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Ta
         return (yield from explain(model, integrator, setup, path))
     if isinstance(integrator, RK4) and model.structure.r:
         verdict = yield from check_stability(model, integrator, setup, path)
-        if verdict is not None:
+        if verdict is not None and not (
+            verdict.status is Status.SUCCESS and path.crossed < math.inf
+        ):
             return verdict
+    if path.crossed < math.inf:
+        return Verdict(
+            Status.INACCURATE,
+            f"the step from t = {path.crossed / len(setup.controls) * setup.horizon:.6g} is so "
+            "long that it went through an obstacle. Use more substeps, or sj.Implicit().",
+        )
     return check_nonempty(model, setup, path)

@@ -229,7 +229,7 @@ def _is_abrupt(cone: Cone, t0: Array, t1: Array, y0: Array) -> Array:
         before, early, late = jax.vmap(system.constraints, (0, None))(times, x)
         return (early - before > 2 * _DIAGONAL * jnp.maximum(late - before, 0.0)).any()
 
-    switched = (system.branches(t0) != system.branches(t1)).any()
+    switched = jnp.not_equal(*(system.branches(t, ["constraints"]) for t in (t0, t1))).any()
     return instant | lax.cond(switched, lurches, lambda: jnp.array(False))
 
 

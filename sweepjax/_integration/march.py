@@ -9,6 +9,7 @@ Nor does any reach across a time at which one of the problem's functions changes
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from .._contact.penalty import Penalty
 from .._core.arguments import MAX_STEPS
 from .._core.status import Status
 from .._model.structure import Model, Structure, System
+from .events import until_switch
 from .feedback import Policy
 from .geometry import emptiness
 from .integrators import Implicit, Integrator, Memory
@@ -28,7 +30,10 @@ from .stepper import Stepper
 
 _RECORD_NUMBERS = 2**13
 _STORED_NUMBERS = 2**27
+_REJECTED, _FAILED = -1.0, -2.0  # stand for the position in the record of a step that was not taken
 _SHORTEST = 5e-11  # of the time so far
+_SUSPICIOUS = 2**15  # steps under a penalty, after which the set is checked for emptiness
+_MANY_FAILURES, _FAILING_SHARE = 2000, 0.02  # stage solves, and as a share of the steps
 _SAFETY, _FACTORS = (
     0.85,
     (0.2, 4.0),
@@ -63,6 +68,7 @@ class _Cursor(NamedTuple):
     step: Any
     y: Any
     fresh: Any = True  # the force may jump here
+    crossed: Any = np.inf  # where a fixed step first went through an obstacle
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +86,7 @@ class Path:
     initial: np.ndarray  # the same at the start
     status: Status
     attempted: float  # the position that the last step tried to reach
+    crossed: float = math.inf  # where a fixed step first went through an obstacle
 
     @property
     def ok(self) -> bool:
@@ -138,6 +145,7 @@ class _March:
     def __init__(self, stepper: Stepper, setup: Setup, accuracy: Accuracy) -> None:
         self.stepper, self.system = stepper, stepper.system
         self.setup, self.accuracy, self.adapts = setup, accuracy, accuracy.tolerance < jnp.inf
+        self.fixed = bool(stepper.integrator.substeps)  # it never adapts
         self.intervals, self.origin = len(setup.controls), stepper.system.lift(setup.start)
         self.unit = setup.horizon / self.intervals
         # The paper's penalty has no jump at a switch, but a layer that the steps must resolve.
@@ -154,10 +162,12 @@ class _March:
         length = (interval + 1 - position) / jnp.maximum(pieces, 1.0)
         target = jnp.where(pieces > 1, position + length, interval + 1)
         shortest = _SHORTEST * (position + 1e-3 * self.intervals)
-        if not self.stepper.structure.switching:
+        if self.fixed or not self.stepper.structure.switching:
             return _Plan(interval, target, length, shortest)
         width = jnp.where(self.adapts, shortest / 4, jnp.inf)
-        end, crossing = self.stepper.until_switch(position, target, self.unit, width)
+        end, crossing = until_switch(
+            lambda p: self.system.branches(p * self.unit), position, target, width
+        )
         cut = (end < target) | (crossing & self.adapts)
         length = jnp.where(cut, end - position, length)
         return _Plan(interval, end, length, shortest, cut, crossing & self.adapts)
@@ -191,7 +201,12 @@ class _March:
 
         peaks, bulge = _peaks(self.system, ts, (y, y1), u)
         allowed = _allowed(self.accuracy, jnp.abs(y - self.origin), n)
-        reach = stepper.overreach(ts, (y, y1), new, allowed)
+        reach, crossed = jnp.zeros(()), cursor.crossed
+        if self.fixed:
+            through = stepper.crosses(ts, (y, y1), new)
+            crossed = jnp.minimum(crossed, jnp.where(through, cursor.position, jnp.inf))
+        else:
+            reach = stepper.overreach(ts, (y, y1), new, allowed)
         error = jnp.maximum((jnp.append(bend, bulge) / allowed).max(), reach)
         error = jnp.where((new.code == 0) & (error >= 0), error, jnp.inf)
         error = jnp.where(self.adapts, error, 0.0)
@@ -202,9 +217,10 @@ class _March:
         step = self._next_length(plan, error, accept, cursor.step)
         step = jnp.where(live & (retry | accept), step, jnp.where(live, plan.length, cursor.step))
 
-        place = jnp.where(accept, plan.target, -1.0)
+        failed = live & (new.code == Status.NEWTON_FAILED.code)
+        place = jnp.where(accept, plan.target, jnp.where(failed, _FAILED, _REJECTED))
         row = jnp.concatenate([place[None], y1, peaks, *stepper.contacts(ts[1], y1, new)])
-        moved = _Cursor(plan.target, step, y1, plan.crossing & self.rigid)
+        moved = _Cursor(plan.target, step, y1, plan.crossing & self.rigid, crossed)
         return _Carry(
             carry.attempts + 1,
             choose(accept, moved, cursor._replace(step=step, y=y)),
@@ -250,7 +266,13 @@ def step_budget(structure: Structure) -> int:
 def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program:
     """The compiled loop behind `march`."""
     structure = model.structure
-    key = "march", integrator.key, len(setup.controls), setup.policy is None
+    key = (
+        "march",
+        integrator.key,
+        not integrator.substeps,
+        len(setup.controls),
+        setup.policy is None,
+    )
     if key in structure.programs:
         return structure.programs[key]
     cursor = _Cursor(0.0, 0.0, np.zeros(structure.width))
@@ -258,34 +280,45 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     return program(structure, key, functools.partial(_march, integrator), example)
 
 
+class _Watch:
+    """Sees early that a simulation will not get through."""
+
+    def __init__(self, model: Model, setup: Setup) -> None:
+        self.model, self.setup, self.steps, self.failures = model, setup, 0, 0
+        self.suspicious = _SUSPICIOUS if setup.penalty.softness.any() else np.inf
+
+    def status(self, cursor: _Cursor, records: np.ndarray) -> Status:
+        """SUCCESS if it may go on after these further records."""
+        structure, setup = self.model.structure, self.setup
+        self.steps += int((records[:, 0] > 0).sum())
+        self.failures += int((records[:, 0] == _FAILED).sum())
+        # A penalty in an empty set only rattles, on ever shorter steps.
+        if self.steps > self.suspicious:
+            self.suspicious, x = 4 * self.steps, cursor.y[: structure.n]
+            t = cursor.position / len(setup.controls) * setup.horizon
+            if emptiness(self.model, t, t, x, float(np.abs(x).max()) or 1.0):
+                return Status.EMPTY_SET
+        # So does a state at the corner of a constraint that is not smooth.
+        if self.failures > max(_MANY_FAILURES, _FAILING_SHARE * self.steps):
+            return Status.NEWTON_FAILED
+        return Status.BUDGET_EXHAUSTED if self.steps > step_budget(structure) else Status.SUCCESS
+
+
 def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy) -> Task[Path]:
     """Simulate to the horizon, or as far as possible. Neighbour lists grow as needed."""
-    structure = model.structure
-    loop = march_program(model, integrator, setup)
+    structure, loop = model.structure, march_program(model, integrator, setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
-    cursor, blocks, steps = _Cursor(0.0, float(accuracy.longest), y0), [], 0
-    suspicious = 2**15 if setup.penalty.softness.any() else np.inf
-    while True:
+    cursor, blocks, watch = _Cursor(0.0, float(accuracy.longest), y0), [], _Watch(model, setup)
+    status = Status.SUCCESS
+    while status is Status.SUCCESS and cursor.position < len(setup.controls):
         cursor, code, cost, (initial, terminal), count, records, applied = yield from loop.call(
             (model.data, setup, accuracy, cursor)
         )
         setup = setup if applied is None else setup._replace(controls=applied.copy())
-        records = records[:count]
+        records, status = records[:count], Status.from_code(code)
         blocks.append(records[records[:, 0] > 0])
-        steps += len(blocks[-1])
-        status = Status.from_code(code)
-        if status is not Status.SUCCESS or cursor.position >= len(setup.controls):
-            break
-        # A penalty in an empty set only rattles, on ever shorter steps.
-        if steps > suspicious:
-            suspicious, t = 4 * steps, cursor.position / len(setup.controls) * setup.horizon
-            x = cursor.y[: structure.n]
-            if emptiness(model, t, t, x, float(np.abs(x).max()) or 1.0):
-                status = Status.EMPTY_SET
-                break
-        if steps > step_budget(structure):
-            status = Status.BUDGET_EXHAUSTED
-            break
+        if status is Status.SUCCESS and cursor.position < len(setup.controls):
+            status = watch.status(cursor, records)
     if status is Status.CONTACT_OVERFLOW and structure.capacity < structure.pairs:
         model.grow()
         return (yield from march(model, integrator, setup, accuracy))
@@ -297,7 +330,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     listed = structure.crowd is not None and isinstance(integrator, Implicit)
     last = first + (structure.rows if listed else structure.r)
     peaks = table[1:, 1 + y0.size : first]
-    if status is Status.SUCCESS and not np.isfinite(cost + terminal.sum() + peaks.sum()):
+    if status is Status.SUCCESS and not math.isfinite(cost + terminal.sum() + peaks.sum()):
         status = Status.NOT_FINITE
     return Path(
         controls=setup.controls,
@@ -311,4 +344,5 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         initial=initial.copy(),
         status=status,
         attempted=float(cursor.position + cursor.step),
+        crossed=float(cursor.crossed),
     )

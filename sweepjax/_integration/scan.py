@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compile.lanes import choose
-from .._model.structure import Structure
+from .._contact.contacts import nudge
+from .._core.status import Status
+from .._model.problem import Problem
+from .._model.structure import Structure, System
 from .integrators import Integrator
 from .march import Setup
 from .stepper import Stepper
@@ -17,6 +20,7 @@ from .stepper import Stepper
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
 # low, so that the time of a gradient is proportional to its steps.
 _CHECKPOINT_FROM = 32
+_OUTSIDE = 1e-6  # of its size: a start this near the set is only projected onto it
 
 
 class Scanned(NamedTuple):
@@ -39,6 +43,17 @@ def scan_program(structure: Structure, integrator: Integrator, substeps: int) ->
     return structure.programs[key]
 
 
+def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
+    """The checks on T, γ and x0 that raise an error where the numbers are known."""
+    valid = (setup.horizon > 0) & (setup.horizon < jnp.inf) & (setup.penalty.softness >= 0).all()
+    if not structure.r:
+        return valid
+    system, x0 = System(structure, problem), setup.start
+    worst, normal = jax.value_and_grad(lambda x: system.constraints(0.0, x).max())(nudge(x0))
+    size = jnp.maximum(jnp.abs(x0).max(), 1e-3)
+    return valid & ((worst <= 0) | (worst <= _OUTSIDE * size * jnp.linalg.norm(normal)))
+
+
 def _scan(
     structure: Structure, integrator: Integrator, substeps: int, data: Array, setup: Setup
 ) -> Scanned:
@@ -58,12 +73,16 @@ def _scan(
         # Steps that pad the last block repeat the last real one, and are dropped.
         t0 = length * jnp.minimum(k, steps - 1)
         y1, _, new = stepper.step(t0, t0 + length, y, u, memory)
-        new = new._replace(code=jnp.where(memory.code == 0, new.code, memory.code))
+        through = stepper.crosses((t0, t0 + length), (y, y1), new) & (new.code == 0)
+        code = jnp.where(through, Status.INACCURATE.code, new.code)
+        new = new._replace(code=jnp.where(memory.code == 0, code, memory.code))
         outputs = y1[: structure.n], *stepper.contacts(t0 + length, y1, new)
         return choose(k < steps, (y1, new, held), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
-    carry = y0, stepper.init(y0), None if setup.policy is None else setup.controls[0]
+    valid = _is_valid(*lax.stop_gradient((stepper.system.problem, setup)), structure)
+    memory = stepper.init(y0)._replace(code=jnp.where(valid, 0, Status.INVALID_INPUT.code))
+    carry = y0, memory, None if setup.policy is None else setup.controls[0]
     if steps < _CHECKPOINT_FROM:
         controls = jnp.repeat(setup.controls, substeps, axis=0)
         (y, memory, _), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))

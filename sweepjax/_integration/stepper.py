@@ -8,7 +8,6 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._contact.cone import EXACT, Cone, Leeway
@@ -64,28 +63,6 @@ class Stepper:
     def crosses(self, ts: tuple, ys: tuple, memory: Memory) -> Array:
         """Whether that step went through an obstacle."""
         return crosses(*self._passage(ts, ys, memory))
-
-    def until_switch(
-        self, start: Array, end: Array, unit: Array, width: Array
-    ) -> tuple[Array, Array]:
-        """Where a step between these positions must end, and whether it crosses a switch.
-
-        A step ends just before the next switch, and one about `width` long then crosses it.
-        """
-        first = self.system.branches(start * unit)
-
-        def switched(position: Array) -> Array:
-            return (self.system.branches(position * unit) != first).any()
-
-        def bisect(bracket: Array) -> Array:
-            middle = bracket.mean()
-            return jnp.where(switched(middle) == np.array([False, True]), middle, bracket)
-
-        past = jnp.where(end - start < 3 * width, end, start + 2 * width)
-        crossing, ahead = jax.vmap(switched)(jnp.stack([past, end]))
-        bracket = jnp.stack([jnp.where(ahead & ~crossing, past, end), end])
-        before = jax.lax.while_loop(lambda b: b[1] - b[0] > width, bisect, bracket)[0]
-        return jnp.where(crossing, past, before), crossing
 
     def contacts(self, t: Array, y: Array, memory: Memory) -> tuple[Array, Array]:
         """The multipliers at the end of a step, and for a crowd which constraints they are of."""

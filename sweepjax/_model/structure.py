@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -137,9 +137,10 @@ class System:
         functions = self.problem.terminal_equalities, self.problem.terminal_inequalities
         return jnp.concatenate([self.apply(f, y[: self.structure.n]) for f in functions])
 
-    def branches(self, t: Any) -> Array:
-        """A vector that changes whenever one of the functions changes its formula."""
-        functions = [getattr(self.problem, name) for name in sorted(self.structure.switching)]
+    def branches(self, t: Any, names: Sequence[str] = ()) -> Array:
+        """A vector that changes whenever a function, or a named one, changes its formula."""
+        names = names or sorted(self.structure.switching)
+        functions = [getattr(self.problem, name) for name in names]
         found = [branches(one, t, self.params) for one in frozen_within(functions)]
         return jnp.concatenate([part for parts in found for part in parts])
 

@@ -5,6 +5,7 @@ end constraints' penalties, which is known exactly and is often 10⁸ times the 
 as optax's L-BFGS recursion builds it from σI. If no component of x(T) is followed, K is empty.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,11 @@ from .objective import Point, Variables
 _MEMORY_NUMBERS = 2**12
 _SPELL = 20  # passes of the dual solve after which σ is raised tenfold, which makes it easier
 _MOST_SPELLS = 8
+# The recursion is handed a memory that optax did not fill itself, in this layout.
+_OPTAX_STATE = (
+    *("count", "params", "updates"),
+    *("diff_params_memory", "diff_updates_memory", "weights_memory"),
+)
 
 
 class Pairs(NamedTuple):
@@ -144,6 +150,10 @@ def _on_face(
     unit = lax.rsqrt(stiffness + bend)
     memory = steps / unit, changes * unit, jnp.where(valid, 1 / inner, 0.0)
     recursion = optax.scale_by_lbfgs(valid.size, scale_init_precond=False)
+    if getattr(getattr(optax, "ScaleByLBFGSState", None), "_fields", None) != _OPTAX_STATE:
+        text = f"sweepjax does not know optax {optax.__version__}'s L-BFGS, so it will be slower."
+        warnings.warn(f"{text} Upgrade sweepjax.", RuntimeWarning, stacklevel=1)
+        return free, jnp.array(False)
 
     def apply(memory: tuple, side: Array) -> tuple[tuple, Any]:
         # It also writes a pair of its own into the empty slot; this one is null.

@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._compile.lanes import choose
 from .._compile.program import Program, Task, program
 from .._integration.integrators import Integrator
+from .._model.graph import trace
 from .._model.structure import Structure
 from .lbfgs import LBFGS
 from .objective import Subproblem, Variables, evaluate_at
@@ -34,12 +35,58 @@ class Steps(NamedTuple):
     snapshots: Any
 
 
+def is_optax(optimizer: Any) -> bool:
+    """Whether it has the two functions of an optax optimizer, as `optax.MultiSteps` does too."""
+    return all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+
+
+def _start(optimizer: Any, z: Array) -> tuple[Any, Any]:
+    """The optimizer's first parameters and state. Lookahead keeps a fast and a slow copy of z."""
+    pair = optax.LookaheadParams.init_synced(z)
+    paired = isinstance(jax.eval_shape(optimizer.init, pair), optax.LookaheadState)
+    return (pair, optimizer.init(pair)) if paired else (z, optimizer.init(z))
+
+
+def _step(
+    optimizer: Any, params: Any, state: Any, value: Array, gradient: Array, value_of: Any
+) -> Any:
+    """The next parameters and state. Line searches and SAM evaluate `value_of` themselves."""
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    extras = {"value": value, "grad": gradient, "value_fn": value_of}
+    extras["grad_fn"] = lambda z, _: jax.grad(value_of)(z)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, params, **extras
+    )
+    return optax.apply_updates(params, updates), state
+
+
+def _fast(params: Any) -> Array:
+    return params.fast if isinstance(params, optax.LookaheadParams) else params
+
+
+@functools.lru_cache(32)
+def fingerprint(optimizer: Any) -> str:
+    """What one step of an optimizer computes, as text. Raises TypeError if it cannot take one."""
+
+    def step(z: Array) -> Array:
+        return _fast(_step(optimizer, *_start(optimizer, z), z @ z, 2 * z, lambda z: z @ z)[0])
+
+    try:
+        (traced,) = trace([(step, [0])], [np.ones(3)])
+    except Exception as error:
+        raise TypeError(
+            "the optimizer cannot take a step on one vector of variables, given its value, "
+            f"gradient and value_fn: {type(error).__name__}: {error}"
+        ) from error
+    return f"{traced.graph.digest} {traced.numbers.tolist()}"
+
+
 def _iterate(
     optimizer: Any, integrator: Integrator, intervals: int, structure: Structure, inputs: tuple
 ) -> Steps:
     sub, z, goal = inputs
     variables = Variables(structure.unpack(sub.data), intervals, sub.reach, True)
-    optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
     def value_and_gradient(z: Array) -> tuple[Array, Array]:
@@ -58,11 +105,10 @@ def _iterate(
         return value, (gradient * tangents[0]).sum()
 
     def step(carry: tuple) -> tuple:
-        best, z, state, mark, idle = carry
+        best, params, state, mark, idle = carry
+        z = _fast(params)
         value, gradient = value_and_gradient(z)
-        updates, state = optimizer.update(
-            gradient, state, z, value=value, grad=gradient, value_fn=value_of
-        )
+        moved, state = _step(optimizer, params, state, value, gradient, value_of)
         best_z, best_value = choose(value < best.value, (z, value), best[:2])
         later = (2 ** jnp.arange(SNAPSHOTS) > best.evaluations)[:, None]
         # A line search reports its own evaluations in its state.
@@ -70,15 +116,15 @@ def _iterate(
         snapshots = jnp.where(later, best_z, best.snapshots)
         best = Steps(best_z, best_value, best.evaluations + 1 + searched, snapshots)
         gained = value < mark - goal.negligible(value)
-        z = jnp.where(value < jnp.inf, z + updates, (z + best_z) / 2)
-        return best, z, state, jnp.where(gained, value, mark), jnp.where(gained, 0, idle + 1)
+        params = choose(value < jnp.inf, moved, jax.tree.map(lambda z: (z + best_z) / 2, params))
+        return best, params, state, jnp.where(gained, value, mark), jnp.where(gained, 0, idle + 1)
 
     def going(carry: tuple) -> Array:
         return (carry[0].evaluations < goal.evaluations) & (carry[-1] < _PATIENCE)
 
     worst, none = jnp.array(jnp.inf, float), jnp.zeros((), int)
     best = Steps(z, worst, none, jnp.zeros((SNAPSHOTS, z.size)))
-    return lax.while_loop(going, step, (best, z, optimizer.init(z), worst, none))[0]
+    return lax.while_loop(going, step, (best, *_start(optimizer, z), worst, none))[0]
 
 
 def optax_program(

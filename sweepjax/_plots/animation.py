@@ -31,6 +31,8 @@ def animate(
     trajectory: Trajectory, path: Any, frames: int, seconds: float, pixels: int, coordinates: Any
 ) -> Path:
     """See `Trajectory.animate`."""
+    if Path(path).suffix.lower() not in ("", ".gif"):
+        raise ValueError(f"animate writes only GIFs, so the path must end in .gif, got {path}")
     frames, seconds = whole("frames", frames, 10_000), positive("seconds", seconds)
     xs, ts = np.asarray(trajectory.xs), np.asarray(trajectory.ts)
     controls = np.asarray(trajectory.controls)

@@ -140,3 +140,8 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
             )
         )
     return solutions
+
+
+def unpickled(arrays: dict[str, Any]) -> Solution:
+    """The one solution that a pickle holds."""
+    return solutions_from(arrays)[0]

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -183,6 +184,21 @@ class Solution:
 
         save(self, folder, overwrite=overwrite, with_gains=True)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what a saved result does."""
+        from .archive import solutions_to, unpickled
+
+        return unpickled, (solutions_to([self]),)
+
+    def __copy__(self) -> "Solution":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: Any) -> "Solution":
+        data = {name: value for name, value in vars(self).items() if not callable(value)}
+        copied = copy.copy(self)
+        vars(copied).update(copy.deepcopy(data, memo))
+        return copied
+
     def __repr__(self) -> str:
         return f"Solution({self.status}, cost {self.cost:.9g})"
 
@@ -281,6 +297,9 @@ class Batch(Solution):
 
     def animate(self, path: Any = None, **options: Any) -> Any:
         raise ValueError("animate one member of the batch, as in batch[0].animate(path)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch.of, (list(self), self.seconds, self.compile_seconds)
 
     def __len__(self) -> int:
         return len(self.members)
