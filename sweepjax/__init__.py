@@ -6,7 +6,7 @@ from ._core.runtime import configure as _configure
 _configure()
 
 from . import problems, sets
-from ._api.compare import Comparison, compare
+from ._api.compare import compare
 from ._api.simulate import simulate
 from ._api.solve import solve
 from ._api.solve_batch import solve_batch
@@ -18,6 +18,7 @@ from ._model.problem import Constants, FreeTime, Problem
 from ._optimization.nelder_mead import NelderMead
 from ._optimization.newton import Newton
 from ._optimization.schedules import FixedGamma, LinearSchedule
+from ._results.comparison import Comparison
 from ._results.files import load
 from ._results.journal import Journal
 from ._results.solution import Batch, Solution

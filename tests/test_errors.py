@@ -1,14 +1,16 @@
 """Bad input names its cause, and each way of failing has its own status."""
 
 import math
+import os
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweepjax as sj
-from sweepjax._core.runtime import with_fast_loops
+from sweepjax._core.runtime import own_gpus, with_fast_loops
 
 INTERVAL = sj.problems.moving_interval()
 
@@ -167,3 +169,99 @@ def test_a_late_import_warns_once_and_loads_no_extras(python):
     output = python("-c", script + "{'matplotlib', 'typer'} & set(sys.modules))").output
     assert output.count("Import sweepjax before") == 1
     assert "float64 set()" in output
+
+
+def test_bad_numbers_under_jit_give_a_code():
+    wall = sj.Problem(
+        dynamics=lambda t, x, u: 0 * x, constraints=lambda t, x: x - 5, x0=0.0, horizon=1
+    )
+
+    @jax.jit
+    def run(x0, horizon):
+        path = sj.simulate(wall.replace(x0=x0), horizon=horizon, integrator=sj.Implicit(4))
+        return path.code, path.xs[-1, 0]
+
+    assert run(5.0, 1.0) == (0, pytest.approx(5))
+    for x0, horizon in (7.0, 1.0), (0.0, -1.0):
+        code, end = run(x0, horizon)
+        assert sj.Status.from_code(code) == "invalid_input"
+        assert np.isnan(end)
+
+
+def test_an_error_in_a_function_names_its_line():
+    def dynamics(t, x, u):
+        return u * {}["gain"]
+
+    line = dynamics.__code__.co_firstlineno + 1
+    with pytest.raises(ValueError, match=rf"KeyError(?s:.*)test_errors.py, line {line}"):
+        INTERVAL.replace(dynamics=dynamics)
+
+
+@pytest.mark.parametrize(
+    ("call", "text"),
+    [
+        (lambda: sj.problems.evacuation(people=10**6), "people is 1,000,000, over the limit"),
+        (lambda: sj.sets.Discs(10**5, 1.0), "over the limit of 5,000"),
+        (lambda: sj.Problem(dynamics=lambda t, x, u: x, x0=np.ones(10**6), horizon=1), "limit"),
+        (lambda: sj.simulate(WIDE.replace(constraints=lambda t, x: x[0] - 2)), "over the limit"),
+        (lambda: sj.simulate(INTERVAL).animate("out.mp4"), "only GIFs"),
+    ],
+)
+def test_limits(call, text):
+    with pytest.raises(ValueError, match=text):
+        call()
+
+
+WIDE = sj.Problem(dynamics=lambda t, x, u: -x, x0=np.ones(100_000), horizon=1)
+
+
+def test_the_most_states():
+    assert sj.simulate(WIDE, tol=1e-3).xs[-1] == pytest.approx(1 / math.e, abs=1e-3)
+
+
+def test_a_batch_that_would_not_fit_in_memory(monkeypatch):
+    monkeypatch.setattr(os, "sysconf", lambda name: 2**15)  # a machine with 1 GB
+    with pytest.raises(ValueError, match=r"GB of memory.*sj.Journal"):
+        sj.solve_batch(INTERVAL, x0s=np.zeros(10**5))
+
+
+@pytest.mark.parametrize(
+    ("visible", "more", "taken"),
+    [
+        ("0,1,2,3", {"SLURM_STEP_NUM_TASKS": "8"}, None),
+        ("0,1,2,3", {"SLURM_STEP_NUM_TASKS": "2"}, [0, 1, 2, 3]),
+        ("2", {"SLURM_STEP_NUM_TASKS": "8", "SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ("0,1", {"SLURM_STEP_NUM_TASKS": "2", "JAX_LOCAL_DEVICE_IDS": "1"}, None),
+        ("0,1", {}, None),
+    ],
+)
+def test_which_gpus_a_task_on_one_of_two_nodes_takes(visible, more, taken):
+    assert own_gpus({"CUDA_VISIBLE_DEVICES": visible, "SLURM_STEP_NUM_NODES": "2", **more}) == taken
+
+
+def test_releases_that_change_their_private_parts(python):
+    script = """
+import jax, optax, warnings
+del jax._src.xla_bridge.backends_are_initialized
+import sweepjax as sj
+from sweepjax._compile import program
+del optax.ScaleByLBFGSState
+program._CPU_OPTIONS["xla_an_option_that_is_gone"] = 1
+print(round(sj.solve(sj.problems.moving_interval()).cost, 5))
+"""
+    output = python("-c", script).output
+    assert "so it will be slower" in output
+    assert output.split()[-1] == "-2.75"
+
+
+def test_float64_in_a_context_alone(python):
+    script = """
+import sweepjax as sj, jax
+jax.config.update("jax_enable_x64", False)
+with jax.enable_x64(True):
+    first = sj.solve(sj.problems.moving_interval(), starts=2)
+print(round(first.cost, 5), first.sensitivity().x0.dtype)
+jax.config.update("jax_enable_x64", True)
+print(round(sj.solve(sj.problems.moving_interval()).cost, 5))
+"""
+    assert python("-c", script).output.split() == ["-2.75", "float64", "-2.75"]

@@ -1,7 +1,10 @@
 """Saved results and journals."""
 
+import copy
 import dataclasses
+import gc
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -126,3 +129,35 @@ def test_newtons_method_resumes(tmp_path):
         sj.solve(problem, journal=Breaking(tmp_path), **options)
     resumed = sj.solve(problem, journal=sj.Journal(tmp_path), **options)
     assert_same(resumed, sj.solve(problem, **options), skip=TIMES)
+
+
+def test_pickles_and_copies():
+    solution, batch = sj.solve(LENS), sj.solve_batch(LENS, x0s=[[0, 0, 3], [0, 0, 2.5]])
+    assert_same(pickle.loads(pickle.dumps(solution)), solution)
+    assert_same(pickle.loads(pickle.dumps(batch))[1], batch[1])
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(solution.trajectory)).xs, solution.trajectory.xs
+    )
+    for other in copy.copy(solution), copy.deepcopy(solution):
+        assert np.array_equal(other.sensitivity().x0, solution.sensitivity().x0)
+
+
+def test_a_large_batch_stays_on_disk(tmp_path, monkeypatch):
+    problem, x0s = sj.problems.moving_interval(), np.linspace(-0.9, -0.3, 300)
+    journal = sj.Journal(tmp_path / "journal")
+    gc.collect()
+    before = sum(isinstance(one, sj.Solution) for one in gc.get_objects())
+    batch = sj.solve_batch(problem, x0s=x0s, tol=1e-4, journal=journal, chunk_size=32)
+    gc.collect()
+    assert sum(isinstance(one, sj.Solution) for one in gc.get_objects()) - before <= 33
+    assert batch.cost == pytest.approx(-3 - x0s, abs=1e-3)
+    assert batch.trajectory.xs[40][0] == x0s[40]
+    assert batch[40].sensitivity().x0 == pytest.approx(-1, abs=1e-3)
+    batch.save(tmp_path)
+    batch.plot(tmp_path / "all.png")
+    last = batch[-1]
+    for limit in 2**26, 0:
+        monkeypatch.setattr("sweepjax._results.files._LARGEST_LOAD", limit)
+        assert_same(sj.load(tmp_path)[-1], last)
+    journal.remove()
+    assert_same(batch[100], sj.load(tmp_path)[100])

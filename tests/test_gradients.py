@@ -86,3 +86,53 @@ def test_memory_grows_more_slowly_than_the_steps():
 def test_adaptive_steps_are_refused_under_jit():
     with pytest.raises(ValueError, match=r"Implicit\(substeps=8\)"):
         jax.jit(lambda u: sj.simulate(DISC, u).cost)(CONTROLS)
+
+
+def test_second_derivatives_in_every_mode():
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: u,
+        constraints=lambda t, x: x - 5,
+        x0=0.0,
+        horizon=1,
+        control_set=sj.Box(-1, 1),
+    )
+
+    def squared(u):
+        return sj.simulate(problem, u * jnp.ones((1, 1)), integrator=sj.Implicit(4)).xs[-1, 0] ** 2
+
+    assert jax.hessian(squared)(0.5) == pytest.approx(2)
+    assert jax.grad(jax.grad(squared))(0.5) == pytest.approx(2)
+    assert jax.jvp(jax.grad(squared), (0.5,), (1.0,))[1] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("gamma", "substeps"), [(math.inf, 2), (20, 8)])
+def test_second_derivatives_in_contact(gamma, substeps):
+    def cost(s):
+        problem = DISC.replace(params={"drift": 0.3 * s[0], "radius": 1.0})
+        return sj.simulate(
+            problem, CONTROLS * s[1], gamma=gamma, integrator=sj.Implicit(substeps)
+        ).cost
+
+    check(lambda s: jax.grad(cost)(s).sum(), np.array([1.1, 1.2]))
+
+
+def test_a_third_derivative_in_contact():
+    def cost(s):
+        return sj.simulate(DISC, CONTROLS * s, integrator=sj.Implicit(2)).cost
+
+    check(lambda s: jax.hessian(cost)(s[0]), np.array([1.1]))
+
+
+def test_a_constant_at_which_a_slope_is_infinite_stays_a_constant():
+    floor = 0.0
+
+    def end(speed):
+        problem = sj.Problem(
+            dynamics=lambda t, x, u, p: p * (1 + jnp.sqrt(floor * t)),
+            x0=0.0,
+            horizon=2,
+            params=speed,
+        )
+        return sj.simulate(problem, integrator=sj.Implicit(2)).xs[-1, 0]
+
+    assert jax.jacfwd(end)(3.0) == pytest.approx(2)

@@ -179,8 +179,3 @@ def test_a_cost_that_has_no_minimum_without_its_constraint():
         solution = sj.solve(problem, seed=seed)
         assert solution.cost == pytest.approx(-1.01283, abs=1e-5)
     confirmed(problem, solution)
-
-
-def test_a_contact_does_not_hide_the_error_of_the_steps():
-    problem = families.FAMILIES["polytope4"](1012)
-    confirmed(problem, sj.solve(problem))

@@ -1,6 +1,7 @@
 """Batches on several devices and processes, after a kill, and lowered for a GPU."""
 
 import json
+import signal
 import socket
 import time
 
@@ -75,3 +76,38 @@ def test_the_batched_solver_lowers_for_cuda_with_no_host_call():
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "callback" not in exported.mlir_module()
+
+
+def wait_for(child, path):
+    while child.poll() is None and not path.exists():
+        time.sleep(0.005)
+
+
+def test_a_second_run_is_refused_while_the_first_lives(python, command, tmp_path):
+    expected = grid(tmp_path, 120)
+    first = python(*RUN, wait=False)
+    wait_for(first, tmp_path / "out/journal/chunk-0.npz")
+    first.send_signal(signal.SIGSTOP)
+    second = command("run", "growing_lens", "--out", "out", "--overwrite")
+    first.send_signal(signal.SIGCONT)
+    assert second.exit_code == 2
+    assert "another run is writing" in second.output
+    assert first.wait(100) == 0
+    assert_same(tmp_path, expected)
+
+
+@pytest.mark.parametrize("signals", [[signal.SIGINT] * 2, [signal.SIGTERM]], ids=["two", "term"])
+def test_interrupts_in_a_cluster(signals, python, tmp_path):
+    grid(tmp_path, 2)
+    (tmp_path / "grid.toml").write_text(
+        (tmp_path / "grid.toml").read_text().replace("count = 2", "count = 9999")
+    )
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 1
+    child = python(*RUN, *cluster, "--process", 0, wait=False)
+    wait_for(child, tmp_path / "out/journal/chunk-0.npz")
+    for number in signals:
+        child.send_signal(number)
+        time.sleep(0.002)
+    assert child.wait(60) == 130
+    assert (tmp_path / "out/journal/chunk-0.npz").exists()

@@ -36,10 +36,10 @@ def test_half_plane():
     assert path.xs[-1] == pytest.approx([-1, 0], abs=1e-6)
     ((start, end),) = path.contact_intervals[0]
     assert (start, end - start) == pytest.approx((5 * math.pi / 12, math.sqrt(3)), abs=2e-3)
+    # Multipliers are of first order in the step, and the step goes like √tol.
+    path = sj.simulate(sj.problems.half_plane(), tol=1e-8)
     sliding = (path.ts > start + 0.01) & (path.ts < end - 0.01)
-    assert path.multipliers[sliding, 0] == pytest.approx(
-        path.xs[sliding, 0], abs=1e-3
-    )  # first order
+    assert path.multipliers[sliding, 0] == pytest.approx(path.xs[sliding, 0], abs=1e-4)
 
 
 def test_play_operator_between_nodes_too():
@@ -134,11 +134,12 @@ def test_a_corner_start_is_moved_inside_without_constants():
     assert 2.98 < start[2] < 3
 
 
-def test_integrators_are_diffrax_solvers():
-    for solver in (sj.RK4(1), sj.Implicit()):
-        decay = diffrax.ODETerm(lambda t, y, args: -y)
-        end = diffrax.diffeqsolve(decay, solver, 0.0, 1.0, 0.01, jnp.ones(1)).ys
-        assert float(end[0, 0]) == pytest.approx(1 / math.e, abs=1e-9)
+@pytest.mark.parametrize("solver", [sj.RK4(1), sj.Implicit(), sj.Adaptive()], ids=repr)
+def test_integrators_are_diffrax_solvers_in_both_directions(solver):
+    growth = diffrax.ODETerm(lambda t, y, args: (2 * t - 2) * y)  # y = exp(t² − 2t)
+    for start, end, exact in (0.0, 1.0, 1 / math.e), (1.0, 0.0, math.e):
+        found = diffrax.diffeqsolve(growth, solver, start, end, (end - start) / 400, jnp.ones(1))
+        assert float(found.ys[0, 0]) == pytest.approx(exact, abs=1e-9)
 
 
 @given(st.floats(-500, 1e12))

@@ -149,6 +149,28 @@ def test_any_optax_optimizer(optimizer):
     assert np.abs(alone.controls).max() <= 1
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.2), 3, 0.8),
+        optax.MultiSteps(optax.adam(0.2), 2),
+        optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3)),
+        optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3), opaque_mode=True),
+    ],
+    ids=["lookahead", "multi-steps", "sam", "opaque-sam"],
+)
+@pytest.mark.filterwarnings("ignore:not shown")
+def test_optax_wrappers(optimizer):
+    options = {"optimizer": optimizer, "finish": False, "schedule": sj.FixedGamma(310)}
+    assert sj.solve(sj.problems.moving_interval(), **options).cost == pytest.approx(-2.75, abs=1e-2)
+
+
+def test_an_optimizer_that_needs_more_than_a_gradient():
+    broken = optax.GradientTransformation(lambda z: (), lambda gradient, state, z: gradient["w"])
+    with pytest.raises(TypeError, match="cannot take a step"):
+        sj.solve(sj.problems.moving_interval(), optimizer=broken)
+
+
 def test_an_optimizer_that_runs_alone_is_not_finished_by_another():
     with pytest.warns(RuntimeWarning, match="stalled"):
         solution = sj.solve(sj.problems.moving_interval(), optimizer=optax.sgd(0.0), finish=False)

@@ -53,4 +53,4 @@ def test_costates_of_a_decay():
         control_set=sj.Box(0, 1),
     )
     solution = sj.solve(problem)
-    assert solution.costates[:, 0] == pytest.approx(np.exp(solution.trajectory.ts - 2), abs=1e-4)
+    assert solution.costates[:, 0] == pytest.approx(np.exp(solution.trajectory.ts - 2), abs=1e-5)

@@ -1,128 +1,34 @@
 """Several methods on one problem, side by side."""
 
 import dataclasses
+import hashlib
 import inspect
-import io
 import math
-import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Generator, Mapping
+from typing import Any
 
 import numpy as np
 
 from .._model.freezing import model_of
 from .._model.problem import Problem
+from .._model.structure import Model
 from .._optimization.optimizer import solving_seconds
-from .._results.files import as_csv, save, write_atomically
-from .._results.solution import Solution
-from .options import checked_settings, guess_of
+from .._optimization.records import Journal
+from .._results.archive import solutions_from, solutions_to
+from .._results.comparison import Comparison, Entry
+from .._results.journal import claimed
+from .options import checked_settings, guess_of, subject
 from .progress import stage_printer
 from .simulate import simulate
 from .solve import solve, solve_checked
 
-_COLUMNS = (
-    *("method", "real cost", "penalized cost", "error", "evaluations"),
-    *("compile time (s)", "solve time (s)", "status", "optimal"),
-)
-_FORMATS = ("", ".9g", ".9g", ".1e", "d", ".2f", ".3g", "", "")
 _CURVE_POINTS = 60
 
 
-class Entry(NamedTuple):
-    """One method's solution, and its way there: rows of (evaluations, seconds, real cost)."""
-
-    label: str
-    solution: Solution
-    curve: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class Comparison:
-    """The result of `compare`. Printing it gives a table."""
-
-    entries: tuple[Entry, ...]
-    optimum: float | None
-
-    def __iter__(self) -> Iterator[Entry]:
-        return iter(self.entries)
-
-    def _rows(self) -> list[tuple[Any, ...]]:
-        rows = []
-        for label, one, _ in self.entries:
-            error = None if self.optimum is None else abs(one.cost - self.optimum)
-            work = one.evaluations, one.compile_seconds, one.seconds
-            rows.append(
-                (
-                    label,
-                    one.cost,
-                    one.penalized_cost,
-                    error,
-                    *work,
-                    one.status,
-                    "yes" if one.optimal else "no",
-                )
-            )
-        return rows
-
-    def _cells(self) -> list[list[str]]:
-        return [
-            [
-                "" if value is None else format(value, spec)
-                for value, spec in zip(row, _FORMATS, strict=True)
-            ]
-            for row in self._rows()
-        ]
-
-    def markdown(self) -> str:
-        """The table in Markdown."""
-        rows = [_COLUMNS, ["---"] * len(_COLUMNS), *self._cells()]
-        return "".join(
-            "| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |\n" for row in rows
-        )
-
-    def __str__(self) -> str:
-        from rich import box
-        from rich.console import Console
-        from rich.table import Table
-
-        table, text = (
-            Table(*_COLUMNS, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False),
-            io.StringIO(),
-        )
-        for row in self._cells():
-            table.add_row(*row)
-        Console(file=text, width=200, markup=False, color_system=None).print(table)
-        return text.getvalue().rstrip()
-
-    def plot(self, path: Any = None) -> Any:
-        """Draw the error against time and against evaluations."""
-        from .._plots.comparison import plot_comparison
-
-        return plot_comparison({label: curve for label, _, curve in self}, self.optimum, path)
-
-    def save(self, folder: Any, *, overwrite: bool = False) -> None:
-        """Write the table as Markdown and CSV, the curves, the figure, and each solution."""
-        folder = Path(folder)
-        if (folder / "comparison.csv").exists() and not overwrite:
-            raise FileExistsError(f"{folder} already holds a comparison; pass overwrite=True")
-        for index, (label, solution, _) in enumerate(self):
-            name = re.sub(r"\W+", "-", label.lower()).strip("-")[:60]
-            save(solution, folder / f"{index + 1}-{name}", overwrite=overwrite)
-        points = (
-            [label, int(row[0]), *row[1:]] for label, _, curve in self for row in curve.tolist()
-        )
-        header = "method", "evaluations", "seconds", "real cost"
-        write_atomically(folder / "curves.csv", as_csv(header, points))
-        write_atomically(folder / "comparison.md", self.markdown().encode())
-        write_atomically(folder / "comparison.csv", as_csv(_COLUMNS, self._rows()))
-        self.plot(folder / "comparison.png")
-
-
-def _prepared(problem: Problem, options: Mapping[str, Any]) -> tuple[Any, ...]:
-    bound = inspect.signature(solve).bind(problem, **options)
+def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
+    bound = inspect.signature(solve).bind(model.problem, **options)
     bound.apply_defaults()
-    given, model = bound.arguments, model_of(problem)
+    given = bound.arguments
     settings = checked_settings(model, **given)
     guess = guess_of(model.problem, given["guess"], settings.intervals)
     return model, settings, guess, given["progress"]
@@ -152,11 +58,36 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> 
     return Entry(label, solution, np.array(rows))
 
 
+def entries(
+    problem: Problem, methods: Mapping[str, Mapping[str, Any]], journal: Journal | None
+) -> Generator[Entry, None, None]:
+    """Check all methods, and then run each, unless the journal has it."""
+    model = model_of(problem)
+    prepared = {label: _prepared(model, options) for label, options in methods.items()}
+
+    def all_subjects() -> str:
+        return hashlib.sha256(
+            repr([subject(*own[:3]) for own in prepared.values()]).encode()
+        ).hexdigest()
+
+    with claimed(journal, all_subjects):
+        for index, (label, inputs) in enumerate(prepared.items()):
+            if saved := journal and journal.read(f"method-{index}"):
+                yield Entry(label, solutions_from(saved, model.stated)[0], saved["curve"])
+                continue
+            entry = _entry(label, *inputs)
+            if journal:
+                arrays = solutions_to([entry.solution]) | {"curve": entry.curve}
+                journal.write(f"method-{index}", arrays)
+            yield entry
+
+
 def compare(
     problem: Problem,
     methods: Mapping[str, Mapping[str, Any]],
     *,
     optimum: float | None = None,
+    journal: Journal | None = None,
     **shared: Any,
 ) -> Comparison:
     """Solve one problem by several methods, one after another.
@@ -164,7 +95,8 @@ def compare(
     Args:
         methods: for each label, the options of `solve` that make the method.
         optimum: the exact optimal cost, if it is known.
+        journal: an `sj.Journal`, which keeps finished methods so that a broken run can go on.
         shared: options of `solve` for all methods. With one `guess` and `seed` they start alike.
     """
-    prepared = {label: _prepared(problem, {**shared, **own}) for label, own in methods.items()}
-    return Comparison(tuple(_entry(label, *inputs) for label, inputs in prepared.items()), optimum)
+    options = {label: {**shared, **own} for label, own in methods.items()}
+    return Comparison(tuple(entries(problem, options, journal)), optimum)

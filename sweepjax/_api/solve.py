@@ -17,6 +17,7 @@ from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import Schedule
 from .._optimization.search import search
 from .._optimization.starts import next_starts
+from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution
 from .options import checked_settings, guess_of, subject, warn_if_soft
@@ -67,10 +68,9 @@ def solve(
     first = guess_of(model.problem, guess, settings.intervals)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
-    if journal is not None:
-        journal.claim(subject(model, settings, first))
-    settings = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
-    solution = solve_checked(model, settings, first)
+    with claimed(journal, lambda: subject(model, settings, first)):
+        watched = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
+        solution = solve_checked(model, watched, first)
     if solution.success and solution.message:
         warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
     if throw and not solution.success:

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import os
 import signal
 import sys
 import traceback
@@ -15,9 +16,11 @@ import typer
 
 from .. import problems
 from .._core.runtime import use_compilation_cache
-from .experiment import Experiment, redraw
+from .experiment import Experiment
+from .figures import redraw
 
 NOT_CONVERGED, BAD_INPUT, CRASHED, INTERRUPTED = 1, 2, 3, 130
+_INTERRUPTS = signal.SIGINT, signal.SIGTERM  # a scheduler's SIGTERM is treated like Ctrl-C
 
 app = typer.Typer(
     help="Optimal control of sweeping processes.",
@@ -32,6 +35,7 @@ Source = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(help="The folder for results. [default: results/CONFIG]")]
 Device = Annotated[str | None, typer.Option(help="auto, cpu or gpu.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with a broken run.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Cache = Annotated[bool, typer.Option(help="Keep compiled programs in the user's cache folder.")]
 
@@ -56,7 +60,7 @@ def run(
     config: Source,
     out: Out = None,
     device: Device = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with a broken run.")] = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     figures: Annotated[bool | None, typer.Option(help="Draw figures, or not.")] = None,
     cache: Cache = True,
@@ -83,16 +87,17 @@ def compare(
     config: Source,
     out: Out = None,
     device: Device = None,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     cache: Cache = True,
 ) -> None:
     """Run several methods from the same start; by default L-BFGS and Nelder-Mead."""
-    with _reporting():
+    with _reporting(" Finished methods are kept; run it again to go on."):
         experiment = Experiment.open(config, out, device)
         experiment.start_devices(None, None, None)
         if cache:
             use_compilation_cache()
-        comparison = experiment.compare(overwrite)
+        comparison = experiment.compare(resume, overwrite)
     print(f"{comparison}\nresults: {experiment.out}")
     raise typer.Exit(0 if any(entry.solution.success for entry in comparison) else NOT_CONVERGED)
 
@@ -110,19 +115,39 @@ def plot(
 def list_problems() -> None:
     """Show the ready problems."""
     for name in problems.__all__:
-        print(f"{name:<16} {(inspect.getdoc(getattr(problems, name)) or '').splitlines()[0]}")
+        print(f"{name:<17} {(inspect.getdoc(getattr(problems, name)) or '').splitlines()[0]}")
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _leave(*signalled: Any) -> None:
+    """Exit as interrupted. Python's own shutdown can abort while a compiler thread runs."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+    os._exit(INTERRUPTED)
+
+
+def _interrupt(*signalled: Any) -> None:
+    """The first signal unwinds the run. A second ends it at once; no file is ever half written."""
+    for number in _INTERRUPTS:
+        signal.signal(number, _leave)
+    raise KeyboardInterrupt
+
+
 def main() -> None:
     """The entry point."""
     warnings.showwarning = _show_warning
-    # A scheduler's SIGTERM is treated like Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in _INTERRUPTS:
+        signal.signal(number, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    app(prog_name="sweepjax")
+    try:
+        app(prog_name="sweepjax")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            _leave()
+        raise

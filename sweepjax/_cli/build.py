@@ -6,7 +6,7 @@ import math
 import runpy
 import sys
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import optax
 
 from .. import problems
 from .._core.arguments import MAX_BATCH, whole
+from .._core.blame import users_line
 from .._integration.integrators import RK4, Adaptive, Implicit
 from .._model.problem import Constants, FreeTime, Problem
 from .._optimization.nelder_mead import NelderMead
@@ -169,6 +170,23 @@ def locate(name: str, folder: Path) -> Path:
     return path
 
 
+@contextlib.contextmanager
+def _users_code(what: str) -> Iterator[None]:
+    """Report an error as bad input, with the user's file and line."""
+    try:
+        yield
+    except Exception as error:
+        line, hint = users_line(error), ""
+        if isinstance(error, ValueError | TypeError) and (not line or line in str(error)):
+            raise
+        if isinstance(error, FileNotFoundError):
+            hint = (
+                f"\nA relative path is looked for in {Path.cwd()}. For a file beside your own, "
+                "write Path(__file__).parent / name."
+            )
+        raise ValueError(f"{what} failed: {type(error).__name__}: {error}{line}{hint}") from error
+
+
 def _from_file(name: str, folder: Path) -> Any:
     file, colon, function = name.rpartition(":")
     if not colon or not file.strip().casefold().endswith(".py"):
@@ -178,14 +196,12 @@ def _from_file(name: str, folder: Path) -> Any:
         raise ValueError(
             f"the problem file {path} does not exist; paths are relative to the config"
         )
-    sys.path.insert(0, str(path.parent.resolve()))
-    try:
+    # As under `python file.py`, it can import its siblings at any time.
+    if (beside := str(path.parent.resolve())) in sys.path:
+        sys.path.remove(beside)
+    sys.path.insert(0, beside)
+    with _users_code(f"running {path}"):
         scope = runpy.run_path(str(path), run_name=path.stem)
-    except Exception as error:
-        raise ValueError(f"running {path} failed: {type(error).__name__}: {error}") from error
-    finally:
-        with contextlib.suppress(ValueError):
-            sys.path.remove(str(path.parent.resolve()))
     names = [key for key, value in scope.items() if callable(value) or isinstance(value, Problem)]
     return scope[match(function.strip(), names, f"function in {path.name}:")]
 
@@ -222,12 +238,8 @@ def build_problem(table: dict[str, Any], folder: Path) -> Problem:
             arguments, [*own, *(k for k in _OVERRIDES if k not in own)], "key of [problem]:"
         )
     changes = {key: arguments.pop(key) for key in _OVERRIDES if key in arguments and key not in own}
-    try:
+    with _users_code(name):
         problem = _call(builder, arguments, name) if callable(builder) else builder
-    except (ValueError, TypeError):
-        raise
-    except Exception as error:
-        raise ValueError(f"{name} failed: {type(error).__name__}: {error}") from error
     if not isinstance(problem, Problem):
         raise TypeError(f"{name} must return an sj.Problem, got {problem!r}")
     return _overridden(problem, changes)

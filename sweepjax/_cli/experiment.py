@@ -1,28 +1,39 @@
-"""What `sweepjax run`, `compare` and `plot` do."""
+"""What `sweepjax run` and `compare` do."""
 
+import contextlib
 import dataclasses
 import os
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import problems
-from .._api.compare import compare
+from .._api.compare import entries
 from .._api.solve import solve
 from .._api.solve_batch import solve_batch
 from .._compile.cluster import on_first, process_count, process_index
 from .._core.runtime import join_cluster, use_device
-from .._model.problem import Problem
-from .._results.files import RESULT, as_json, load, read_result, save
+from .._model.freezing import digest, model_of
+from .._results.comparison import Comparison, method_folder, write_comparison
+from .._results.files import (
+    COMPARISON_FILES,
+    RESULT,
+    as_json,
+    load,
+    read_result,
+    result_files,
+    results_folder,
+    save,
+)
+from .._results.folder import Folder
 from .._results.journal import Journal
 from .._results.solution import Batch, Solution
-from ..problems._known import KNOWN, Known
-from .build import batch_options, build_problem, ready_name, solve_options
+from ..problems._known import KNOWN
+from .build import batch_options, build_problem, solve_options
+from .figures import check_figures, draw, figure_files, known_answer
 from .schema import DEVICES, Config, Method, Options, read_config
 from .text import match
-
-_COMPARISON = "comparison.csv"
 
 
 @dataclasses.dataclass
@@ -67,12 +78,11 @@ class Experiment:
             join_cluster(coordinator, processes, process)
         use_device(self.config.run.device)
 
-    def known(self) -> Known | None:
-        """The known answer, if the problem is a ready one as it comes."""
-        name = ready_name(self.config.problem["name"])
-        return (
-            KNOWN.get(name) if name and set(self.config.problem) <= {"name", "constants"} else None
-        )
+    def _hold(self, stack: contextlib.ExitStack, names: list[str]) -> Folder:
+        """Lock the folder until the stack closes, and check that no user's file is in the way."""
+        place = stack.enter_context(results_folder(self.out).held())
+        place.check(names)
+        return place
 
     def run(self, resume: bool, overwrite: bool) -> Solution | None:
         """Solve, and write the result. Only the first process returns it."""
@@ -82,119 +92,126 @@ class Experiment:
         if config.batch is not None:
             options |= batch_options(config.batch, problem)
         if config.run.panels is not None or config.run.animation:
-            _check_figures(config, problem)
-        if on_first(lambda: {"done": 1} if self._prepare(journal, resume, overwrite) else None):
-            return None if process_index() else load(self.out)
-        try:
-            solution = (solve if config.batch is None else solve_batch)(problem, **options)
-        except (ValueError, TypeError):
-            if len(list(journal.folder.glob("*.npz"))) == 1 and not process_index():
-                journal.remove()  # bad input: nothing was computed
-            raise
-        if process_index():
-            return None
-        notes = {"config": config.model_dump(), "processes": process_count()}
-        save(solution, self.out, overwrite=True, **notes)
-        journal.remove()
-        if config.run.figures or config.run.animation:
-            draw(solution, config, self.known(), self.out)
+            check_figures(config, problem)
+        notes: Any = {"config": config.model_dump(), "problem_digest": digest(model_of(problem))}
+        with contextlib.ExitStack() as stack:
+
+            def prepare() -> dict[str, Any] | None:
+                self._hold(stack, [*result_files(config.batch is not None), *figure_files(config)])
+                return {"done": 1} if self._is_done(journal, resume, overwrite, notes) else None
+
+            if on_first(prepare):
+                return None if process_index() else load(self.out)
+            with _forgetting_bad_input(journal):
+                solution = (solve if config.batch is None else solve_batch)(problem, **options)
+            if process_index():
+                return None
+            save(solution, self.out, overwrite=True, **notes, processes=process_count())
+            if isinstance(solution, Batch):
+                solution = load(self.out)  # its members may have lain in the journal
+            journal.remove()
+            if figure_files(config):
+                self._draw(lambda: draw(solution, config, results_folder(self.out)))
         return solution
 
-    def _prepare(self, journal: Journal, resume: bool, overwrite: bool) -> bool:
+    def _draw(self, figures: Callable[[], Any]) -> None:
+        try:
+            figures()
+        except Exception as error:
+            print(
+                f"warning: the result is saved in {self.out}, but a figure failed: "
+                f"{type(error).__name__}: {error}",
+                file=sys.stderr,
+            )
+
+    def _is_done(self, journal: Journal, resume: bool, overwrite: bool, notes: Any) -> bool:
         """Make sure that nothing is lost by writing. True if the result is already there."""
-        if resume and overwrite:
-            raise ValueError("give --resume or --overwrite, not both")
-        broken, finished = any(journal.folder.glob("*.npz")), (self.out / RESULT).exists()
-        if overwrite:
-            journal.remove()
-        elif broken and not resume:
+        _start_over(journal, resume, overwrite)
+        broken, finished = journal.entries() > 0, (self.out / RESULT).exists()
+        if broken and not resume:
             raise FileExistsError(
                 f"{self.out} holds an unfinished run. Add --resume to go on, or --overwrite."
             )
-        elif finished and not resume:
+        if broken or overwrite or not finished:
+            return False
+        if not resume:
             raise FileExistsError(
                 f"{self.out} already holds a result. Choose another --out, or add --overwrite."
             )
-        elif finished and not broken:
-            before, now = read_result(self.out)["config"] or {}, as_json(self.config.model_dump())
-            # A result may be older than some of the options, which then had their defaults.
-            before["solve"] = Options().model_dump() | before.get("solve", {})
-            if any(before.get(key) != now[key] for key in ("problem", "solve", "batch")):
-                raise FileExistsError(
-                    f"{self.out} holds the result of another config; choose another --out"
-                )
-            return True
-        self.out.mkdir(parents=True, exist_ok=True)
-        return False
-
-    def compare(self, overwrite: bool) -> Any:
-        """Run each method, and write the tables and the figure."""
-        config = self.config
-        if config.batch is not None:
-            raise ValueError("compare takes no [batch] table; run that config with `sweepjax run`")
-        if (self.out / _COMPARISON).exists() and not overwrite:
+        if not _same_work(read_result(self.out), as_json(notes)):
             raise FileExistsError(
-                f"{self.out} already holds a comparison. Choose another --out, or add --overwrite."
+                f"{self.out} holds the result of another config or problem; choose another --out"
             )
-        problem, methods = build_problem(config.problem, self.folder), {}
+        return True
+
+    def _methods(self) -> dict[str, dict[str, Any]]:
         usual = [
             Method(label="L-BFGS", optimizer={"name": "default"}),
             Method(label="Nelder-Mead", optimizer={"name": "nelder_mead"}),
         ]
-        for index, method in enumerate(config.compare or usual):
+        methods = {}
+        for index, method in enumerate(self.config.compare or usual):
             changes = {key: getattr(method, key) for key in method.model_fields_set - {"label"}}
-            options: Options = config.solve.model_copy(update=changes)
+            options: Options = self.config.solve.model_copy(update=changes)
             label = method.label or (options.optimizer or {}).get("name", f"method {index + 1}")
             if label in methods:
                 raise ValueError(f"two methods are called {label!r}; give each its own label")
             methods[label] = solve_options(options, self.folder)
-        self.out.mkdir(parents=True, exist_ok=True)
-        known = self.known()
-        comparison = compare(problem, methods, optimum=known.cost if known else None)
-        comparison.save(self.out, overwrite=True)
+        return methods
+
+    def compare(self, resume: bool, overwrite: bool) -> Comparison:
+        """Run each method, and write the tables after each and the figure at the end."""
+        if self.config.batch is not None:
+            raise ValueError("compare takes no [batch] table; run that config with `sweepjax run`")
+        problem, methods = build_problem(self.config.problem, self.folder), self._methods()
+        journal, known = Journal(self.out / "journal"), known_answer(self.config)
+        comparison = Comparison((), known.cost if known else None)
+        with contextlib.ExitStack() as stack:
+            place = self._hold(stack, list(COMPARISON_FILES))
+            for index, label in enumerate(methods):
+                results_folder(self.out / method_folder(index, label)).check(result_files(False))
+            _start_over(journal, resume, overwrite)
+            if (self.out / COMPARISON_FILES[0]).exists() and not (overwrite or journal.entries()):
+                raise FileExistsError(
+                    f"{self.out} already holds a comparison. Choose another --out, or add "
+                    "--overwrite."
+                )
+            with (
+                _forgetting_bad_input(journal),
+                contextlib.closing(entries(problem, methods, journal)) as found,
+            ):
+                for index, entry in enumerate(found):
+                    comparison = Comparison((*comparison.entries, entry), comparison.optimum)
+                    write_comparison(comparison, place, overwrite=True, first=index)
+            journal.remove()
+            self._draw(lambda: comparison.plot(place.claim("comparison.png")))
         return comparison
 
 
-def _check_figures(config: Config, problem: Problem) -> None:
-    """Refuse figures that cannot be drawn before the solve, not after it."""
-    from .._plots.panels import PANELS
-
-    panels = config.run.panels
-    if config.batch is not None:
-        raise ValueError("run.panels and run.animation are for one solve, not for a [batch]")
-    if panels is not None:
-        names = [match(name, [*PANELS, "all"], "panel") for name in np.atleast_1d(panels).tolist()]
-        config.run.panels = "all" if "all" in names else names
-    if problem.state_size < 2 and (config.run.animation or "plane" in (config.run.panels or "")):
-        raise ValueError("a picture in the plane needs a state with at least two coordinates")
+def _start_over(journal: Journal, resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise ValueError("give --resume or --overwrite, not both")
+    if overwrite:
+        journal.remove()
 
 
-def draw(solution: Solution, config: Config | None, known: Known | None, out: Path) -> list[Path]:
-    """Write a solution's figures, and return their paths."""
-    from .._plots.paper import paper_figures
-
-    paths, single = [], not isinstance(solution, Batch)
-    if config is None or config.run.figures:
-        paths.append(out / "solution.png")
-        solution.plot(paths[0], panels=config.run.panels if config else None)
-    if single and solution.trajectory.success:
-        if known and known.path and config and config.run.figures:
-            paths += paper_figures(solution, known, out)
-        if config and config.run.animation:
-            paths.append(solution.animate(out / "animation.gif"))
-    return paths
+@contextlib.contextmanager
+def _forgetting_bad_input(journal: Journal) -> Iterator[None]:
+    """A run that was refused before it computed anything leaves no journal."""
+    try:
+        yield
+    except (ValueError, TypeError):
+        if not process_index() and journal.entries() <= 1:
+            journal.remove()
+        raise
 
 
-def redraw(folder: Path) -> list[Path]:
-    """Draw a saved result's figures again. A problem file that its config names is not run."""
-    saved = read_result(folder).get("config")
-    if not saved:
-        return draw(load(folder), None, None, folder)
-    run = {**saved["run"], "figures": True}
-    experiment = Experiment(
-        Config.model_validate({"problem": saved["problem"], "run": run}), folder, folder
+def _same_work(saved: dict[str, Any], notes: dict[str, Any]) -> bool:
+    """Whether a saved result is that of the config and the problem in `notes`."""
+    before, now = saved["config"] or {}, notes["config"]
+    # A result may be older than the digest and some of the options, which then had their defaults.
+    before["solve"] = Options().model_dump() | before.get("solve", {})
+    same_problem = saved.get("problem_digest", notes["problem_digest"]) == notes["problem_digest"]
+    return same_problem and all(
+        before.get(key) == now[key] for key in ("problem", "solve", "batch")
     )
-    ready = ready_name(saved["problem"]["name"])
-    problem = build_problem(saved["problem"], folder) if ready else None
-    experiment.config.run.animation &= problem is not None
-    return draw(load(folder, problem), experiment.config, experiment.known(), folder)

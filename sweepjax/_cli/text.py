@@ -2,9 +2,11 @@
 
 import codecs
 import difflib
+import json
 import re
 import tomllib
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,22 @@ _MARKS = (
 _MAX_BYTES = 2**28
 
 
+def _mixed(content: bytes) -> str:
+    """Windows-1252, or if other letters are UTF-8, that with some stray bytes."""
+    text, stray = content.decode("utf-8", "surrogateescape"), re.compile("[\udc80-\udcff]")
+    if stray.sub("", text).isascii():
+        return content.decode("cp1252", "replace")
+    first = next(stray.finditer(text))
+    line = 1 + text.count("\n", 0, first.start())
+    warnings.warn(
+        f"the config is UTF-8, but line {line} has the byte 0x{ord(first[0]) & 255:02X}, which is "
+        "not. Such bytes are read as Windows-1252; save the file again as UTF-8.",
+        UnicodeWarning,
+        stacklevel=1,
+    )
+    return stray.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+
+
 def decode(content: bytes) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or a Windows code page, with Unix line ends."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
@@ -26,12 +44,21 @@ def decode(content: bytes) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = _mixed(content) if encoding == "utf-8" else content.decode("cp1252", "replace")
     return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a config file."""
+    try:
+        tables = _parse(path)
+        json.dumps(tables, default=str)  # dotted keys nest with no recursion in the parser
+    except RecursionError:
+        raise ValueError(f"{path} nests its lists or tables too deeply to be read") from None
+    return tables
+
+
+def _parse(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over {_MAX_BYTES:,} bytes, too large for a config")
     text = decode(path.read_bytes())

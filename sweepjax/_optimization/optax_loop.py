@@ -54,7 +54,8 @@ def _step(
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     extras = {"value": value, "grad": gradient, "value_fn": value_of}
-    extras["grad_fn"] = lambda z, _: jax.grad(value_of)(z)
+    if isinstance(state, optax.contrib.SAMState):
+        extras["grad_fn"] = lambda z, _: jax.grad(value_of)(z)
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, params, **extras
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._results.tables import one_line
 from .canvas import finish, label, new_figure
 
 _LEAST = 1e-9
@@ -20,14 +21,15 @@ def plot_comparison(curves: Mapping[str, np.ndarray], optimum: float | None, pat
     title = "error of the real cost" if optimum is not None else "real cost − the lowest found"
     for index, (across, column) in enumerate([("solve time (s)", 1), ("evaluations", 0)]):
         ax = figure.add_subplot(1, 2, index + 1)
-        for name, curve in curves.items():
+        for curve in curves.values():
             errors = np.maximum(np.abs(curve[:, 2] - best), _LEAST * max(1.0, abs(best)))
-            ax.step(curve[:, column], errors, where="post", marker="o", markevery=[-1], label=name)
+            ax.step(curve[:, column], errors, where="post", marker="o", markevery=[-1])
         if np.isfinite(costs).any():
             ax.set(xscale="log", yscale="log")
         label(ax, title, across)
-        if legend := ax.get_legend():
-            legend.remove()
-    handles, names = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside lower center", ncols=4, frameon=False)
+    # matplotlib hides a label that starts with an underscore, and reads one with $ as TeX.
+    blanks = [""] * len(curves)
+    legend = figure.legend(ax.lines, blanks, loc="outside lower center", ncols=4, frameon=False)
+    for text, name in zip(legend.get_texts(), curves, strict=True):
+        text.set(text=one_line(name), parse_math=False)
     return finish(figure, path)

@@ -166,8 +166,8 @@ def _overlay(batch: Batch, path: Any) -> Figure:
     """A few members over each other, from dark to light."""
     import matplotlib
 
-    good = [member for member in batch if member.trajectory.success]
-    shown = good[:: -(-len(good) // 8) or 1]
+    good = np.flatnonzero(np.isfinite(batch.cost))
+    shown = [batch[i] for i in good[:: -(-len(good) // 8) or 1]]
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(shown)))
     soft = all(len(member.history) == 1 for member in shown)
 

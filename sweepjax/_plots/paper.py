@@ -1,5 +1,6 @@
 """The figures of Nour's paper, drawn from a solution of one of its two examples."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -88,13 +89,12 @@ def _costs(solution: Solution, known: Known, path: Path) -> None:
     finish(figure, path)
 
 
-def paper_figures(solution: Solution, known: Known, folder: Path) -> list[Path]:
+def paper_figures(solution: Solution, known: Known, claim: Callable[[str], Path]) -> list[Path]:
     """The path against the exact one, the cost against γ, and for Example 2 the lens."""
-    paths = [folder / name for name in ("trajectory.png", "cost.png", "lens.png")]
+    scalar = solution.trajectory.xs.shape[1] == 1
+    paths = [claim(name) for name in ("trajectory.png", "cost.png", "lens.png")[: 3 - scalar]]
+    (_interval if scalar else _on_lens)(solution, known, paths[0])
     _costs(solution, known, paths[1])
-    if solution.trajectory.xs.shape[1] == 1:
-        _interval(solution, known, paths[0])
-        return paths[:2]
-    _on_lens(solution, known, paths[0])
-    _lens(paths[2])
+    if not scalar:
+        _lens(paths[2])
     return paths

@@ -1,16 +1,15 @@
 """Results on disk: a folder with result.json, the arrays that it names, and CSV tables.
 
-Every file is written under a temporary name and then renamed. result.json comes last and names
-its arrays by their checksum, so a folder always holds one whole result or none.
+result.json is written last and names its arrays by their checksums, so a folder always holds one
+whole result or none.
 """
 
-import csv
+import contextlib
 import hashlib
-import io
 import json
 import math
-import os
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,10 @@ from .._core.npz import packed, unpacked
 from .._model.problem import Problem
 from .._optimization.records import Stage
 from .archive import from_format_1, solutions_from, solutions_to
+from .folder import Folder
 from .solution import Batch, Solution
+from .stored import PART, Stored
+from .tables import as_csv
 
 FORMAT_VERSION = 2
 RESULT = "result.json"
@@ -30,29 +32,41 @@ _HEADLINE = (
     *("violation", "horizon", "evaluations", "optimal", "remaining_gain", "needs_feedback"),
 )
 _PACKAGES = ("sweepjax", "jax", "jaxlib", "diffrax", "optax", "equinox", "numpy", "scipy")
-_TABLES = ("controls.csv", "trajectory.csv", "history.csv", "members.csv")
+COMPARISON_FILES = ("comparison.csv", "comparison.md", "comparison.png", "curves.csv")
+FIGURES = ("solution.png", "animation.gif", "trajectory.png", "cost.png", "lens.png")
+_ONE_TABLES, _BATCH_TABLES = ("controls.csv", "trajectory.csv", "history.csv"), ("members.csv",)
+_ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
 _CSV_COLUMNS = 2000
+_LARGEST_LOAD = 2**26  # bytes; the parts of a larger batch are read as they are needed
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards the file is whole, or as it was before."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+def _text(path: Path) -> str:
+    return path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
-    """A table as the bytes of a CSV file."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
-    return text.getvalue().encode()
+def _recognize(folder: Path) -> Iterator[str]:
+    """The files of a result or a comparison, by what those say of themselves."""
+    if '"format_version"' in (text := _text(folder / RESULT)):
+        yield from (*result_files('"batch": true' in text), *_ARRAYS.findall(text))
+        yield from () if '"config": null' in text else FIGURES
+    if _text(folder / COMPARISON_FILES[0]).startswith("method,real cost,"):
+        yield from COMPARISON_FILES
+
+
+def results_folder(path: Any) -> Folder:
+    """The folder for a result or a comparison."""
+    return Folder(Path(path), _recognize)
+
+
+def result_files(batch: bool) -> tuple[str, ...]:
+    """The names that saving a solution or a batch writes, apart from its arrays."""
+    return RESULT, *(_BATCH_TABLES if batch else _ONE_TABLES)
+
+
+def remove_result(folder: Folder, keep: Any = ()) -> None:
+    """Delete the files of a result, and its figures."""
+    names = {RESULT, *_ONE_TABLES, *_BATCH_TABLES, *FIGURES, *filter(_ARRAYS.fullmatch, folder.own)}
+    folder.remove(names.difference(keep))
 
 
 def as_json(value: Any) -> Any:
@@ -70,8 +84,9 @@ def as_json(value: Any) -> Any:
 
 def _tables(solution: Solution) -> dict[str, bytes]:
     if isinstance(solution, Batch):
-        rows = ([i, *(getattr(one, name) for name in _HEADLINE)] for i, one in enumerate(solution))
-        return {"members.csv": as_csv(["member", *_HEADLINE], rows)}
+        columns = (getattr(solution, name) for name in _HEADLINE)
+        rows = zip(range(len(solution)), *columns, strict=True)
+        return {"members.csv": as_csv(["member", *_HEADLINE], rows, has_text=True)}
     path, controls = solution.trajectory, solution.controls
     edges = np.linspace(0, solution.horizon, len(controls) + 1)
     few = not path.stored_numbers.size and path.constraint_count <= _CSV_COLUMNS
@@ -100,6 +115,31 @@ def _version(package: str) -> str:
         return "unknown"
 
 
+def _write_arrays(solution: Solution, folder: Folder, with_gains: bool) -> list[dict[str, Any]]:
+    members, parts = solution.members if isinstance(solution, Batch) else [solution], []
+    for first in range(0, len(members), PART):
+        own = members[first : first + PART]
+        content = packed(solutions_to(own, with_gains))
+        checksum = hashlib.sha256(content).hexdigest()
+        folder.write(name := f"arrays-{checksum[:12]}.npz", content)
+        parts.append({"file": name, "sha256": checksum, "members": len(own)})
+    return parts
+
+
+def _headline(solution: Solution) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        **{key: getattr(solution, key) for key in _HEADLINE},
+        "success": bool(np.all(solution.success)),
+        "batch": isinstance(solution, Batch),
+        "seconds": solution.seconds,
+        "compile_seconds": solution.compile_seconds,
+        "device": solution.device,
+        "versions": {package: _version(package) for package in _PACKAGES},
+        "config": None,
+    }
+
+
 def save(
     solution: Solution,
     folder: Any,
@@ -109,40 +149,19 @@ def save(
     **notes: Any,
 ) -> None:
     """Write a solution or a batch. `notes` become further keys of result.json."""
-    folder = Path(folder)
-    if (folder / RESULT).exists() and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds a result. Choose another folder, or pass overwrite=True."
-        )
-    batch = isinstance(solution, Batch)
-    content = packed(
-        solutions_to(list(solution) if isinstance(solution, Batch) else [solution], with_gains)
-    )
-    checksum = hashlib.sha256(content).hexdigest()
-    name = f"arrays-{checksum[:12]}.npz"
-    result = {
-        "format_version": FORMAT_VERSION,
-        **{key: getattr(solution, key) for key in _HEADLINE},
-        "success": bool(np.all(solution.success)),
-        "batch": batch,
-        "seconds": solution.seconds,
-        "compile_seconds": solution.compile_seconds,
-        "device": solution.device,
-        "versions": {package: _version(package) for package in _PACKAGES},
-        "config": None,
-        **notes,
-        "arrays": {"file": name, "sha256": checksum},
-    }
-    tables = _tables(solution)
-    try:
-        stale = {read_result(folder)["arrays"]["file"], *_TABLES} - {name, *tables}
-    except (ValueError, OSError):
-        stale = set()
-    text = json.dumps(as_json(result), indent=2, ensure_ascii=False) + "\n"
-    for file, data in {name: content, **tables, RESULT: text.encode()}.items():
-        write_atomically(folder / file, data)
-    for file in stale:
-        (folder / file).unlink(missing_ok=True)
+    with results_folder(folder).held() as place:
+        place.check(result_files(isinstance(solution, Batch)))
+        if (place.path / RESULT).exists() and not overwrite:
+            raise FileExistsError(
+                f"{folder} already holds a result. Choose another folder, or pass overwrite=True."
+            )
+        parts = _write_arrays(solution, place, with_gains)
+        result = {**_headline(solution), **notes, "arrays": parts[0], "more_arrays": parts[1:]}
+        text = json.dumps(as_json(result), indent=2, ensure_ascii=False) + "\n"
+        files = {**_tables(solution), RESULT: text.encode()}
+        for name, content in files.items():
+            place.write(name, content)
+        remove_result(place, keep=[*files, *(part["file"] for part in parts)])
 
 
 def _damaged(folder: Path, why: Any) -> ValueError:
@@ -168,11 +187,31 @@ def read_result(folder: Path) -> dict[str, Any]:
             f"the result in {folder} has format version {version}, which is newer than the "
             f"{FORMAT_VERSION} that this sweepjax reads. Upgrade sweepjax."
         )
-    arrays = result.get("arrays")
-    name = arrays.get("file") if isinstance(arrays, dict) else None
-    if not isinstance(name, str) or Path(name).name != name or not name.endswith(".npz"):
-        raise _damaged(folder, f"{RESULT} names no file of arrays")
+    more = result.setdefault("more_arrays", [])
+    for part in (result.get("arrays"), *(more if isinstance(more, list) else [None])):
+        name = part.get("file") if isinstance(part, dict) else None
+        if not isinstance(name, str) or Path(name).name != name or not name.endswith(".npz"):
+            raise _damaged(folder, f"{RESULT} names no file of arrays")
     return result
+
+
+def _read_part(folder: Path, part: dict[str, Any], version: int) -> dict[str, np.ndarray]:
+    file = folder / part["file"]
+    if not file.is_file():
+        raise _damaged(folder, f"{file.name} is missing")
+    content = file.read_bytes()
+    if hashlib.sha256(content).hexdigest() != part.get("sha256"):
+        raise _damaged(folder, f"{file.name} does not match its checksum")
+    with _reporting_damage(folder):
+        return from_format_1(unpacked(content)) if version == 1 else unpacked(content)
+
+
+@contextlib.contextmanager
+def _reporting_damage(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, IndexError, ValueError) as error:
+        raise _damaged(folder, repr(error)) from None
 
 
 def load(folder: Any, problem: Problem | None = None) -> Solution:
@@ -183,23 +222,19 @@ def load(folder: Any, problem: Problem | None = None) -> Solution:
     folder = Path(folder)
     folder = folder.parent if folder.name == RESULT else folder
     result = read_result(folder)
-    file = folder / result["arrays"]["file"]
-    if not file.is_file():
-        raise _damaged(folder, f"{file.name} is missing")
-    content = file.read_bytes()
-    if hashlib.sha256(content).hexdigest() != result["arrays"].get("sha256"):
-        raise _damaged(folder, f"{file.name} does not match its checksum")
-    try:
-        arrays = unpacked(content)
-        solutions = solutions_from(
-            from_format_1(arrays) if result["format_version"] == 1 else arrays, problem
-        )
-        if not result["batch"]:
-            return solutions[0]
-        times = (
-            math.nan if result[key] is None else result[key]
-            for key in ("seconds", "compile_seconds")
-        )
-        return Batch.of(solutions, *times)
-    except (KeyError, IndexError, ValueError) as error:
-        raise _damaged(folder, repr(error)) from None
+    parts, place = [result["arrays"], *result["more_arrays"]], folder.absolute()
+
+    def read(k: int) -> list[Solution]:
+        arrays = _read_part(place, parts[k], result["format_version"])
+        with _reporting_damage(folder):
+            return solutions_from(arrays, problem)
+
+    with _reporting_damage(folder):
+        batch, lengths = result["batch"], [part["members"] for part in parts if parts[1:]]
+        times = [result[key] for key in ("seconds", "compile_seconds")]
+    if not batch:
+        return read(0)[0]
+    files = (folder / part["file"] for part in parts)
+    large = lengths and sum(file.stat().st_size for file in files if file.exists()) > _LARGEST_LOAD
+    members = Stored(lengths, read) if large else [m for k in range(len(parts)) for m in read(k)]
+    return Batch.of(members, *(math.nan if time is None else time for time in times))

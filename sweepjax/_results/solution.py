@@ -15,6 +15,7 @@ from .._integration.feedback import Policy
 from .._optimization.derived import Sensitivity
 from .._optimization.guess import WarmStart
 from .._optimization.records import Duals, Stage
+from .stored import PART, Column, Stored
 from .trajectory import Trajectories, Trajectory
 
 
@@ -179,10 +180,14 @@ class Solution:
         return self.trajectory.animate(path, **options)
 
     def save(self, folder: Any, *, overwrite: bool = False) -> None:
-        """Write the solution to a folder, for `sj.load`. That computes its `gains`."""
+        """Write the solution to a folder, for `sj.load`. That computes its `gains`.
+
+        A batch of over 256 members is saved with only those that it has at hand.
+        """
         from .files import save
 
-        save(self, folder, overwrite=overwrite, with_gains=True)
+        large = isinstance(self, Batch) and len(self) > PART
+        save(self, folder, overwrite=overwrite, with_gains=not large)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds what a saved result does."""
@@ -245,7 +250,14 @@ _SHARED = (
     "make_sensitivity",
     "make_gains",
 )
-_RAGGED = ("message", "history", "costates", "minima", "terminal_multipliers", "path_multipliers")
+_RAGGED = (
+    "trajectory",
+    "history",
+    "costates",
+    "minima",
+    "terminal_multipliers",
+    "path_multipliers",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -255,17 +267,27 @@ class Batch(Solution):
     Fields whose length differs between members, such as `trajectory.xs`, are lists.
     """
 
-    members: tuple[Solution, ...]
+    members: Sequence[Solution]
 
     @classmethod
     def of(cls, members: Sequence[Solution], seconds: float, compile_seconds: float) -> "Batch":
         """Stack solutions."""
-        names = [field.name for field in dataclasses.fields(Solution) if field.name not in _SHARED]
-        columns: Any = {name: [getattr(member, name) for member in members] for name in names}
-        columns["trajectory"] = Trajectories(columns["trajectory"])
-        columns["status"] = np.array(columns["status"], dtype=object)
-        for name in set(names) - {*_RAGGED, "trajectory", "status"}:
-            columns[name] = np.array(columns[name])
+        stored = isinstance(members, Stored)
+        names = {field.name for field in dataclasses.fields(Solution)} - {*_SHARED}
+        columns: Any = {name: [] for name in names - set(_RAGGED if stored else ())}
+        for member in members:
+            for name, column in columns.items():
+                column.append(getattr(member, name))
+        for name in names - {*_RAGGED, "message"}:
+            columns[name] = np.array(columns[name], dtype=object if name == "status" else None)
+        if stored:
+            columns |= {name: Column(members, name) for name in _RAGGED}
+        else:
+            columns["trajectory"] = Trajectories(columns["trajectory"])
+
+        def penalized() -> Any:
+            column = Column(members, "penalized_trajectory")
+            return column if stored else Trajectories(column)
 
         def sensitivities() -> Sensitivity:
             import jax
@@ -278,10 +300,10 @@ class Batch(Solution):
             seconds=seconds,
             compile_seconds=compile_seconds,
             device=members[0].device,
-            make_penalized=lambda: Trajectories(member.penalized_trajectory for member in members),
+            make_penalized=penalized,
             make_sensitivity=sensitivities,
             make_gains=lambda compute: np.array([member.gains for member in members]),
-            members=tuple(members),
+            members=members if stored else tuple(members),
         )
 
     @property
@@ -323,14 +345,10 @@ class Batch(Solution):
             counts += f"; {self.needs_feedback.sum()} need feedback"
         lines = [counts]
         lines.append(f"{'member':>6}  {'gamma':>10}  {'cost':>16}  {'penalized':>16}  status")
-        for i, member in enumerate(self):
-            if i < 5 or i >= len(self) - 5:
-                numbers = (
-                    f"{member.gamma:10.4g}  {member.cost:16.9g}  {member.penalized_cost:16.9g}"
-                )
-                lines.append(f"{i:6d}  {numbers}  {member.status}")
-            elif i == 5:
-                lines.append(f"{'...':>6}")
+        for i in sorted({*range(len(self))[:6], *range(len(self))[-5:]}):
+            costs = f"{self.cost[i]:16.9g}  {self.penalized_cost[i]:16.9g}"
+            row = f"{i:6d}  {self.gamma[i]:10.4g}  {costs}  {self.status[i]}"
+            lines.append(f"{'...':>6}" if i == 5 < len(self) - 5 else row)
         failed = np.flatnonzero(~self.success)
         lines += [f"member {i}: {self.status[i]}: {self.message[i]}" for i in failed[:3]]
         return "\n".join(lines)

@@ -1,0 +1,121 @@
+"""Solving the members of a batch a chunk at a time, and finding finished chunks again."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._compile.cluster import gather, on_first, process_count, process_index
+from .._compile.drivers import run_many
+from .._compile.program import Task
+from .._core.status import Status
+from .._integration.diagnosis import Verdict
+from .._integration.march import Path
+from .._model.structure import Model
+from .._optimization.records import Journal, Outcome, Settings
+from .._optimization.schedules import FixedGamma
+from .._optimization.search import search
+from .._optimization.starts import next_starts
+from .._results.archive import solutions_from, solutions_to
+from .._results.report import solution_of
+from .._results.solution import Solution
+from .members import Members
+
+
+def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
+    """The outcome of a member whose own data are wrong."""
+    structure, nothing = model.structure, np.zeros((1, 0))
+    states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
+    status = Status.INVALID_INPUT
+    controls = np.full((settings.intervals, structure.m), np.nan)
+    ends = nothing[0], nothing[0]
+    path = Path(
+        controls, np.zeros(1), states, forces, nothing, nothing, math.nan, *ends, status, 0.0
+    )
+    horizon = float(model.problem.nominal_horizon)
+    return Outcome(Verdict(status, str(error)), controls, horizon, path)
+
+
+def _attempt(
+    members: Members, i: int, model: Model, settings: Settings, start: int
+) -> Task[Outcome]:
+    try:
+        members.check(i)
+        return (yield from search(model, settings, members.guess(i), start))
+    except ValueError as error:
+        return _refused(model, settings, error)
+
+
+def _solve(
+    members: Members, shared: Settings, indices: Sequence[int], vectorize: bool, width: int
+) -> list[Solution]:
+    models, settings = [members.model(i) for i in indices], [shared] * len(indices)
+    if members.gammas is not None:
+        settings = [
+            dataclasses.replace(shared, schedule=FixedGamma(members.gammas[i])) for i in indices
+        ]
+    outcomes: list[list[Outcome]] = [[] for _ in indices]
+    while wanted := [(k, i) for k, own in enumerate(outcomes) for i in next_starts(shared, own)]:
+        tasks = [_attempt(members, indices[k], models[k], settings[k], i) for k, i in wanted]
+        for (k, _), outcome in zip(wanted, run_many(tasks, vectorize, width), strict=True):
+            outcomes[k].append(outcome)
+    return [solution_of(*member) for member in zip(models, settings, outcomes, strict=True)]
+
+
+@dataclasses.dataclass
+class Chunks:
+    """The finished chunks of one batch. Chunk k starts at member `firsts[k]`."""
+
+    members: Members
+    settings: Settings
+    journal: Journal | None
+    vectorize: bool
+    width: int
+    firsts: list[int] = dataclasses.field(default_factory=lambda: [0])
+
+    def _solve_here(self, indices: Sequence[int]) -> list[Solution]:
+        return _solve(self.members, self.settings, indices, self.vectorize, self.width)
+
+    def _solve_together(self, indices: Sequence[int]) -> list[Solution]:
+        solved = self._solve_here(indices[process_index() :: process_count()])
+        if process_count() == 1:
+            return solved
+        shares = [self._unpack(share) for share in gather(solutions_to(solved))]
+        shares[process_index()] = solved
+        return [shares[k % len(shares)][k // len(shares)] for k in range(len(indices))]
+
+    def _unpack(self, arrays: dict[str, Any]) -> list[Solution]:
+        return solutions_from(arrays, self.members.base.stated)
+
+    def next(self, size: int) -> list[Solution]:
+        """Finish one more chunk, or take it from the journal."""
+        first, journal = self.firsts[-1], self.journal
+        saved = on_first(functools.partial(journal.read, f"chunk-{first}")) if journal else None
+        if saved is None:
+            chunk = self._solve_together(range(first, min(first + size, self.members.size)))
+            if journal and not process_index():
+                journal.write(f"chunk-{first}", solutions_to(chunk))
+        else:
+            chunk = self._unpack(saved)
+        self.firsts.append(first + len(chunk))
+        return chunk
+
+    def again(self, k: int) -> list[Solution]:
+        """Chunk k from the journal. What that does not hold is solved for once more."""
+        indices = range(*self.firsts[k : k + 2])
+        saved = self.journal.read(f"chunk-{indices[0]}") if self.journal else None
+        if saved is None:
+            return self._solve_here(indices)
+        return [self._revived(i, one) for i, one in zip(indices, self._unpack(saved), strict=True)]
+
+    def _revived(self, i: int, saved: Solution) -> Solution:
+        def gains(compute: bool) -> Any:
+            held = saved.make_gains(False)
+            return self._solve_here([i])[0].gains if compute and held is None else held
+
+        return dataclasses.replace(
+            saved, make_gains=gains, make_sensitivity=lambda: self._solve_here([i])[0].sensitivity()
+        )

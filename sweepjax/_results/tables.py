@@ -1,0 +1,38 @@
+"""Tables for other programs, in which a user's text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def one_line(text: str) -> str:
+    """The text with a space for each line break and control character."""
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet takes what follows an apostrophe for text, and not for a formula."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], has_text: bool = False) -> bytes:
+    """A table as the bytes of a CSV file."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows((map(_inert, row) for row in rows) if has_text else rows)
+    return text.getvalue().encode()
+
+
+def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table in Markdown."""
+
+    def escaped(cell: str) -> str:
+        # An underscore inside a word is no markup.
+        return re.sub(r"([\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", one_line(cell))
+
+    lines = [header, ["---"] * len(header), *(map(escaped, row) for row in rows)]
+    return "".join("| " + " | ".join(line) + " |\n" for line in lines)
