@@ -53,4 +53,5 @@ def test_costates_of_a_decay():
         control_set=sj.Box(0, 1),
     )
     solution = sj.solve(problem)
-    assert solution.costates[:, 0] == pytest.approx(np.exp(solution.trajectory.ts - 2), abs=1e-5)
+    # They are linear between nodes up to 0.02 apart, which misses by 0.02²/8.
+    assert solution.costates[:, 0] == pytest.approx(np.exp(solution.trajectory.ts - 2), abs=5e-5)

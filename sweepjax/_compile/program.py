@@ -103,6 +103,7 @@ class Program:
     def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
         self.inputs = _Layout(example)
         self._variants: dict[Hashable, Future] = {}
+        self._executables: dict[Hashable, Any] = {}
 
         def on_vectors(vector: Array) -> Array:
             outputs = jax.tree.map(jnp.asarray, function(self.inputs.unpack(vector)))
@@ -144,11 +145,12 @@ class Program:
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
         """The executable, once it is ready."""
-        future = self.prepare(key, lower)
-        if not future.done():
+        variant = key, jax.config.jax_default_device  # type: ignore[attr-defined]
+        if variant not in self._executables:
+            future = self.prepare(key, lower)
             with _clock:
-                future.result()
-        return future.result()
+                self._executables[variant] = future.result()
+        return self._executables[variant]
 
     def pack(self, inputs: Any) -> np.ndarray:
         """The inputs as one vector."""

@@ -14,6 +14,7 @@ from .march import Accuracy, Path, Setup, equal_steps, march, step_budget
 COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less
 FINEST = 1e-13
+_LONG = 2**18  # steps
 
 
 def first_scales(structure: Structure, x0: np.ndarray) -> np.ndarray:
@@ -63,6 +64,12 @@ def _out_of_reach(model: Model, path: Path, tolerance: float, over: float) -> bo
     return tolerance / over < FINEST or steps > step_budget(model.structure)
 
 
+def _stagnates(earlier: list[tuple[int, float]], steps: int, over: float) -> bool:
+    """Whether a long path is hardly more accurate than all with a fraction of its steps."""
+    shorter = [excess for count, excess in earlier if 8 * count <= steps]
+    return steps > _LONG and bool(shorter) and over > max(shorter) / 2
+
+
 def converge(
     model: Model,
     integrator: Integrator,
@@ -76,6 +83,7 @@ def converge(
     Returns the last two paths and the tolerance of the coarser. If a path fails it is the second.
     """
     intervals, first = len(setup.controls), tolerance
+    earlier: list[tuple[int, float]] = []
     while True:
         accuracy = accuracy_for(model.structure, tolerance, intervals, scales)
         coarse = yield from march(model, integrator, setup, accuracy)
@@ -85,12 +93,12 @@ def converge(
             accuracy = accuracy.halved()
             fine = yield from march(model, integrator, setup, accuracy)
             over = excess(coarse, fine) if fine.ok else 0.0
-            # One bad pair may be a missed event. A second shows what finer steps can still do.
-            final = tolerance < FINEST or (
-                tolerance < first / 4 and over > 1 and _out_of_reach(model, fine, tolerance, over)
-            )
-            if over <= 1 or final:
+            if over <= 1 or tolerance < FINEST or _stagnates(earlier, len(fine.ys), over):
                 return coarse, fine, tolerance
+            # One bad pair may be a missed event. A second shows what finer steps can still do.
+            if tolerance < first / 4 and _out_of_reach(model, fine, tolerance, over):
+                return coarse, fine, tolerance
+            earlier.append((len(fine.ys), over))
             if over > 4:
                 break
             coarse, tolerance = fine, tolerance / 4

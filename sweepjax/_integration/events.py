@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from .._model.structure import Structure, System
 
-_WIDTH = 1e-12  # of the horizon: switches this near each other or a node count as one with it
+_ROUNDING = 1e-15
+_WIDTH = 1e-11  # of the horizon: switches this near each other or a node count as one with it
 
 
 def until_switch(
@@ -32,8 +33,11 @@ def until_switch(
 
     past = jnp.where(end - start < 3 * width, end, start + 2 * width)
     crossing, ahead = jax.vmap(switched)(jnp.stack([past, end]))
-    bracket = jnp.stack([jnp.where(ahead & ~crossing, past, end), end])
-    before = lax.while_loop(lambda bracket: bracket[1] - bracket[0] > width, bisect, bracket)[0]
+    ahead &= ~crossing
+    bracket = jnp.stack([jnp.where(ahead, past, end), end])
+    # Steep data can rise far within `width`, so the switch itself is found to rounding.
+    before = lax.while_loop(lambda b: b[1] - b[0] > _ROUNDING * end, bisect, bracket)[0]
+    before = jnp.where(ahead, jnp.minimum(before, end - width), end)
     return jnp.where(crossing, past, before), crossing
 
 

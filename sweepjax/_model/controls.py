@@ -5,6 +5,7 @@ Every method acts on the last axis, of length m, and broadcasts over the others.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +25,10 @@ ON_BOUNDARY = 1e-10
 
 
 def _library(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first is quicker
+            return jnp
+    return np
 
 
 class Inequalities(NamedTuple):
@@ -105,6 +109,29 @@ class ControlSet(eqx.Module):
         """The set as smooth inequalities around each row of `u`, in units of `scale`."""
 
 
+def _measure(xp: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
+    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(below, lower, 0.0), xp.where(above, upper, 0.0)
+    middle = xp.where(below & above, (low + high) / 2, low + high + below - above * 1)
+    scale = xp.where(below & above & (high > low), (high - low) / 2, 1.0)
+    return below, above, low, high, middle, scale
+
+
+@functools.lru_cache(64)
+def _kept_measures(lower: bytes, upper: bytes) -> tuple[Any, ...]:
+    arrays = _measure(np, np.frombuffer(lower), np.frombuffer(upper))
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
+
+
+def _measures(lower: Any, upper: Any) -> tuple[Any, ...]:
+    """Which bounds of a box are finite, those with 0 for infinity, its middle and its scale."""
+    if type(lower) is type(upper) is np.ndarray and lower.dtype == upper.dtype == float:
+        return _kept_measures(lower.tobytes(), upper.tobytes())  # a solve asks dozens of times
+    return _measure(_library(lower, upper), lower, upper)
+
+
 class Box(ControlSet):
     """lower ≤ u ≤ upper. Scalars mean m = 1; bounds may be infinite or equal."""
 
@@ -130,9 +157,7 @@ class Box(ControlSet):
 
     def _bounds(self) -> tuple[Any, Any, Any, Any]:
         """Which bounds are finite, and the bounds with 0 in place of infinity."""
-        xp = _library(self.lower)
-        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
-        return below, above, xp.where(below, self.lower, 0.0), xp.where(above, self.upper, 0.0)
+        return _measures(self.lower, self.upper)[:4]
 
     @property
     def size(self) -> int:
@@ -140,13 +165,11 @@ class Box(ControlSet):
 
     @property
     def middle(self) -> Any:
-        below, above, low, high = self._bounds()
-        return _library(low).where(below & above, (low + high) / 2, low + high + below - above * 1)
+        return _measures(self.lower, self.upper)[4]
 
     @property
     def scale(self) -> Any:
-        below, above, low, high = self._bounds()
-        return _library(low).where(below & above & (high > low), (high - low) / 2, 1.0)
+        return _measures(self.lower, self.upper)[5]
 
     def project(self, u: Any) -> Any:
         xp = _library(u, self.lower)

@@ -108,7 +108,7 @@ def _untaken(step: Step, parts: list[_Extremum], of_state: bool) -> _Extremum | 
     if name == "abs":
         inner = first.taken()
         return _Extremum([inner, -inner], 2 * [np.ones(inner.shape, bool)], 1)
-    if name in _EXTREMA and of_state:
+    if name in _EXTREMA and (of_state or any(part.cornered for part in parts)):
         entries = first.along(step.params["axes"]) if "axes" in step.params else parts
         return _extremum(entries, _EXTREMA[name])
     if not any(part.sign for part in parts):

@@ -6,7 +6,7 @@ from .._compile.program import Task
 from .._core.status import Status
 from .._integration.integrators import Integrator
 from .._model.structure import Model
-from .lbfgs_loop import LONGEST_WINDOW, Descent, Inputs, descent_program
+from .lbfgs_loop import Descent, Inputs, Stall, descent_program
 from .lbfgs_step import Pairs
 from .objective import Subproblem, Variables
 from .optimizer import (
@@ -25,7 +25,7 @@ _TANH_EVALUATIONS, _TANH_TOLERANCE = 6, 1e-2
 # Steps × rows × evaluations in one compiled call, which cannot be interrupted.
 _CALL_WORK, _LEAST_CALL = 2e7, 40
 # At tolerances this loose, a crowd's gradient is tamed and a stall is called sooner.
-_ROUGH, _CROWD_WINDOW = 1e-4, 3
+_ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0)
 
 
 def _tame(sub: Subproblem) -> Subproblem:
@@ -49,13 +49,13 @@ class LBFGS:
         self.evaluations = self.iterations = 0
 
     def _descend(
-        self, sub: Subproblem, variables: Variables, z: np.ndarray, goal: Goal, window: int
+        self, sub: Subproblem, variables: Variables, z: np.ndarray, goal: Goal, stall: Stall
     ) -> Task[Descent]:
         """One call of the loop, or more if a neighbour list has to grow."""
         model, most = self.model, min(goal.evaluations, 2 ** (SNAPSHOTS - 1))
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
         goal = goal._replace(evaluations=max(min(most, max(_CALL_WORK // work, _LEAST_CALL)), 1))
-        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, window)
+        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, stall)
         while True:
             began, before = solving_seconds(), self.evaluations
             loop = descent_program(model.structure, self.integrator, variables.shape[0], inputs)
@@ -81,7 +81,7 @@ class LBFGS:
         """
         sizes, once = [], goal._replace(evaluations=1)
         for variant in (_tame(sub), sub):
-            run = yield from self._descend(variant, self.variables, z, once, 1)
+            run = yield from self._descend(variant, self.variables, z, once, Stall())
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
         return _tame(sub) if sizes[1] > 2 * sizes[0] else sub
 
@@ -93,7 +93,7 @@ class LBFGS:
         most = min(goal.evaluations, _TANH_EVALUATIONS)
         brief = goal._replace(tolerance=max(goal.tolerance, _TANH_TOLERANCE), evaluations=most)
         z = squashed.encode(controls, horizon)
-        run = yield from self._descend(_tame(sub), squashed, z, brief, LONGEST_WINDOW)
+        run = yield from self._descend(_tame(sub), squashed, z, brief, Stall())
         return (controls, horizon) if run.swept.code else squashed.admissible(run.point.z)
 
     def minimize(
@@ -103,13 +103,13 @@ class LBFGS:
         self.evaluations = self.iterations = 0
         if self.opening:
             controls, horizon = yield from self._open(sub, controls, horizon, goal)
-        variables, window = self.variables, LONGEST_WINDOW
+        variables, stall = self.variables, Stall()
         z = variables.encode(controls, horizon)
         if self.model.structure.crowd is not None and goal.tolerance >= _ROUGH:
-            sub, window = (yield from self._tamed(sub, z, goal)), _CROWD_WINDOW
+            sub, stall = (yield from self._tamed(sub, z, goal)), _ROUGH_STALL
         while True:
             left = goal._replace(evaluations=goal.evaluations - self.evaluations)
-            run = yield from self._descend(sub, variables, z, left, window)
+            run = yield from self._descend(sub, variables, z, left, stall)
             z, swept = run.point.z, run.swept
             if run.point.value < run.first_value:
                 controls, horizon = variables.admissible(z)

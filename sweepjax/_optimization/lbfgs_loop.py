@@ -47,6 +47,13 @@ class Descent(NamedTuple):
     snapshots: Any  # row k is the best z after at most 2^k evaluations
 
 
+class Stall(NamedTuple):
+    """So many iterations stall if together they gain this share of a negligible amount."""
+
+    window: Any = LONGEST_WINDOW
+    share: Any = 0.1
+
+
 class Inputs(NamedTuple):
     """What the loop starts from."""
 
@@ -55,7 +62,7 @@ class Inputs(NamedTuple):
     pairs: Pairs
     goal: Goal
     squashed: Any
-    window: Any  # a stall is this many iterations that gain a negligible amount together
+    stall: Stall
 
 
 class _Trial(NamedTuple):
@@ -157,8 +164,8 @@ def _attempt(
     stiffness, radius, stretch = _trust(search, trial, seen, best.z)
     stiffness = jnp.where(opening, _first_stiffness(variables, best, seen), stiffness)
     # After slow progress comes a plain step. If that is slow too, the run has stalled.
-    progress = search.recent[-inputs.window] - best.value
-    slow = ~(opening | accepted) | (progress <= goal.negligible(kept.cost))
+    progress = search.recent[-inputs.stall.window] - best.value
+    slow = ~(opening | accepted) | (progress <= inputs.stall.share * goal.negligible(kept.cost))
     plain = jnp.where(last, slow, search.plain)
     step = propose(variables, best, pairs, stiffness, plain)
 
@@ -218,5 +225,5 @@ def first_descent_program(model: Model, integrator: Integrator, intervals: int) 
     z = np.zeros(intervals * structure.m + 1)
     penalty = Penalty.uniform(1.0, structure.penalties)
     sub = Subproblem(model.data, penalty, np.zeros(structure.n), grid, duals, duals, 1.0)
-    inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False, 0)
+    inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False, Stall())
     return descent_program(structure, integrator, intervals, inputs)

@@ -245,7 +245,9 @@ class Run:
     def falters(self, status: Status) -> bool:
         """Whether the last stage showed a need for Newton's method."""
         hopeless = status in (Status.BUDGET_EXHAUSTED, Status.DIVERGED) or not self.advanced
-        fine = status is Status.SUCCESS and self.attempt.converged
+        # A stall that is already optimal, with a margin, is not worth a compilation.
+        near = self.gain_left <= self.settings.tol / 2 and not self.state.duals.size
+        fine = status is Status.SUCCESS and (self.attempt.converged or near)
         return self.may_hand_over and not (hopeless or fine)
 
     def failure(self, status: Status) -> Task[Verdict | None]:

@@ -12,6 +12,7 @@ from .._integration.integrators import IMPLICIT
 from .._integration.march import Path, Setup, march
 from .._model.structure import Model
 from .messages import SOLVED, violations
+from .objective import constraint_count
 from .records import Outcome, Settings
 
 # A constraint whose values exceed this may be off by tol times their share of it.
@@ -36,6 +37,7 @@ class Verifier:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
+        self.constrained = constraint_count(model.structure, 1) > 0
 
     def simulate(
         self, setup: Setup, sizes: np.ndarray, fineness: float, halved: bool = False
@@ -55,13 +57,15 @@ class Verifier:
 
     def violation(self, path: Path) -> float:
         """The worst violation of an end or path constraint."""
-        amounts = violations(self.model, path)
-        return float(amounts.max(initial=0.0)) if path.ok or not amounts.size else math.nan
+        if not self.constrained:
+            return 0.0
+        return float(violations(self.model, path).max()) if path.ok else math.nan
 
     def infeasibility(self, fine: Path, coarse: Path | None = None) -> float:
         """The worst violation. Given `coarse`, it includes what finer steps might add."""
-        amounts = violations(self.model, fine, coarse)
-        return float((amounts / self.limits(fine)).max()) if amounts.size else 0.0
+        if not self.constrained:
+            return 0.0
+        return float((violations(self.model, fine, coarse) / self.limits(fine)).max())
 
     def disagreement(self, coarse: Path, fine: Path) -> float:
         """How far two paths are from showing one cost, and that its constraints hold or do not."""
