@@ -33,7 +33,7 @@ _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grow
 # Newton's method raises the level by a ratio that aims at this many iterations in each stage.
 _ITERATIONS, _RATIOS = 6, (2.0, 5.0)
 # Times 1/level: the gain that a soft stage may leave, under first-order steps and under Newton's.
-_LEADING, _CENTRED = 2e-2, 2e-3
+_LEADING, _CENTRED = 0.2, 2e-3
 _NEAR_TOP = 30.0  # a level within this factor of the top rounds off kinks, and changes little else
 _LAYER_SHARE = 0.1  # of the boundary layer: the steps' error, and the violations, on Newton's path
 
