@@ -6,6 +6,7 @@ of minima closely, as an interior-point method does, and so can converge on a ki
 """
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -27,6 +28,7 @@ FIRM = 1e3  # a level at which the penalty no longer changes the basin
 _STIFFEST = 1e15
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
 _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
+_NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
@@ -177,10 +179,10 @@ def _follow_path(run: Run, iterations: int) -> Task[bool]:
     return True
 
 
-def _needs_newton(run: Run, status: Status) -> bool:
-    """A stall counts, unless it ends a stage that only prepares the top level on a coarse grid."""
-    prepares = FIRM < run.state.level < _top(run) and status is Status.SUCCESS
-    return run.falters(status) and (run.out_of_patience or not prepares)
+def _may_recover(run: Run, status: Status) -> bool:
+    """Whether a stage that faltered only leads the way, and stalled near enough to its minimum."""
+    leads = run.state.level < _top(run) and run.structure.r > 0 and status is Status.SUCCESS
+    return leads and not run.out_of_patience and run.gain_left <= _NEAR_ENOUGH
 
 
 def _fit_grid(run: Run) -> Task[None]:
@@ -190,13 +192,14 @@ def _fit_grid(run: Run) -> Task[None]:
     run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
 
 
-def _hand_over(run: Run, before: State, status: Status) -> Task[None]:
-    """Let Newton's method go on from the last stage that converged, whose state was `before`.
+def _hand_over(run: Run, status: Status) -> Task[None]:
+    """Let Newton's method go on from the last stage that converged.
 
     First-order steps that stall may have lost a contact. Without a set they keep what they gained,
     on their own grid, since on another an unstable path would be lost.
     """
-    if not run.structure.r and status is Status.SUCCESS:
+    before, run.fallback = run.fallback, None
+    if before is None or (not run.structure.r and status is Status.SUCCESS):
         run.hand_over(run.state)
         return
     run.hand_over(before)
@@ -253,9 +256,13 @@ def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Ve
             return None
         state, before = run.state, copy.copy(run.state)
         status = yield from _stage(run)
-        if _needs_newton(run, status):
-            yield from _hand_over(run, before, status)
-            continue
+        if run.falters(status):
+            run.fallback = run.fallback or dataclasses.replace(before, history=[*before.history])
+            if not _may_recover(run, status):
+                yield from _hand_over(run, status)
+                continue
+        else:
+            run.fallback = None
         verdict = yield from run.failure(status)
         if not run.advanced:
             return verdict

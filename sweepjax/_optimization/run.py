@@ -79,6 +79,7 @@ class Run:
         self.solved: Solved | None = None
         self.advanced = False  # the last stage gave a finite cost
         self.verified: Verified | None = None
+        self.fallback: State | None = None  # before the stages that have faltered in a row
         saved = settings.journal.read(name) if settings.journal else None
         self.state = (
             self._first_state(guess, opening) if saved is None else State.from_arrays(saved)
@@ -289,8 +290,8 @@ class Run:
             self.limits = np.append(own[:ends], peaks)
 
     def save(self) -> None:
-        """Hand the state to the journal, if there is one."""
-        if self.settings.journal:
+        """Hand the state to the journal, if there is one and the run cannot yet turn back."""
+        if self.settings.journal and self.fallback is None:
             leaves = jax.tree.leaves(self.optimizer.memory)
             memory = {f"memory.{index}": leaf for index, leaf in enumerate(leaves)}
             self.settings.journal.write(self.name, {**self.state.arrays(), **memory})
