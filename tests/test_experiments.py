@@ -46,9 +46,9 @@ def test_both_transcriptions_of_the_peer_solve_the_corridor(method, homotopy):
 
 
 def test_the_score_of_a_named_problem_and_of_a_family():
-    named, known = score.score("narrow_time", 0), score.score("polytope3", 0)
+    named, known = score.score("narrow_time", 0), score.score("polytope3", 1)
     assert abs(named.gap()) < 1e-5
-    assert abs(known.gap(0)) < 1e-4
+    assert abs(known.gap(1)) < 1e-4
     text = score.report([named], [known], [known], 1.0)
     assert "0 of 1" in text
     assert "| all | 1 | 1 | 1 | 0 | 0 |" in text

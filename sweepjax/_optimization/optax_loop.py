@@ -55,7 +55,7 @@ def _step(
         optimizer = optimizer.gradient_transformation()
     extras = {"value": value, "grad": gradient, "value_fn": value_of}
     if isinstance(state, optax.contrib.SAMState):
-        extras["grad_fn"] = lambda z, _: jax.grad(value_of)(z)
+        extras = {"grad_fn": lambda z, _: jax.grad(value_of)(z)}
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, params, **extras
     )

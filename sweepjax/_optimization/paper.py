@@ -9,20 +9,22 @@ from .._integration.accuracy import COARSE, FINEST
 from .._integration.diagnosis import Verdict, explain
 from .._integration.integrators import IMPLICIT
 from .messages import SOLVED
-from .run import Run
+from .run import OPTIMIZER_SHARE, Run
 from .schedules import FixedGamma, Schedule
 
-_OPTIMIZER_SHARE = 1e-4  # of the accuracy, which the optimizer may leave ungained
+_MODEL_SHARE = 1e-4  # of the accuracy, which an optimizer with a quadratic model may leave
 
 
 def _stage(run: Run, penalty: Penalty, accuracy: float) -> Task[Verdict | None]:
     """One stage, with Newton's method taking over if it is needed."""
+    # An optimizer that runs alone would spend its whole budget on the further digits.
+    share = OPTIMIZER_SHARE if run.settings.alone else _MODEL_SHARE
     while True:
-        status = yield from run.stage(penalty, run.demand(_OPTIMIZER_SHARE * accuracy, 0.0))
+        status = yield from run.stage(penalty, run.demand(share * accuracy, 0.0))
         # A gain that is a small share of the accuracy is not worth a compilation.
         enough = (
             status is Status.SUCCESS
-            and run.gain_left <= 0.1 * accuracy
+            and run.gain_left <= OPTIMIZER_SHARE * accuracy
             and not run.state.duals.size
         )
         if enough or not run.falters(status):
