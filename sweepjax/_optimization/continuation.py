@@ -29,6 +29,7 @@ _STIFFEST = 1e15
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
 _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
 _NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
+_VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
@@ -117,7 +118,7 @@ def _shortfall(run: Run, real: Path) -> float:
     """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
     assert run.solved is not None
     apart = abs(real.cost - run.solved.reached.cost) / run.settings.allowed(real.cost)
-    return max(apart, run.verifier.infeasibility(real))
+    return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
 
 
 def _close(run: Run, coarse: Path | None) -> Task[Path]:
@@ -233,7 +234,8 @@ def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
     if not _follows_path(run):
         yield from _finer_grid(run, run.setup(), real, over)
         return real if over <= _HALVING and not run.state.newton else None
-    if again or run.verifier.infeasibility(real) > 1:  # else a higher γ may be all that it takes
+    # Otherwise a higher γ may be all that it takes.
+    if again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:
         setup = run.last_setup()._replace(pinned=True)
         halved = yield from run.simulate(setup, True)
         yield from _finer_grid(run, setup, halved, min(over, 8.0))

@@ -37,7 +37,7 @@ WARM = Opening(level=FIRM, barrier=True)
 # So would light weights, under which it need not be a minimum of the augmented Lagrangian.
 RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
-_SHAPED = 0.01
+_SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
 _RESTARTS = 4
 # After these failures, a free horizon is tried at these powers of a factor times its guess.
 _OFF_SCALE = Status.INFEASIBLE, Status.INACCURATE
@@ -97,7 +97,7 @@ def _basin_in_doubt(run: Run) -> bool:
     if not _past_firm(run):
         return False
     first, last = run.state.history[0].cost, run.state.history[-1].cost
-    return run.state.newton or not abs(first - last) <= _SHAPED * max(abs(last), 1.0)
+    return run.state.newton or not abs(first - last) <= _SHAPED * max(abs(last), _SMALL_COST)
 
 
 class _Search:
