@@ -14,6 +14,7 @@ from ._core.status import SolveError, Status
 from ._integration.feedback import Policy
 from ._integration.integrators import RK4, Adaptive, Implicit
 from ._model.controls import Ball, Box, Product, Simplex
+from ._model.free import Free
 from ._model.problem import Constants, FreeTime, Problem
 from ._optimization.nelder_mead import NelderMead
 from ._optimization.newton import Newton
@@ -35,6 +36,7 @@ __all__ = [
     "Comparison",
     "Constants",
     "FixedGamma",
+    "Free",
     "FreeTime",
     "Implicit",
     "Journal",

@@ -12,8 +12,9 @@ from .._compile.cluster import gather, on_first, process_count, process_index
 from .._compile.drivers import run_many
 from .._compile.program import Task
 from .._core.status import Status
+from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
-from .._integration.march import Path
+from .._integration.paths import Path
 from .._model.structure import Model
 from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import FixedGamma
@@ -31,12 +32,12 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     states, forces = np.full((1, structure.width), np.nan), np.full((1, structure.r), np.nan)
     status = Status.INVALID_INPUT
     controls = np.full((settings.intervals, structure.m), np.nan)
-    ends = nothing[0], nothing[0]
+    ends, zero = (nothing[0], nothing[0]), np.zeros(1)
     path = Path(
-        controls, np.zeros(1), states, forces, nothing, nothing, math.nan, *ends, status, 0.0
+        controls, zero, zero, states, forces, nothing, nothing, math.nan, *ends, status, 0.0
     )
-    horizon = float(model.problem.nominal_horizon)
-    return Outcome(Verdict(status, str(error)), controls, horizon, path)
+    decision = Decision(controls, float(model.problem.nominal_horizon), None, model.values)
+    return Outcome(Verdict(status, str(error)), decision, path)
 
 
 def _attempt(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._model.freezing import model_of
+from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.optimizer import solving_seconds
@@ -30,7 +31,7 @@ def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
     bound.apply_defaults()
     given = bound.arguments
     settings = checked_settings(model, **given)
-    guess = guess_of(model.problem, given["guess"], settings.intervals)
+    guess = guess_of(model.problem, given["guess"], settings)
     return model, settings, guess, given["progress"]
 
 
@@ -51,8 +52,14 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> 
         np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []
     )
     rows = []
-    for evaluations, clock, controls, horizon in (iterates[i - 1] for i in kept):
-        path = simulate(model.stated, controls, horizon=horizon, tol=settings.tol, throw=False)
+    for evaluations, clock, (controls, horizon, shares, values) in (iterates[i - 1] for i in kept):
+        problem = with_fields(
+            model.at(values).stated,
+            project_start=model.problem.project_start or model.structure.floating,
+        )
+        path = simulate(
+            problem, controls, horizon=horizon, grid=shares, tol=settings.tol, throw=False
+        )
         rows.append((evaluations, clock - began, path.cost if path.success else math.nan))
     rows.append((max(solution.evaluations, 1), solution.seconds, solution.cost))
     return Entry(label, solution, np.array(rows))

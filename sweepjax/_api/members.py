@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from .._core.arguments import MAX_BATCH, real_array, whole
-from .._model.freezing import pack
+from .._model.free import Ranges, guessed, is_free
 from .._model.frozen import data_of, is_data
 from .._model.functions import with_fields
 from .._model.problem import Problem
-from .._model.structure import Model
+from .._model.structure import Model, pack
 from .._optimization.guess import Guess
+from .._optimization.records import Settings
 from .options import guess_of
 
 
@@ -75,12 +76,14 @@ def able_to_hold(problem: Problem, params: Any) -> Problem:
     """The problem with real arrays in place of whole ones that cannot hold the batch's params."""
     if params is None or not isinstance(problem, Problem):
         return problem
-    leaves, structure = jax.tree.flatten(problem.params)
+    leaves, structure = jax.tree.flatten(problem.params, is_leaf=is_free)
     changed = False
-    for index, column in _columns(problem.params, params).items():
+    for index, column in _columns(guessed(problem.params), params).items():
         with np.errstate(invalid="ignore"):
-            if leaves[index].dtype.kind != "f" and np.any(
-                column.astype(leaves[index].dtype) != column
+            if (
+                not is_free(leaves[index])
+                and leaves[index].dtype.kind != "f"
+                and np.any(column.astype(leaves[index].dtype) != column)
             ):
                 leaves[index], changed = np.asarray(leaves[index], dtype=float), True
     return problem.replace(params=jax.tree.unflatten(structure, leaves)) if changed else problem
@@ -92,14 +95,14 @@ class Members:
     def __init__(
         self,
         base: Model,
-        intervals: int,
+        settings: Settings,
         gammas: Any,
         params: Any,
         x0s: Any,
         guesses: Any,
         guess: Any,
     ) -> None:
-        self.base, self.intervals = base, intervals
+        self.base, self.settings = base, settings
         sizes: dict[str, int] = {}
         self.gammas = self.x0s = None
         if gammas is not None:
@@ -133,7 +136,7 @@ class Members:
         self.size = whole("the size of the batch", next(iter(sizes.values())), MAX_BATCH)
         self.guesses = guesses
         self.first_guess = guess_of(
-            base.problem, guess if guesses is None else guesses[0], intervals
+            base.problem, guess if guesses is None else guesses[0], settings
         )
 
     def numbers(self) -> Iterator[Any]:
@@ -159,10 +162,18 @@ class Members:
         if self.base.params is not None:
             changes["params"] = data_of(leaves)
         problem = with_fields(self.base.problem, **changes)
-        return dataclasses.replace(self.base, problem=problem, data=pack(problem))
+        params = jax.tree.unflatten(self.structure, leaves)
+        model = dataclasses.replace(self.base, problem=problem, data=pack(problem), params=params)
+        if (
+            model.ranges is not None
+        ):  # a member's number is the guess, or the value if that is fixed
+            fixed = model.ranges.lower == model.ranges.upper
+            model.ranges = Ranges(*(np.where(fixed, model.values, bound) for bound in model.ranges))  # type: ignore[arg-type]
+            return model.at(np.clip(model.values, *model.ranges))  # type: ignore[arg-type]
+        return model
 
     def guess(self, i: int) -> Guess:
         """The guess of member i."""
         if self.guesses is None:
             return self.first_guess
-        return guess_of(self.base.problem, self.guesses[i], self.intervals)
+        return guess_of(self.base.problem, self.guesses[i], self.settings)

@@ -1,7 +1,6 @@
 """Checks on the options that `solve` and `solve_batch` share."""
 
 import hashlib
-import re
 import warnings
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._core.arguments import MAX_INTERVALS, is_traced, positive, whole
 from .._model.freezing import digest
+from .._model.graph import without_addresses
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.guess import Guess, checked_guess
@@ -19,10 +19,10 @@ from .._optimization.optax_loop import fingerprint, is_optax
 from .._optimization.records import Settings
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
-from .simulate import checked_integrator, require_finite_gamma
+from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told
 
 MAX_STARTS = 10_000
-_EVALUATIONS = 50_000
+_INTERVALS, _EVALUATIONS = 50, 50_000
 _LEAST_TOL = 1e-12
 
 
@@ -32,6 +32,19 @@ def _checked_starts(starts: Any) -> int | None:
     if starts != "auto":
         raise ValueError(f"starts must be a whole number or 'auto', got {starts!r}")
     return None
+
+
+def _checked_grid(intervals: Any, grid: Any) -> tuple[int, Any]:
+    """N, and None, "free" or the shares."""
+    count = None if intervals is None else whole("intervals", intervals, MAX_INTERVALS)
+    if grid is None or (isinstance(grid, str) and grid == "free"):
+        return count or _INTERVALS, grid
+    shares = checked_shares(grid)
+    if count not in (None, len(shares) - 1):
+        raise ValueError(
+            f"grid has {len(shares)} times, so intervals must be {len(shares) - 1} or left out, got {count}"
+        )
+    return whole("the number of intervals in grid", len(shares) - 1, MAX_INTERVALS), shares
 
 
 def _check_optimizer(model: Model, settings: Settings) -> None:
@@ -63,6 +76,7 @@ def checked_settings(
     max_evaluations: Any,
     starts: Any,
     seed: Any,
+    grid: Any,
     **others: Any,
 ) -> Settings:
     """The settings among an entry point's arguments. Raises for one that cannot be right."""
@@ -71,7 +85,7 @@ def checked_settings(
             "solve cannot run under jit, vmap or grad. Use solve_batch for many problems, and "
             "solution.sensitivity() for derivatives."
         )
-    intervals, tol = whole("intervals", intervals, MAX_INTERVALS), positive("tol", tol)
+    (intervals, grid), tol = _checked_grid(intervals, grid), positive("tol", tol)
     if not _LEAST_TOL <= tol < 1:
         raise ValueError(f"tol must lie in [{_LEAST_TOL:g}, 1), got {tol:g}")
     if not isinstance(schedule, Schedule | None):
@@ -80,12 +94,13 @@ def checked_settings(
             f"got {schedule!r}"
         )
     integrator = checked_integrator(integrator, intervals)
+    stiffen_if_told(model, integrator)
     if schedule is not None:
         require_finite_gamma(model, integrator, schedule.gamma_at(0))
     budget = _EVALUATIONS if max_evaluations is None else whole("max_evaluations", max_evaluations)
     starts, seed = _checked_starts(starts), whole("seed", seed, least=0)
     settings = Settings(
-        intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed
+        intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed, grid
     )
     _check_optimizer(model, settings)
     return settings
@@ -108,17 +123,23 @@ def subject(model: Model, settings: Settings, *more: Any) -> str:
     kind = settings.optimizer
     optimizer = fingerprint(kind) if is_optax(kind) else kind
     options = settings.intervals, settings.tol, settings.schedule, settings.integrator, optimizer
-    others = settings.finish, settings.max_evaluations, settings.starts, settings.seed
-    text = re.sub(r" at 0x\w+", "", repr((digest(model), options, others)))
+    others = (
+        settings.finish,
+        settings.max_evaluations,
+        settings.starts,
+        settings.seed,
+        np.ravel(settings.grid).tolist(),
+    )
+    text = without_addresses(repr((digest(model), options, others)))
     hashed = hashlib.sha256(text.encode())
     for array in jax.tree.leaves(more):
         hashed.update(np.asarray(array, dtype=float).tobytes())
     return hashed.hexdigest()
 
 
-def guess_of(problem: Problem, guess: Any, intervals: int) -> Guess:
+def guess_of(problem: Problem, guess: Any, settings: Settings) -> Guess:
     """Like `checked_guess`, and for a `Solution` too."""
     if isinstance(guess, Batch):
         raise ValueError("guess must be one solution, not a batch; pick a member, as in batch[0]")
     warm = guess.shifted(0.0) if isinstance(guess, Solution) else guess
-    return checked_guess(problem, warm, intervals)
+    return checked_guess(problem, warm, settings.intervals, settings.grid)

@@ -1,5 +1,6 @@
 """`simulate`: the path that given controls produce."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -10,19 +11,30 @@ import numpy as np
 
 from .._compile.program import Task, run
 from .._contact.penalty import Penalty, reach_of
-from .._core.arguments import MAX_INTERVALS, MAX_STEPS, is_traced, positive, real_array, whole
+from .._core.arguments import (
+    MAX_INTERVALS,
+    MAX_STEPS,
+    is_traced,
+    known_value,
+    positive,
+    real_array,
+    vector,
+    whole,
+)
 from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
-from .._integration.diagnosis import Verdict, inaccuracy, review
+from .._integration.diagnosis import Verdict, check_mobility, inaccuracy, review
 from .._integration.events import outpaced
 from .._integration.feedback import Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
-from .._integration.march import Path, Setup
+from .._integration.paths import Path, Setup
 from .._integration.scan import scan_program
+from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
+from .._model.controls import NoControl
 from .._model.freezing import model_of
 from .._model.problem import Problem
-from .._model.structure import Model, Structure
+from .._model.structure import Model
 from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
 from ..sets._base import parts_of
 
@@ -39,11 +51,12 @@ def simulate(
     tol: float = 1e-6,
     horizon: float | None = None,
     throw: bool = True,
+    grid: Any = None,
 ) -> Trajectory:
     """Simulate a problem under piecewise-constant controls.
 
     Args:
-        controls: `(N, m)`, one row for each of N equal intervals. Left out, u is 0, or the point
+        controls: `(N, m)`, one row for each of N intervals. Left out, u is 0, or the point
             of U nearest to it. They are applied as given, also outside U. Or a `Policy`, such as
             `solution.policy`, which corrects them at the start of each interval.
         gamma: a number for the penalized ODE, or `math.inf` for the sweeping process itself.
@@ -54,11 +67,19 @@ def simulate(
         horizon: T, if it is to differ from the problem's, or from the guess of a `FreeTime`.
         throw: raise `SolveError` on failure. If False, only the trajectory's `status` says so.
             Under a JAX transformation nothing is raised: `code` is nonzero and `cost` is NaN.
+        grid: the N + 1 control times as shares of T. By default the intervals are equal.
     """
-    model = model_of(problem)
+    policy = controls if isinstance(controls, Policy) else None
+    model = _model_for(problem, policy)
     gamma, tol = positive("gamma", gamma, infinite=True), positive("tol", tol)
-    policy = _checked_policy(model, controls) if isinstance(controls, Policy) else None
-    controls = _checked_controls(model, controls if policy is None else policy.controls)
+    policy = policy and _checked_policy(model, policy)
+    shares = checked_shares(policy.shares if policy and grid is None else grid)
+    rows = 1 if shares is None else len(shares) - 1
+    controls = _checked_controls(model, controls if policy is None else policy.controls, rows)
+    if shares is not None and rows != len(controls):
+        raise ValueError(
+            f"grid must have {len(controls) + 1} times for {len(controls)} controls, got {rows + 1}"
+        )
     integrator = checked_integrator(integrator, len(controls))
     if horizon is None:
         horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
@@ -66,7 +87,8 @@ def simulate(
     if not is_traced(gamma):
         require_finite_gamma(model, integrator, gamma)
     penalty = Penalty.uniform(gamma, model.structure.penalties)
-    setup = Setup(penalty, model.problem.x0, controls, horizon, policy)
+    setup = Setup(penalty, model.problem.x0, controls, horizon, shares, None, policy)
+    stiffen_if_told(model, integrator)
     if integrator.substeps and "constraints" in model.structure.switching:
         _warn_if_outpaced(model, integrator.substeps * len(controls), horizon)
     if is_traced((model.data, setup)):
@@ -74,12 +96,52 @@ def simulate(
 
     path, verdict = run(_simulate(model, integrator, setup, tol))
     status, message = verdict or (Status.SUCCESS, "")
-    trajectory = trajectory_of(model, path, horizon, status, message)
+    trajectory = trajectory_of(model, path, setup.decision, status, message)
     if status is Status.SUCCESS and message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     elif status is not Status.SUCCESS and throw:
         raise SolveError(status, message, trajectory=trajectory)
     return trajectory
+
+
+def _model_for(problem: Problem, policy: Policy | None) -> Model:
+    """The model, with its free values fixed at the policy's or else at their guesses."""
+    if policy is None or policy.values is None:
+        return model_of(problem, choosing=False)
+    model = model_of(problem)
+    if model.structure.k != np.size(policy.values):
+        return model_of(problem, choosing=False)
+    return dataclasses.replace(model_of(model.at(policy.values).stated), names=model.names)
+
+
+def checked_shares(grid: Any) -> Any:
+    """Given control times, as an array that rises from 0 to 1."""
+    if grid is None:
+        return None
+    if isinstance(grid, str):
+        raise ValueError(
+            f"grid must be the control times as shares of T, or in solve 'free', got {grid!r}"
+        )
+    shares = vector("grid", grid)
+    if is_traced(shares):
+        return shares
+    if not (rising := np.diff(shares) > 0).all():
+        k = int(np.argmin(rising))
+        raise ValueError(
+            f"grid must increase, but grid[{k + 1}] = {shares[k + 1]:g} follows {shares[k]:g}"
+        )
+    if abs(shares[0]) > 1e-12 or abs(shares[-1] - 1) > 1e-12:
+        raise ValueError(
+            f"grid must run from 0 to 1, as shares of T, got {shares[0]:g} to {shares[-1]:g}. "
+            "Divide the times by the horizon."
+        )
+    return np.concatenate([[0.0], shares[1:-1], [1.0]])
+
+
+def stiffen_if_told(model: Model, integrator: Integrator) -> None:
+    """Apply `Implicit(stiff=True)`."""
+    if isinstance(integrator, Implicit) and integrator.stiff and model.structure.may_stiffen:
+        model.stiffen()
 
 
 def _warn_if_outpaced(model: Model, steps: int, horizon: Any) -> None:
@@ -121,10 +183,12 @@ def require_finite_gamma(model: Model, integrator: Integrator, gamma: float) -> 
         )
 
 
-def _checked_controls(model: Model, controls: Any) -> Any:
+def _checked_controls(model: Model, controls: Any, rows: int) -> Any:
     m, control_set = model.structure.m, model.problem.control_set
     if controls is None:
-        return np.zeros((1, 0)) if control_set is None else control_set.project(np.zeros((1, m)))
+        return (
+            np.zeros((rows, 0)) if control_set is None else control_set.project(np.zeros((rows, m)))
+        )
     controls = real_array("controls", controls)
     if controls.ndim == 1 and m == 1:
         controls = controls[:, None]
@@ -142,7 +206,7 @@ def _checked_policy(model: Model, policy: Policy) -> Policy:
     for (name, shape), array in zip(shapes.items(), arrays, strict=True):
         if array.shape != shape:
             raise ValueError(f"policy.{name} must have shape {shape} here, got {array.shape}")
-    return Policy(*arrays, positive("policy.horizon", policy.horizon))  # type: ignore[call-arg]
+    return Policy(*arrays, positive("policy.horizon", policy.horizon), policy.shares)  # type: ignore[call-arg]
 
 
 def _simulate(
@@ -152,6 +216,7 @@ def _simulate(
     start = yield from checked_start(model)
     setup = setup._replace(start=(yield from start.shifted(setup.penalty)))
     path = yield from follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
+    yield from check_mobility(model, path)
     if path.ok and not integrator.substeps:
         scales = scales_of(structure, path)
         # Small units get a relative tolerance, and the factor 2 is a margin for the estimate.
@@ -199,17 +264,33 @@ def _start_shift(model: Model, penalty: Penalty) -> Any:
     return jax.pure_callback(lenient, shape, *inputs, vmap_method="sequential")
 
 
-def _with_room(model: Model, penalty: Penalty) -> Structure:
-    """Neighbour lists cannot grow under jit, so make them long enough for the densest packing."""
+def _make_room(model: Model, penalty: Penalty) -> None:
+    """Rows cannot be added under jit, so there must be enough from the start."""
+    parts = parts_of(model.problem.constraints)
+    while not (is_traced(penalty) or model.structure.layout.is_roomy(parts, reach_of(penalty))):
+        model.grow()
+
+
+def _stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
+    """With no path to look at, f is judged at the start, for controls all over U."""
     structure = model.structure
-    if structure.crowd is None or is_traced(penalty):
-        return structure
-    discs: Any = parts_of(model.problem.constraints)[structure.crowd]
-    if discs.capacity is None and isinstance(discs.radius, np.ndarray):
-        within = 2.5 + reach_of(penalty) / discs.radius.mean()
-        while structure.capacity < min(0.45 * within**2 * discs.count, structure.pairs):
-            structure = structure.grown
-    return structure
+    if structure.stiff or not structure.may_stiffen:
+        return
+    data, horizon, shares = map(known_value, (model.data, setup.horizon, setup.shares))
+    if data is None or horizon is None:
+        return
+    known = Model(structure.unpack(data), structure, data)
+    control_set = known.problem.control_set or NoControl()
+    ways = np.linspace(-1.0, 1.0, POINTS)[:, None] * control_set.scale
+    points = (
+        np.zeros(POINTS),
+        np.tile(known.problem.x0, (POINTS, 1)),
+        control_set.project(control_set.middle + ways),
+    )
+    longest = 1 / len(setup.controls) if shares is None else np.diff(shares).max()
+    with jax.core.eval_context():
+        if run(decay_rates(known, *points)).max() * horizon * longest / substeps > UNSTABLE:
+            model.stiffen()
 
 
 def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Trajectory:
@@ -221,7 +302,11 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
             "simulate cannot choose its own steps under jit, vmap or grad. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
-    structure = _with_room(model, setup.penalty)
+    if model.structure.r:
+        _make_room(model, setup.penalty)
+    if isinstance(integrator, Implicit):
+        _stiffen_if_unstable(model, setup, substeps)
+    structure = model.structure
     setup = setup._replace(start=jnp.asarray(setup.start) + _start_shift(model, setup.penalty))
     scanned = scan_program(structure, integrator, substeps)(model.data, setup)
     return Trajectory(
@@ -231,5 +316,6 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
         controls=scanned.controls,
         code=scanned.code,
         **stated_contacts(structure, scanned.multipliers, scanned.numbers),
-        context=Context(problem=None if is_traced(model.data) else model.stated),
+        times=scanned.ts[::substeps],
+        context=Context("", None if is_traced(model.data) else model.stated, model.names),
     )

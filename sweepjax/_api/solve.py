@@ -27,7 +27,8 @@ from .progress import stage_printer
 def solve(
     problem: Problem,
     *,
-    intervals: int = 50,
+    intervals: int | None = None,
+    grid: Any = None,
     tol: float = 1e-6,
     guess: Any = None,
     schedule: Schedule | None = None,
@@ -44,7 +45,10 @@ def solve(
     """Find piecewise-constant controls that minimize the cost on the sweeping process.
 
     Args:
-        intervals: N, the number of equal intervals on which the control is constant.
+        intervals: N, the number of intervals on which the control is constant: 50, or what a
+            given `grid` has.
+        grid: the N + 1 control times as shares of T, or "free" to optimize them too. By default
+            the intervals are equal.
         tol: relative to max(1, |cost|). By default γ rises and the steps shrink until the
             penalized cost, the real cost and the real cost on a coarser grid agree to `tol`,
             and the end and path constraints hold to `tol`.
@@ -65,7 +69,7 @@ def solve(
     """
     options, model = dict(locals()), model_of(problem)
     settings = checked_settings(model, **options)
-    first = guess_of(model.problem, guess, settings.intervals)
+    first = guess_of(model.problem, guess, settings)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
     with claimed(journal, lambda: subject(model, settings, first)):

@@ -41,7 +41,8 @@ def solve_batch(
     params: Any = None,
     x0s: Any = None,
     guesses: Any = None,
-    intervals: int = 50,
+    intervals: int | None = None,
+    grid: Any = None,
     tol: float = 1e-6,
     guess: Any = None,
     schedule: Schedule | None = None,
@@ -78,7 +79,7 @@ def solve_batch(
     options, model = dict(locals()), model_of(able_to_hold(problem, params))
     settings = checked_settings(model, **options)
     together = len(next_starts(settings, []))
-    members = Members(model, settings.intervals, gammas, params, x0s, guesses, guess)
+    members = Members(model, settings, gammas, params, x0s, guesses, guess)
     if members.gammas is not None:
         if schedule is not None:
             raise ValueError("gammas gives each member its own schedule; leave schedule out")
@@ -135,6 +136,6 @@ def _lanes(model: Model, settings: Settings) -> int:
     structure, devices = model.structure, local_devices()
     stage = structure.n + structure.rows
     numbers = 2**17 + 2000 * stage + 100 * settings.intervals * structure.m
-    numbers += 8 * stage * structure.n * (structure.crowd is None)
+    numbers += 8 * stage * structure.n * structure.layout.complete
     most = 32 if devices[0].platform == "cpu" else 1024
     return len(devices) * max(min(_LANE_NUMBERS // numbers, most), 1)

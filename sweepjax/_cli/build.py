@@ -18,6 +18,7 @@ from .. import problems
 from .._core.arguments import MAX_BATCH, whole
 from .._core.blame import users_line
 from .._integration.integrators import RK4, Adaptive, Implicit
+from .._model.free import Free, guessed
 from .._model.problem import Constants, FreeTime, Problem
 from .._optimization.nelder_mead import NelderMead
 from .._optimization.newton import Newton
@@ -26,7 +27,17 @@ from .._results.files import load
 from .schema import BatchTable, Options, Span, validated
 from .text import match, matched
 
-_OVERRIDES = ("x0", "horizon", "params", "constants")
+_OVERRIDES = (
+    "x0",
+    "horizon",
+    "params",
+    "constants",
+    "mobility",
+    "project_start",
+    "state_names",
+    "control_names",
+    "constraint_names",
+)
 _OPTAX = (
     *("lbfgs", "adam", "adamw", "adabelief", "adagrad", "adamax", "amsgrad", "lion", "nadam"),
     *("radam", "rmsprop", "rprop", "sgd", "yogi"),
@@ -132,12 +143,20 @@ def _span(table: dict[str, Any], where: str) -> np.ndarray:
     return space(span.start, span.stop, whole(f"{where}.count", span.count, MAX_BATCH))
 
 
+def _free(table: dict[str, Any], where: str) -> Free:
+    def numbers(value: Any) -> Any:
+        return [numbers(item) for item in value] if isinstance(value, list) else _number(value)
+
+    return _call(Free, {key: numbers(value) for key, value in table.items()}, f"a free {where}")
+
+
 def _params(template: Any, given: Any, where: str) -> Any:
     """Values for params, with the keys spelt as the problem has them and spans written out."""
     if not isinstance(given, dict):
         return given
     if not isinstance(template, dict):
-        return _span(given, where)
+        free = "guess" in map(str.casefold, given) and where.startswith("problem")
+        return _free(given, where) if free else _span(given, where)
     given = matched(given, map(str, template), f"key of {where}:")
     inner = {key: _params(template[key], value, f"{where}.{key}") for key, value in given.items()}
     return {**template, **inner}
@@ -150,7 +169,7 @@ def batch_options(batch: BatchTable, problem: Problem) -> dict[str, Any]:
         if isinstance(options[name], dict):
             options[name] = _span(options[name], f"batch.{name}")
     if batch.params is not None and problem.params is not None:
-        options["params"] = _params(problem.params, batch.params, "batch.params")
+        options["params"] = _params(guessed(problem.params), batch.params, "batch.params")
     return options
 
 
@@ -217,6 +236,8 @@ def _overridden(problem: Problem, changes: dict[str, Any]) -> Problem:
         if problem.params is None:
             raise ValueError("problem.params is given, but this problem has no params")
         changes["params"] = _params(problem.params, changes["params"], "problem.params")
+    if isinstance(changes.get("x0"), dict):
+        changes["x0"] = _free(changes["x0"], "x0")
     if isinstance(changes.get("horizon"), dict):
         changes["horizon"] = _call(FreeTime, changes["horizon"], "a free horizon")
     if isinstance(changes.get("constants"), dict):

@@ -24,6 +24,10 @@ def _starts(value: Any) -> int | str:
         raise ValueError("it must be a whole number or 'auto'") from None
 
 
+def _grid(value: Any) -> Any:
+    return match(value, ["free"], "grid") if isinstance(value, str) else value
+
+
 def _as_table(value: Any) -> Any:
     """`optimizer = "adam"` is short for `optimizer = { name = "adam" }`."""
     if isinstance(value, str):
@@ -62,7 +66,8 @@ class Table(BaseModel):
 class Options(Table):
     """[solve]: the options of `solve`."""
 
-    intervals: Whole = 50
+    intervals: Whole | None = None
+    grid: Annotated[list[Number] | str | None, BeforeValidator(_grid)] = None
     tol: Number = 1e-6
     guess: Any = None
     schedule: Choice | None = None

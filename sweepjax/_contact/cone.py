@@ -1,21 +1,23 @@
 """The penalized normal cone as a diffrax term."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from .._model.mobility import times
 from .._model.problem import Problem
 from .._model.structure import Structure, System
-from ..sets import Discs
-from .contacts import lengths, nudge, of_pairs, of_part
-from .linear import Dense, MatrixFree
-from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
-from .penalty import Penalty, reach_of
+from .crowd import rows_of
+from .linear import eliminate, matmul, matvec
+from .penalty import Penalty
+from .rows import Linearized, Rows, nudge
+
+_REDUNDANCY = 1e-10  # added to the unit diagonal of the equalities' Gram matrix
 
 
 class Leeway(NamedTuple):
@@ -31,32 +33,59 @@ EXACT = Leeway()
 
 
 class Cone(diffrax.AbstractTerm):
-    """The term −Σ λ_i ∇ψ_i(t, x) dt.
-
-    Explicit solvers use `vf`. `Implicit` uses the rest, which works on "rows": all constraints,
-    or for a crowd the listed pairs followed by all other constraints.
-    """
+    """The term −E·Σ λ_i ∇ψ_i(t, x) dt. Explicit solvers use `vf`, and `Implicit` the rest."""
 
     structure: Structure = eqx.field(static=True)
     problem: Problem  # unpacked before any loop, which would copy its tables in each step
     penalty: Penalty
     leeway: Leeway = EXACT
+    splits: bool = eqx.field(static=True, default=False)  # a stage that fails is split
+    control: Any = None  # if given, a stage is implicit in f too, under this control
 
     @property
     def system(self) -> System:
         """The problem's functions."""
         return System(self.structure, self.problem)
 
-    def multipliers(self, values: Array, cap: float | None = None) -> Array:
-        """λ for the values of all r constraints, with γψ cut off at `cap`. Not for a barrier."""
-        softness, log_gain = (self.structure.for_all(array) for array in self.penalty[:2])
+    @property
+    def rows(self) -> Rows:
+        """The constraints that a stage works on."""
+        return rows_of(self.system)
+
+    def forces(self, t: Any, x: Array, u: Any, cap: float | None = None) -> tuple[Array, Array]:
+        """The velocity and all r multipliers, with γψ cut off at `cap`. Not for a barrier."""
+        system, layout = self.system, self.structure.layout
+        values, pull = jax.vjp(lambda x: system.constraints(t, x), nudge(x))
+        softness, log_gain = (layout.for_all(array) for array in self.penalty[:2])
+        values = jnp.where(layout.equalities, 0.0, values) if any(layout.equal) else values
         exponent = values / softness
-        return jnp.exp(log_gain + (exponent if cap is None else jnp.minimum(exponent, cap)))
+        multipliers = jnp.exp(log_gain + (exponent if cap is None else jnp.minimum(exponent, cap)))
+        if any(layout.equal):
+            multipliers = jnp.where(layout.equalities, 0.0, multipliers)
+            velocity = system.apply(self.problem.dynamics, t, x, u)
+            velocity -= times(system.mobility(t, x), pull(multipliers)[0])
+            multipliers = multipliers.at[np.flatnonzero(layout.equalities)].set(
+                self._holding(t, x, velocity)
+            )
+        return -times(system.mobility(t, x), pull(multipliers)[0]), multipliers
+
+    def _holding(self, t: Any, x: Array, velocity: Array) -> Array:
+        """The equalities' multipliers that keep them from changing, at this velocity."""
+        system, layout = self.system, self.structure.layout
+        parts = [part for part, equal in zip(system.parts, layout.equal, strict=True) if equal]
+
+        def values(t: Any, x: Array) -> Array:
+            return jnp.concatenate([system.apply(part, t, x) for part in parts])
+
+        rates = jax.jvp(values, (jnp.asarray(t, float), x), (jnp.ones(()), velocity))[1]
+        gradients = jax.jacfwd(values, 1)(t, x)
+        gram = matmul(times(system.mobility(t, x), gradients), gradients.T)
+        damped = gram + np.eye(rates.size) * (_REDUNDANCY * gram + 1e-300)
+        found = eliminate(damped, rates)
+        return found + eliminate(damped, rates - matvec(gram, found))
 
     def vf(self, t: Any, y: Array, args: Any, cap: float | None = None) -> Array:
-        system = self.system
-        values, pull = jax.vjp(lambda x: system.constraints(t, x), nudge(y[: self.structure.n]))
-        return -system.lift(pull(self.multipliers(values, cap))[0])
+        return self.system.lift(self.forces(t, y[: self.structure.n], args, cap)[0])
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return t1 - t0
@@ -66,90 +95,29 @@ class Cone(diffrax.AbstractTerm):
 
     @property
     def row_penalty(self) -> Penalty:
-        """The penalty of each row."""
-        if self.structure.crowd is None:
-            return self.penalty
-        extra = (self.structure.capacity - 1, 0)
-        return Penalty(*(jnp.pad(array, extra, mode="edge") for array in self.penalty[:2]))
+        """The penalty of each row. An equality is held exactly."""
+        layout, penalty = self.structure.layout, self.penalty
+        softness, log_gain = map(layout.for_rows, penalty[:2])
+        if any(layout.equal):
+            softness = jnp.where(layout.row_equalities, 0.0, softness)
+        return penalty._replace(softness=softness, log_gain=log_gain)
 
-    def _crowd(self, system: System) -> tuple[Discs, list[tuple[Any, int]]]:
-        others = list(zip(system.parts, self.structure.part_lengths, strict=True))
-        discs = others.pop(self.structure.crowd or 0)[0]
-        assert isinstance(discs, Discs)
-        return discs, others
+    def two_sided(self, equality: Any, inequality: Array) -> Array:
+        """For each row, the one of these that suits its kind."""
+        layout = self.structure.layout
+        return (
+            jnp.where(layout.row_equalities, equality, inequality)
+            if any(layout.equal)
+            else inequality
+        )
 
-    def rows(self, t: Any, x: Array, near: Neighbours | None) -> Array:
-        """ψ of each row."""
-        system = self.system
-        if near is None:
-            return system.constraints(t, x)
-        discs, others = self._crowd(system)
-        overlaps = discs.overlaps(near.first, near.second, t, x, *system.params)
-        listed = jnp.where(near.used, overlaps, -1e50)
-        return jnp.concatenate([listed, *(system.apply(part, t, x) for part, _ in others)])
+    def drift(self, t: Any, a: Any, x: Array) -> Any:
+        """The move by f that a stage of weight a takes implicitly."""
+        if self.control is None:
+            return 0.0
+        return a * self.system.apply(self.problem.dynamics, t, x, self.control)
 
-    def row_numbers(self, near: Neighbours) -> Array:
-        """Which of the r constraints each row is; r for an unused row."""
-        structure = self.structure
-        before = sum(structure.part_lengths[: structure.crowd])
-        others = jnp.arange(structure.r - structure.pairs)
-        listed = jnp.where(near.used, near.numbers + before, structure.r)
-        return jnp.concatenate([listed, others + (others >= before) * structure.pairs])
-
-    def reaction(self, t: Any, x: Array, mu: Array, near: Neighbours | None) -> tuple[Array, Array]:
-        """(Σ μ_i ∇ψ_i, ψ) over the rows."""
-        values, pull = jax.vjp(lambda x: self.rows(t, x, near), nudge(x))
-        return pull(mu)[0], values
-
-    def linearize(
-        self, t: Any, x: Array, mu: Array, near: Neighbours | None
-    ) -> tuple[Array, Array, Dense | MatrixFree]:
-        """ψ and |∇ψ| of each row, and the linear system of a stage at (x, μ)."""
-        if near is None:
-            (_, values), derivative = jax.linearize(lambda x: self.reaction(t, x, mu, None), x)
-            hessian, gradients = jax.vmap(derivative, out_axes=1)(jnp.eye(x.size))
-            slopes = lengths(gradients)
-            return values, slopes, Dense(jnp.eye(x.size) + hessian, gradients / slopes[:, None])
-        system = self.system
-        discs, others = self._crowd(system)
-        cuts = list(itertools.accumulate([self.structure.capacity, *(size for _, size in others)]))[
-            :-1
-        ]
-        listed, *rest = jnp.split(mu, cuts)
-        parts = [of_pairs(near, discs.radii(t, *system.params), x, listed)]
-        parts += [
-            of_part(system, part, t, x, own) for (part, _), own in zip(others, rest, strict=True)
-        ]
-
-        def apply(dx: Array, amounts: Array) -> tuple[Array, Array]:
-            images = [
-                p.apply(dx, own) for p, own in zip(parts, jnp.split(amounts, cuts), strict=True)
-            ]
-            return sum((force for force, _ in images), dx), jnp.concatenate([c for _, c in images])
-
-        values = jnp.concatenate([part.values for part in parts])
-        slopes = jnp.concatenate([part.slopes for part in parts])
-        return values, slopes, MatrixFree(apply, x.size)
-
-    def no_neighbours(self) -> Neighbours | None:
-        """The neighbour list to start from, or None if this is no crowd."""
-        if self.structure.crowd is None:
-            return None
-        return no_neighbours(self._crowd(self.system)[0].count, self.structure.capacity)
-
-    def refresh(
-        self, t: Any, x: Array, mu: Array, near: Neighbours | None
-    ) -> tuple[Array, Neighbours | None]:
-        """A neighbour list that holds every pair within reach at x, and μ arranged for it."""
-        if near is None:
-            return mu, None
-        system, capacity = self.system, self.structure.capacity
-        discs = self._crowd(system)[0]
-        centres, radii = discs.centres(x), discs.radii(t, *system.params)
-        reach = reach_of(self.penalty)
-
-        def rebuild() -> tuple[Array, Neighbours]:
-            new = find_neighbours(centres, radii, reach, capacity)
-            return jnp.concatenate([carry_over(mu[:capacity], near, new), mu[capacity:]]), new
-
-        return lax.cond(is_stale(near, centres, radii) | near.overflow, rebuild, lambda: (mu, near))
+    def linearize(self, t: Any, a: Any, x: Array, mu: Array, near: Any) -> Linearized:
+        """The equations of a stage at (x, μ)."""
+        drift = None if self.control is None else lambda x: self.drift(t, a, x)
+        return self.rows.linearize(t, x, mu, near, drift)

@@ -1,6 +1,6 @@
 """Neighbour lists: the pairs of discs that are close enough to exert a force."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,9 +16,9 @@ class Neighbours(NamedTuple):
 
     first: Array
     second: Array
-    slots: Array  # column i lists disc i's pairs k as k + 1 if it is first, and else as −(k + 1)
     centres: Array
     radii: Array
+    present: Array  # which discs have not left
     overflow: Array
 
     @property
@@ -39,33 +39,11 @@ def _skin(radii: Array) -> Array:
     return 0.5 * radii.mean()
 
 
-def _degree(count: int, capacity: int) -> int:
-    """How many pairs one disc can be in."""
-    return min(count - 1, -(-2 * capacity // count))
-
-
-def _slots(first: Array, second: Array, count: int) -> tuple[Array, Array]:
-    """The table of each disc's pairs, and whether it is too short."""
-    capacity = first.size
-    discs = jnp.where(jnp.tile(second > 0, 2), jnp.concatenate([first, second]), count)
-    codes = jnp.sort(discs.astype(int) * 2 * capacity + jnp.arange(2 * capacity))
-    starts = jnp.searchsorted(codes, jnp.arange(count + 1) * 2 * capacity)
-    places = starts[:-1] + jnp.arange(_degree(count, capacity))[:, None]
-    ends = codes[jnp.minimum(places, codes.size - 1)] % (2 * capacity)
-    slots = jnp.where(
-        places < starts[1:], jnp.where(ends < capacity, ends + 1, capacity - ends - 1), 0
-    )
-    return slots.astype(jnp.int32), jnp.diff(starts).max() > len(places)
-
-
 def no_neighbours(count: int, capacity: int) -> Neighbours:
     """An empty list that is stale everywhere."""
-    none, slots = (
-        jnp.zeros(capacity, jnp.int32),
-        jnp.zeros((_degree(count, capacity), count), jnp.int32),
-    )
+    none, nowhere = jnp.zeros(capacity, jnp.int32), jnp.full((count, 2), jnp.inf)
     return Neighbours(
-        none, none, slots, jnp.full((count, 2), jnp.inf), jnp.zeros(count), jnp.array(False)
+        none, none, nowhere, jnp.zeros(count), jnp.ones(count, bool), jnp.array(False)
     )
 
 
@@ -75,7 +53,9 @@ def is_stale(near: Neighbours, centres: Array, radii: Array) -> Array:
     return 2 * advance.max() > _skin(near.radii)
 
 
-def find_neighbours(centres: Array, radii: Array, reach: Array, capacity: int) -> Neighbours:
+def find_neighbours(
+    centres: Array, radii: Array, reach: Array, capacity: int, present: Any = True
+) -> Neighbours:
     """All pairs with a gap under `reach` plus a skin, from a sorted grid of cells."""
     count = radii.size
     gap = reach + _skin(radii)
@@ -83,6 +63,8 @@ def find_neighbours(centres: Array, radii: Array, reach: Array, capacity: int) -
     cells = jnp.clip(cells, 0, 2**30).astype(int)
     row = cells[:, 0].max() + 3
     keys = cells[:, 1] * row + cells[:, 0] + 1
+    # Those who have left pile up at the exits, so each gets a cell far from all others.
+    keys = jnp.where(present, keys, keys.max() + 3 * row * jnp.arange(1, count + 1))
     order = jnp.argsort(keys)
     keys = keys[order]
     # Each disc looks ahead in its own row of cells, and at three cells of the next row.
@@ -99,9 +81,8 @@ def find_neighbours(centres: Array, radii: Array, reach: Array, capacity: int) -
     codes = jnp.where(close, jnp.minimum(one, other) * count + jnp.maximum(one, other), count**2)
     codes = jnp.sort(codes)[:capacity] % count**2
     first, second = (codes // count).astype(jnp.int32), (codes % count).astype(jnp.int32)
-    table, crowded = _slots(first, second, count)
-    overflow = (close.sum() > capacity) | (ends[-1] > slots.size) | crowded
-    return Neighbours(first, second, table, centres, radii, overflow)
+    overflow = (close.sum() > capacity) | (ends[-1] > slots.size)
+    return Neighbours(first, second, centres, radii, jnp.broadcast_to(present, count), overflow)
 
 
 def carry_over(values: Array, old: Neighbours, new: Neighbours) -> Array:

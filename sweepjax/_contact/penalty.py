@@ -16,18 +16,22 @@ class Penalty(NamedTuple):
 
     With `barrier` = 1, the exponent is −ln(1 − ψ_i / softness_i). That describes the same set, but
     the force falls like 1/gap, as in an interior-point method, and so is felt from afar.
+
+    On a start that moves with the free values, the force acts for the time `lead` beforehand. That
+    takes the place of the paper's shift, and is smooth in those values.
     """
 
     softness: Any
     log_gain: Any
     barrier: Any = 0.0
+    lead: Any = 1.0
 
     @classmethod
     def uniform(cls, gamma: Any, size: int) -> "Penalty":
         """The paper's penalty, with one γ for all constraints."""
         xp = jnp if is_traced(gamma) else np
-        log_gain = xp.log(xp.where(xp.isinf(gamma), 1.0, gamma))
-        return cls(xp.full(size, 1 / gamma), xp.full(size, log_gain))
+        gain = xp.where(xp.isinf(gamma), 1.0, gamma)
+        return cls(xp.full(size, 1 / gamma), xp.full(size, xp.log(gain)), 0.0, 1 / gain)
 
     def values(self, log_multipliers: Array) -> Array:
         """The ψ at which the multipliers have these logarithms."""
@@ -58,7 +62,7 @@ class Penalty(NamedTuple):
             pair = larger, product / larger
             return jnp.where(difference > 0, *pair), jnp.where(difference > 0, *pair[::-1])
 
-        kind = (widths.max() > 0) * (1 + (self.barrier > 0))
+        kind = (widths.max(initial=0.0) > 0) * (1 + (self.barrier > 0))
         return lax.switch(kind, (cone, exponential, barrier))
 
 

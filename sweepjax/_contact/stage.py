@@ -1,11 +1,12 @@
 """One implicit stage: for a known point b and a step weight a, find x and μ with
 
-    x = b − Σ μ_i ∇ψ_i(t, x),      μ_i = a·λ_i(ψ_i(t, x)).
+    x = b − E·Σ μ_i ∇ψ_i(t, x),      μ_i = a·λ_i(ψ_i(t, x)).
 
 Newton's method on x alone overflows. Each iteration here first moves (ψ_i, μ_i) onto the curve
 μ = a·λ(ψ) along the constraint's own normal, which the Wright omega function does without an
 exponential, and linearizes there. At γ = ∞ this is a semismooth Newton method for the projection
-of b onto C(t). Derivatives come from the implicit function theorem.
+of b onto C(t). Derivatives come from the implicit function theorem. If f is stiff, the right side also
+has a·f(t, x, u).
 """
 
 import functools
@@ -15,83 +16,150 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._compile.lanes import choose
 from .._core.derivatives import implicit
 from .._core.status import Status
 from .cone import Cone
-from .contacts import nudge
 from .linear import matmul, matvec, solve_stage_system
-from .neighbours import Neighbours
+from .rows import nudge
 
 _MAX_ITERATIONS = 90
 _REGULARIZATION = 1e-13
+_STRIDE = 0.5  # the longest Newton step, as `Rows.stride` measures it
+_MAX_PIECES, _LEAST_PIECE = 48, 1e-3  # of a stage that is split
 
 
 class Stage(NamedTuple):
-    """A solved stage: x, the multipliers μ/a of its rows, and the neighbour list they refer to."""
+    """A solved stage: x, the multipliers μ/a of its rows, and what says which rows those are."""
 
     x: Array
     multipliers: Array
-    near: Neighbours | None
+    near: Any
 
 
 class _Iterate(NamedTuple):
     x: Array
     mu: Array
-    near: Neighbours | None
+    near: Any
     done: Array
     residual: Array  # in units of the tolerance
 
 
-def solve_stage(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
-    """Solve a stage by Newton's method. Returns it, with no derivatives, and a status code."""
-    cone, t, b, a, guess = lax.stop_gradient((cone, t, b, a, guess))
-    penalty = cone.row_penalty
-    redundant = cone.structure.rows > 1
+def _largest(array: Array) -> Array:
+    return array.max(initial=0.0)
 
-    def iterate(state: _Iterate) -> _Iterate:
-        x = state.x
-        mu, near = cone.refresh(t, x, state.mu, state.near)
-        # Under a high load a nonconvex set buckles, and Newton's steps circle a saddle. Spells
-        # without the curvature lead away from it.
-        curved = (state.done % 30 < 15) & (mu > 0)
-        values, slopes, system = cone.linearize(t, x, jnp.where(curved, mu, 0.0), near)
-        before = mu * slopes
-        pushes, widths = penalty.pushes(values / slopes + before, slopes, a)
-        force, gap = b - x - system.push(pushes), pushes - before
-        # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
-        overlap = (values - 700 * penalty.softness) / slopes
-        residual = jnp.maximum(jnp.abs(force).max(), jnp.maximum(jnp.abs(gap), overlap).max())
-        size = jnp.maximum(pushes.max(), residual) + 1e-300
-        # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
-        # residual bounds them, and raising it with the count breaks cycles of active sets.
-        damping = jnp.minimum(1e-4 * (1 + state.done) ** 3, 1.0) if near is None else 0.1
-        delta = _REGULARIZATION + redundant * damping * residual / size
-        dx, change = solve_stage_system(system, pushes, widths, (force, gap), delta, rtol=1e-2)
-        if redundant:
-            # Along a self-stress, stop about where the first contact lets go. The full step would
-            # open many, and lose the balance of forces.
-            room = pushes + residual
-            share = jnp.where(change < -room, room / -change, 1.0).min()
-            if near is not None:
-                share = jnp.minimum(share, (near.radii.mean() / 2 + residual) / jnp.abs(dx).max())
-            dx, change = share * dx, share * change
-        # ψ's own rounding error is unknown, so the floor rises when progress has ended.
-        floor = jnp.abs(x).max() * jnp.where(state.done < 8, 1e-14, 1e-12)
-        floor = floor + jnp.where(state.done < 16, 1e-300, 1e-13)
-        moved = jnp.minimum(pushes.max(), 100 * jnp.abs(x - b).max())
-        enough = cone.leeway.last_step * moved + floor
-        return _Iterate(x + dx, (pushes + change) / slopes, near, state.done + 1, residual / enough)
+
+def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iterate:
+    x, rows, penalty, redundant = state.x, cone.rows, cone.row_penalty, cone.structure.rows > 1
+    mu, near = rows.refresh(t, x, state.mu, state.near, cone.penalty)
+    # Under a high load a nonconvex set buckles, and Newton's steps circle a saddle. Spells
+    # without the curvature lead away from it.
+    curved = (state.done % 30 < 15) & cone.two_sided(True, mu > 0)
+    local = cone.linearize(t, a, x, jnp.where(curved, mu, 0.0), near)
+    (values, slopes, give, system), before = local, mu * local.yields
+    total = values / slopes + before
+    pushes, widths = penalty.pushes(total, slopes, a if give is None else a * give)
+    pushes, widths = cone.two_sided(total, pushes), cone.two_sided(0.0, widths)
+    force, gap = b - x - system.push(pushes) + cone.drift(t, a, x), pushes - before
+    # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
+    overlap = _largest((cone.two_sided(jnp.abs(values), values) - 700 * penalty.softness) / slopes)
+    residual = jnp.maximum(_largest(jnp.abs(gap)), overlap)
+    if cone.control is None:
+        residual = jnp.maximum(jnp.abs(force).max(), residual)
+    strongest = _largest(cone.two_sided(jnp.abs(pushes), pushes))
+    # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
+    # residual bounds them, and raising it with the count breaks cycles of active sets.
+    damping = jnp.minimum(1e-4 * (1 + state.done) ** 3, 1.0)
+    delta = _REGULARIZATION + redundant * damping * residual / (
+        jnp.maximum(strongest, residual) + 1e-300
+    )
+    dx, change = solve_stage_system(
+        system, cone.two_sided(1.0, pushes), widths, (force, gap), delta
+    )
+    if redundant:
+        # Along a self-stress, stop about where the first contact lets go. The full step would
+        # open many, and lose the balance of forces.
+        room = pushes + residual
+        share = cone.two_sided(1.0, jnp.where(change < -room, room / -change, 1.0)).min()
+        if not rows.layout.complete:
+            share = jnp.minimum(
+                share, jnp.maximum(_STRIDE / rows.stride(t, dx), overlap / jnp.abs(dx).max())
+            )
+        dx, change = share * dx, share * change
+    # ψ's own rounding error is unknown, so the floor rises when progress has ended.
+    floor = jnp.abs(x).max() * jnp.where(state.done < 8, 1e-14, 1e-12)
+    floor = floor + jnp.where(state.done < 16, 1e-300, 1e-13)
+    excess = residual / (
+        cone.leeway.last_step * jnp.minimum(strongest, 100 * jnp.abs(x - b).max()) + floor
+    )
+    if cone.control is not None:  # a stiff f makes a large residual of a rounding error in x
+        enough = 1e-7 * (jnp.abs(x) + jnp.abs(b)) + floor
+        excess = jnp.maximum(excess, (jnp.abs(dx) / enough).max())
+    return _Iterate(x + dx, (pushes + change) / local.yields, near, state.done + 1, excess)
+
+
+def _newton(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
+    rows = cone.rows
 
     def unfinished(state: _Iterate) -> Array:
-        going = (state.residual > 1) & (state.done < _MAX_ITERATIONS)
-        return going if state.near is None else going & ~(state.near.overflow & (state.done > 0))
+        lost = rows.overflowed(state.near) & (state.done > 0)
+        return (state.residual > 1) & (state.done < _MAX_ITERATIONS) & ~lost
 
     start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), jnp.array(jnp.inf))
-    last = lax.while_loop(unfinished, iterate, start)
+    last = lax.while_loop(unfinished, functools.partial(_iterate, cone, t, b, a), start)
     code = jnp.where(last.residual <= 1, 0, Status.NEWTON_FAILED.code)
-    if last.near is not None:
-        code = jnp.where(last.near.overflow, Status.CONTACT_OVERFLOW.code, code)
-    return Stage(last.x, jnp.maximum(last.mu, 0.0) / a, last.near), code
+    code = jnp.where(rows.overflowed(last.near), Status.CONTACT_OVERFLOW.code, code)
+    return Stage(last.x, cone.two_sided(last.mu, jnp.maximum(last.mu, 0.0)) / a, last.near), code
+
+
+def solve_stage(
+    cone: Cone,
+    t: Array,
+    b: Array,
+    a: Array,
+    guess: Stage,
+    origin: tuple[Array, Array] | None = None,
+) -> tuple[Stage, Array]:
+    """Solve a stage by Newton's method. Returns it, with no derivatives, and a status code.
+
+    Given the time and state that it goes on from, a stage that fails is split: a part of the way is
+    solved first, and leads to the rest. The end solves the same equations, so it has the same
+    derivatives, and shapes stay static.
+    """
+    cone, t, b, a, guess, origin = lax.stop_gradient((cone, t, b, a, guess, origin))
+    if origin is None:
+        return _newton(cone, t, b, a, guess)
+    (t0, x0), rows = origin, cone.rows
+    known = Stage(x0, guess.multipliers, rows.enter(x0, guess.near))
+    ahead = (guess.x - x0) / jnp.maximum(rows.stride(t, guess.x - x0) / _STRIDE, 1.0)
+
+    def attempt(state: tuple) -> tuple:
+        count, reached, piece, known, _ = state
+        share = jnp.minimum(reached + piece, 1.0)
+        first = known._replace(x=jnp.where(count == 0, x0 + ahead, known.x))
+        rest = 1 - share
+        stage, code = _newton(cone, t - rest * (t - t0), b - rest * (b - x0), share * a, first)
+        failed = code == Status.NEWTON_FAILED.code
+        reached, known = choose(failed, (reached, known), (jnp.where(code, 1.0, share), stage))
+        return count + 1, reached, jnp.where(failed, piece / 4, 2 * piece), known, code
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < _MAX_PIECES) & (state[1] < 1) & (state[2] > _LEAST_PIECE)
+
+    start = 0, jnp.zeros(()), jnp.ones(()), known, jnp.zeros((), int)
+    _, reached, _, stage, code = lax.while_loop(unfinished, attempt, start)
+    return stage, jnp.where(reached < 1, Status.NEWTON_FAILED.code, code)
+
+
+def settled(cone: Cone, x0: Array) -> tuple[Array, Array]:
+    """Where x0 is after the cone has acted on it for its `lead`, and a status code.
+
+    At γ = ∞ that is the projection onto C(0) in the metric of the mobility.
+    """
+    t, a = jnp.zeros(()), jnp.asarray(cone.penalty.lead)
+    guess = Stage(x0, jnp.zeros(cone.structure.rows), cone.rows.enter(x0, cone.rows.first()))
+    stage, code = solve_stage(cone, t, x0, a, guess)
+    return with_derivatives(cone, t, x0, a, stage)[0], code
 
 
 def with_derivatives(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> tuple[Array, Array]:
@@ -106,18 +174,16 @@ def _tangents(solution: tuple, inputs: tuple, differentiate: Any) -> tuple[Array
 
     def equations(inputs: tuple) -> tuple[Array, Array, Array]:
         cone, t, b, a, _ = inputs
-        reaction, values = cone.reaction(t, x, mu, near)
-        return b - reaction, values - cone.row_penalty.values(log_mu - jnp.log(a)), a
+        reaction, values = cone.rows.reaction(t, x, mu, near)
+        layers = cone.two_sided(0.0, cone.row_penalty.values(log_mu - jnp.log(a)))
+        return b - reaction + cone.drift(t, a, x), values - layers, a
 
     force, gap, da = differentiate(equations)
-    listed = jnp.arange(mu.size) < cone.structure.capacity
-    bending = mu if near is None else jnp.where(listed, cone.leeway.buckling * mu, mu)
-    _, slopes, system = cone.linearize(t, x, bending, near)
-    widths = cone.row_penalty.widths(log_mu - jnp.log(a)) / slopes
-    dx, change = solve_stage_system(
-        system, mu * slopes, widths, (force, gap / slopes), _REGULARIZATION, transposable=True
-    )
-    return dx, (change / slopes - multipliers * da) / a
+    local = cone.linearize(t, a, x, cone.rows.curved(mu, cone.leeway.buckling), near)
+    widths = cone.two_sided(0.0, cone.row_penalty.widths(log_mu - jnp.log(a)) / local.slopes)
+    pushes, rhs = cone.two_sided(1.0, mu * local.yields), (force, gap / local.slopes)
+    dx, change = solve_stage_system(local.system, pushes, widths, rhs, _REGULARIZATION, exact=True)
+    return dx, (change / local.yields - multipliers * da) / a
 
 
 def stage_jacobians(cone: Cone, t: Array, a: Array, stage: Stage, size: int) -> tuple[Array, Array]:
@@ -137,7 +203,7 @@ def stage_hessian(
     """The Hessian of seed·x in q.
 
     It is that of the stage's equations along the tangents `jacobians`, weighted by their adjoint.
-    The equations are symmetric, so the adjoint is the tangent along `seed` and needs no solve.
+    They must be symmetric, so that the adjoint is the tangent along `seed` and needs no solve.
     """
     (dx, dlam), n, multipliers = jacobians, stage.x.size, stage.multipliers
     along_x, along_mu = matvec(dx[:, :n], seed), a * matvec(dlam[:, :n], seed)
@@ -145,7 +211,7 @@ def stage_hessian(
     def equations(q: Array) -> Array:
         stretch = 1 + q[n] if q.size > n else 1.0
         x, mu = stage.x + matvec(dx, q), stretch * a * (multipliers + matvec(dlam, q))
-        rows = functools.partial(cone.rows, stretch * t, near=stage.near)
+        rows = functools.partial(cone.rows.values, stretch * t, near=stage.near)
         values, closing = jax.jvp(rows, (nudge(x),), (along_x,))
         return -(mu * closing + along_mu * values).sum()
 

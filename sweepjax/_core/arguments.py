@@ -21,6 +21,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_value(value: Any) -> np.ndarray | None:
+    """The numbers of an array, also under a plain `grad`. None under jit and vmap, and for None."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if value is None or is_traced(value) else np.asarray(value)
+
+
 def real_array(name: str, value: Any, *, infinite: bool = False) -> Any:
     """`value` as a float64 array: NumPy's, unless it is traced."""
     if is_traced(value):

@@ -9,7 +9,8 @@ from .._compile.program import Task
 from .._model.structure import Model, Structure
 from .adjoint import PEAKS_PER_INTERVAL
 from .integrators import Integrator
-from .march import Accuracy, Path, Setup, equal_steps, march, step_budget
+from .march import Accuracy, equal_steps, march, step_budget
+from .paths import Path, Setup
 
 COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less

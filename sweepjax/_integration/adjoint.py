@@ -16,16 +16,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._compile.lanes import choose, over_lanes, read, write
-from .._contact.cone import EXACT, Leeway
-from .._contact.penalty import Penalty
 from .._model.structure import Structure
-from .integrators import Integrator, Memory
+from .decision import Clock, Decision
+from .schemes import Memory
 from .stepper import Stepper
 
 # Path inequalities are reduced to their peak over each half of each control interval.
 PEAKS_PER_INTERVAL = 2
 _TAPE_NUMBERS = 2**14
-_LONGEST_TAPE = 2**22
+_LONGEST_TAPE = 2**24
 
 
 class Grid(NamedTuple):
@@ -34,14 +33,21 @@ class Grid(NamedTuple):
     positions: Any
     steps: Any
 
+    @property
+    def intervals(self) -> Array:
+        """N, in compiled code."""
+        return read(self.positions, self.steps)
+
 
 class End(NamedTuple):
-    """The first few components of x(T), the Hessian of `value` in them, and their gradients."""
+    """The followed numbers, the Hessian of `value` in them, and their gradients.
+
+    They are the first few components of x(T), and after those any free values.
+    """
 
     x: Array
     curvature: Array
-    controls: Array
-    horizon: Array
+    gradients: Decision
 
 
 class Sweep(NamedTuple):
@@ -49,12 +55,10 @@ class Sweep(NamedTuple):
 
     value: Array
     cost: Array
-    constraints: Any  # the terminal constraints, then the peaks of the path inequalities
+    constraints: Any  # the end constraints, then the peaks of the path inequalities
     code: Array
-    controls: Any  # this and the next two are gradients of `value`
-    horizon: Array
-    data: Array
-    adjoints: Any  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
+    gradient: Any = None  # of `value`, as a `Decision`
+    adjoints: Any = None  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
     end: End | None = None
 
 
@@ -66,12 +70,13 @@ class _Forward(NamedTuple):
 
 
 class _Backward(NamedTuple):
-    """Gradients, with a row for each followed component of x(T) and one for all the rest."""
+    """Gradients, with a row for each followed component of x(T) and one for all the rest.
+
+    That axis comes second in the controls and the shares.
+    """
 
     y: Array
-    controls: Array
-    horizon: Array
-    data: Array
+    decision: Decision
     adjoints: Array
 
 
@@ -84,174 +89,240 @@ def _buffers(example: Any, length: int) -> Any:
     return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), example)
 
 
-def sweep(
-    structure: Structure,
-    integrator: Integrator,
-    inputs: tuple[Array, Penalty, Array, Array, Array],
-    grid: Grid,
-    merit: Callable[[Array, Array], Array],
-    *,
-    gradient: bool = True,
-    in_data: bool = False,
-    followed: int = 0,
-    leeway: Leeway = EXACT,
-) -> Sweep:
-    """Evaluate `merit(cost, constraints)` and its gradient.
+class Sweeper:
+    """Evaluates `merit(cost, constraints)` for a decision, whose rows may be padded.
 
-    `inputs` is (data, penalty, start, controls, horizon). The gradient in the problem's data is
-    computed only if `in_data` is set. The first `followed` components of x(T) also get gradients
-    of their own.
+    The decision's values stand for those of the arrays (x0, *params) that are at `places`, by
+    default the free ones. `start_of` gives x at time 0, for a stepper that has those values.
     """
-    data, penalty, start, controls, horizon = inputs
-    stepper = Stepper(structure, integrator, data, penalty, leeway)
-    system, intervals = stepper.system, controls.shape[0]
-    paths = structure.lengths["path_inequalities"]
-    y0 = system.lift(start)
-    peaks = jnp.full((PEAKS_PER_INTERVAL * intervals, paths), -1e30)
-    first = _Forward(y0, stepper.init(y0), peaks, jnp.full(peaks.shape, -1))
 
-    capacity = grid.positions.size - 1
-    record = (y0, first.memory.stages)
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(record))
-    # The tape is cleared in every call, so only costly steps are worth a long one.
-    tape_numbers = min(max(_TAPE_NUMBERS, 4 * numbers**2), _LONGEST_TAPE)
-    block = min(capacity, max(tape_numbers // numbers, math.isqrt(capacity)))
-    samples = sample_count(structure, grid, intervals)
-    steps = over_lanes(grid.steps)
-    blocks = (steps + block - 1) // block
-    rows = followed + (followed < y0.size or paths > 0)
-    rest = np.arange(rows) >= followed
+    def __init__(
+        self,
+        stepper: Stepper,
+        start_of: Callable[[Stepper], Array],
+        decision: Decision,
+        grid: Grid,
+        merit: Callable[[Array, Array], Array],
+        places: tuple[int, ...] | None = None,
+    ) -> None:
+        self.base, self.decision, self.grid, self.merit, self.places = (
+            stepper,
+            decision,
+            grid,
+            merit,
+            places,
+        )
+        self.stepper, self.structure = stepper.at(decision.values, places), stepper.structure
+        self.clock = Clock(decision.horizon, grid.intervals, decision.shares)
+        self.start, self.move_start = jax.linearize(
+            lambda values: start_of(stepper.at(values, places)), decision.values
+        )
+        self.paths = self.structure.lengths["path_inequalities"]
+        y0 = self.stepper.system.lift(self.start)
+        peaks = jnp.full((PEAKS_PER_INTERVAL * len(decision.controls), self.paths), -1e30)
+        self.first = _Forward(y0, self.stepper.init(y0), peaks, jnp.full(peaks.shape, -1))
+        self.record, most = (y0, self.first.memory.stages), grid.positions.size - 1
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.record))
+        # The tape is cleared in every call, so only costly steps are worth a long one.
+        tape_numbers = min(max(_TAPE_NUMBERS, 4 * numbers**2), _LONGEST_TAPE)
+        self.block = min(most, max(tape_numbers // numbers, math.isqrt(most)))
+        self.steps = over_lanes(grid.steps)
+        self.blocks = (self.steps + self.block - 1) // self.block
 
-    def combined(slope: Array, parts: Array) -> Array:
-        shares = jnp.concatenate([slope[:followed], jnp.ones(rows - followed)])
-        return (shares.reshape(rows, *(1,) * (parts.ndim - 1)) * parts).sum(0)
-
-    def locate(k: Array) -> tuple[Array, Array, Array, Array]:
-        ends = lax.dynamic_slice_in_dim(grid.positions, jnp.minimum(k, grid.steps - 1), 2)
-        interval = ends[0].astype(int)
+    def _locate(self, k: Array) -> tuple[Array, Array, Array]:
+        """Step k's positions, its interval, and the peaks that its ends belong to."""
+        ends = lax.dynamic_slice_in_dim(self.grid.positions, jnp.minimum(k, self.grid.steps - 1), 2)
         # A node in the middle of an interval belongs to the half that its step lies in.
         halves = (PEAKS_PER_INTERVAL * ends + jnp.array([0.0, -1e-9])).astype(int)
-        return ends, interval, jnp.maximum(halves, halves[0]), read(controls, interval)
+        return ends, ends[0].astype(int), jnp.maximum(halves, halves[0])
 
-    def forward(k: Array, state: _Forward) -> _Forward:
-        ends, _, halves, u = locate(k)
-        t0, t1 = ends * (horizon / intervals)
-        y, _, memory = stepper.step(t0, t1, state.y, u, state.memory)
-        live = (k < grid.steps) & (state.memory.code == 0)
+    def _forward(self, k: Array, state: _Forward) -> _Forward:
+        ends, interval, halves = self._locate(k)
+        (t0, t1), u = (
+            self.clock.during(interval).time_at(ends),
+            read(self.decision.controls, interval),
+        )
+        y, _, memory = self.stepper.step(t0, t1, state.y, u, state.memory)
+        live = (k < self.grid.steps) & (state.memory.code == 0)
         peaks, peak_at = state.peaks, state.peak_at
-        for end, (t, point) in enumerate([(t0, state.y), (t1, y)] if paths else []):
-            values, old = system.path(t, point, u), read((peaks, peak_at), halves[end])
+        for end, (t, point) in enumerate([(t0, state.y), (t1, y)] if self.paths else []):
+            values, old = self.stepper.system.path(t, point, u), read((peaks, peak_at), halves[end])
             higher = live & ~(values <= old[0])
             new = jnp.where(higher, values, old[0]), jnp.where(higher, 2 * k + end, old[1])
             peaks, peak_at = write((peaks, peak_at), halves[end], new)
         y, memory = choose(live, (y, memory), state[:2])
         return _Forward(y, memory, peaks, peak_at)
 
-    def run_block(index: Array, state: _Forward, tape: Any) -> tuple[_Forward, Any]:
+    def _run_block(self, index: Array, state: _Forward, tape: Any) -> tuple[_Forward, Any]:
         def unfinished(carry: tuple) -> Array:
             healthy = over_lanes((carry[1].memory.code == 0).astype(int)) > 0
-            return (carry[0] < jnp.minimum((index + 1) * block, steps)) & healthy
+            return (carry[0] < jnp.minimum((index + 1) * self.block, self.steps)) & healthy
 
         def advance(carry: tuple) -> tuple:
             k, state, tape = carry
-            new = forward(k, state)
-            if gradient:
-                tape = write(tape, k - index * block, (state.y, new.memory.stages))
+            new = self._forward(k, state)
+            if tape is not None:
+                tape = write(tape, k - index * self.block, (state.y, new.memory.stages))
             return k + 1, new, tape
 
-        return lax.while_loop(unfinished, advance, (index * block, state, tape))[1:]
+        return lax.while_loop(unfinished, advance, (index * self.block, state, tape))[1:]
 
-    def backward(k: Array, record: Any, state: _Backward, seeds: tuple, at: Array) -> _Backward:
-        slope, weights = seeds[:2]
-        ends, interval, halves, u = locate(k)
-        memory = first.memory._replace(stages=record[1])
+    def _finish(
+        self, y: Array, peaks: Array, values: Any = None
+    ) -> tuple[Array, tuple[Array, Array]]:
+        system, start = self.stepper.system, self.start
+        if values is not None:
+            system = self.base.system.at(values, self.places)
+            start += self.move_start(values - self.decision.values)
+        cost = system.cost(start, y)
+        constraints = jnp.concatenate([system.terminal(start, y), peaks.ravel()])
+        return self.merit(cost, constraints), (cost, constraints)
 
-        def replay(y: Array, u: Array, horizon: Array, data: Array) -> tuple[Array, Array]:
-            again = Stepper(structure, integrator, data, penalty) if in_data else stepper
-            t0, t1 = ends * (horizon / intervals)
-            y1 = integrator.replay(again.terms, t0, t1, y, u, memory)
-            peak = jnp.zeros(())
-            for end, (t, point) in enumerate([(t0, y), (t1, y1)] if paths else []):
+    def value(self) -> Sweep:
+        """The forward pass alone."""
+        last = lax.fori_loop(
+            0, self.blocks, lambda i, state: self._run_block(i, state, None)[0], self.first
+        )
+        value, outputs = self._finish(last.y, last.peaks)
+        return Sweep(value, *outputs, last.memory.code)
+
+    def gradient(self, followed: int = 0) -> Sweep:
+        """Both passes. The first `followed` components of x(T) also get gradients of their own."""
+        return _Reversal(self, followed).run()
+
+
+class _Reversal:
+    """The backward pass of a `Sweeper`."""
+
+    def __init__(self, sweeper: Sweeper, followed: int) -> None:
+        self.sweeper, self.followed, self.width = sweeper, followed, sweeper.first.y.size
+        self.rows = followed + (followed < self.width or sweeper.paths > 0)
+        self.rest = np.arange(self.rows) >= followed
+        self.samples = sample_count(sweeper.structure, sweeper.grid, len(sweeper.decision.controls))
+
+    def _combined(self, slope: Array, parts: Array) -> Array:
+        """The gradient of the value from its rows. `slope` is its derivative in the followed."""
+        shares = jnp.concatenate([slope[: self.followed], jnp.ones(self.rows - self.followed)])
+        return (shares.reshape(self.rows, *(1,) * (parts.ndim - 1)) * parts).sum(0)
+
+    def _backward(
+        self, k: Array, record: Any, state: _Backward, seeds: tuple, at: Array
+    ) -> _Backward:
+        sweeper, (slope, weights) = self.sweeper, seeds
+        ends, interval, halves = sweeper._locate(k)
+        clock, timed = sweeper.clock.during(interval), sweeper.stepper.system.problem.free_time
+
+        def replay(y: Array, own: Decision) -> tuple[Array, Array]:
+            stepper, u = sweeper.base.at(own.values, sweeper.places), own.controls
+            horizon = own.horizon if timed else clock.horizon
+            t0, t1 = clock._replace(horizon=horizon, shares=own.shares).time_at(ends)
+            y1, peak = stepper.replay(t0, t1, y, u, record[1]), jnp.zeros(())
+            for end, (t, point) in enumerate([(t0, y), (t1, y1)] if sweeper.paths else []):
                 weight, place = read((weights, at), halves[end])
-                peak += ((place == 2 * k + end) * weight * again.system.path(t, point, u)).sum()
+                peak += ((place == 2 * k + end) * weight * stepper.system.path(t, point, u)).sum()
             return y1, peak
 
-        def varying(y: Array, u: Array, t: Array, d: Array) -> tuple[Array, Array]:
-            return replay(y, u, t if system.problem.free_time or in_data else horizon, d)
-
-        pull = jax.vjp(varying, record[0], u, horizon, data)[1]
-        if rows == 1:
-            pulled = tuple(part[None] for part in pull((state.y[0], 1.0 * rest[0])))
+        u = read(sweeper.decision.controls, interval)
+        pull = jax.vjp(
+            replay, record[0], sweeper.decision._replace(controls=u, shares=clock.shares)
+        )[1]
+        if self.rows == 1:
+            dy, own = jax.tree.map(lambda part: part[None], pull((state.y[0], 1.0 * self.rest[0])))
         else:
-            pulled = jax.vmap(pull)((state.y, 1.0 * rest))
-        live = k < grid.steps
-        dy = jnp.where(live, pulled[0], state.y)
-        du, dt, dd = (jnp.where(live, part, 0.0) for part in pulled[1:])
-        sample = jnp.concatenate([ends[:1], combined(slope, dy)[: structure.n]])
-        return _Backward(
-            dy,
-            write(state.controls, interval, read(state.controls, interval) + du),
-            state.horizon + dt,
-            state.data + combined(slope, dd) if in_data else state.data,
-            write(state.adjoints, k * samples // steps, sample),
-        )
+            dy, own = jax.vmap(pull)((state.y, 1.0 * self.rest))
+        live = k < sweeper.grid.steps
+        dy, own = jnp.where(live, dy, state.y), jax.tree.map(lambda a: jnp.where(live, a, 0.0), own)
+        sample = jnp.concatenate([ends[:1], self._combined(slope, dy)[: sweeper.structure.n]])
+        adjoints = write(state.adjoints, k * self.samples // sweeper.steps, sample)
+        return _Backward(dy, _accumulated(state.decision, interval, own), adjoints)
 
-    def finish(y: Array, peaks: Array, data: Array) -> tuple[Array, tuple[Array, Array]]:
-        ends = type(system)(structure, data) if in_data else system
-        cost, constraints = ends.cost(y), jnp.concatenate([ends.terminal(y), peaks.ravel()])
-        return merit(cost, constraints), (cost, constraints)
-
-    if not gradient:
-        last = lax.fori_loop(0, blocks, lambda i, state: run_block(i, state, None)[0], first)
-        value, outputs = finish(last.y, last.peaks, data)
-        nothing = jnp.zeros(0)
-        return Sweep(value, *outputs, last.memory.code, nothing, nothing, nothing, nothing)
-
-    # Visits run through the blocks and back. The last block is reversed on its first visit.
-    def visit(count: Array, carry: tuple) -> tuple:
-        state, last, checkpoints, tape, back = carry
-        outward = count < blocks
+    def _visit(self, count: Array, carry: tuple) -> tuple:
+        """Visits run through the blocks and back. The last block is reversed on its first visit."""
+        (state, last, checkpoints, tape, back), sweeper = carry, self.sweeper
+        block, blocks, outward = sweeper.block, sweeper.blocks, count < sweeper.blocks
         index = jnp.where(outward, count, 2 * blocks - 2 - count)
         begin = choose(outward, state[:2], read(checkpoints, index))
         checkpoints = write(checkpoints, index, begin)
-        state, tape = run_block(index, _Forward(*begin, *state[2:]), tape)
+        state, tape = sweeper._run_block(index, _Forward(*begin, *state[2:]), tape)
         last = choose(outward, state, last)
-        pulled = jax.grad(finish, (0, 1, 2), has_aux=True)(last.y, last.peaks, data)[0]
-        others = jnp.where(np.arange(y0.size) >= followed, pulled[0], 0.0)
-        seeds = jnp.where(rest[:, None], others, np.eye(rows, y0.size))
-        back = back._replace(
-            y=jnp.where(outward, seeds, back.y), data=jnp.where(outward, pulled[2], back.data)
-        )
-        end = jnp.concatenate([jnp.full(1, intervals, float), pulled[0][: structure.n]])
-        back = back._replace(adjoints=write(back.adjoints, jnp.array(samples), end))
-        length = jnp.minimum(block, steps - index * block)
+        pulled = jax.grad(sweeper._finish, (0, 1), has_aux=True)(last.y, last.peaks)[0]
+        others = jnp.where(np.arange(self.width) >= self.followed, pulled[0], 0.0)
+        seeds = jnp.where(self.rest[:, None], others, np.eye(self.rows, self.width))
+        end = jnp.append(sweeper.clock.intervals, pulled[0][: sweeper.structure.n])
+        adjoints = write(back.adjoints, jnp.array(self.samples), end)
+        back = back._replace(y=jnp.where(outward, seeds, back.y), adjoints=adjoints)
+        length = jnp.minimum(block, sweeper.steps - index * block)
         healthy = over_lanes((last.memory.code == 0).astype(int))
 
         def reverse(i: Array, back: _Backward) -> _Backward:
             slot = length - 1 - i
-            return backward(index * block + slot, read(tape, slot), back, pulled, last.peak_at)
+            return self._backward(
+                index * block + slot, read(tape, slot), back, pulled, last.peak_at
+            )
 
         back = lax.fori_loop(0, length * healthy * (count >= blocks - 1), reverse, back)
         return state, last, checkpoints, tape, back
 
-    adjoints = jnp.full((samples + 1, structure.n + 1), -1.0)
-    shapes = (rows, y0.size), (intervals, rows, structure.m), (rows,), data.shape
-    back = _Backward(*map(jnp.zeros, shapes), adjoints)  # type: ignore[call-arg]
-    carry = first, first, _buffers(first[:2], -(-capacity // block)), _buffers(record, block), back
-    _, last, _, _, back = lax.fori_loop(0, 2 * blocks - 1, visit, carry)
+    def _passes(self) -> tuple[_Forward, Decision, Array]:
+        """The end of the forward pass, the rows of the gradient, and the sampled adjoints."""
+        sweeper, first, n = self.sweeper, self.sweeper.first, self.sweeper.structure.n
+        zeros = _swapped(_buffers(sweeper.decision, self.rows))
+        back = _Backward(
+            _buffers(first.y, self.rows), zeros, jnp.full((self.samples + 1, n + 1), -1.0)
+        )
+        checkpoints = _buffers(first[:2], -(-(sweeper.grid.positions.size - 1) // sweeper.block))
+        carry = first, first, checkpoints, _buffers(sweeper.record, sweeper.block), back
+        _, last, _, _, back = lax.fori_loop(0, 2 * sweeper.blocks - 1, self._visit, carry)
+        rows = _swapped(back.decision)
+        if rows.values is not None:
+            pull = jax.linear_transpose(sweeper.move_start, sweeper.decision.values)
+            rows = rows._replace(values=rows.values + jax.vmap(pull)(back.y[:, :n])[0])
+        return last, rows, back.adjoints
 
-    def at_end(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        return finish(jnp.concatenate([x, last.y[followed:]]), last.peaks, data)
+    def run(self) -> Sweep:
+        (last, rows, adjoints), followed = self._passes(), self.followed
+        values = self.sweeper.decision.values
 
-    def sloped(x: Array) -> tuple[Array, tuple]:
-        result, slope = jax.value_and_grad(at_end, has_aux=True)(x)
-        return slope, (slope, *result)
+        def at_end(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            y = jnp.concatenate([point[:followed], last.y[followed:]])
+            return self.sweeper._finish(y, last.peaks, None if values is None else point[followed:])
 
-    x, parts = last.y[:followed], (back.controls.swapaxes(0, 1), back.horizon)
-    if followed:
-        curvature, (slope, value, outputs) = jax.jacfwd(sloped, has_aux=True)(x)
-    else:
-        curvature, slope, (value, outputs) = jnp.zeros((0, 0)), x, at_end(x)
-    end = End(x, curvature, *(part[:followed] for part in parts))
-    (cost, constraints), (du, dt) = outputs, (combined(slope, part) for part in parts)
-    return Sweep(value, cost, constraints, last.memory.code, du, dt, back.data, back.adjoints, end)
+        def sloped(point: Array) -> tuple[Array, tuple]:
+            result, slope = jax.value_and_grad(at_end, has_aux=True)(point)
+            return slope, (slope, *result)
+
+        point = last.y[:followed] if values is None else jnp.append(last.y[:followed], values)
+        own = jax.tree.map(lambda part: part[:followed], rows)
+        if followed:
+            curvature, (slope, value, outputs) = jax.jacfwd(sloped, has_aux=True)(point)
+            end = End(point, curvature, own if values is None else _with_values(own))
+        else:
+            (slope, value, outputs), end = sloped(point)[1], End(point[:0], jnp.zeros((0, 0)), own)
+        gradient = jax.tree.map(lambda part: self._combined(slope, part), rows)
+        if values is not None:
+            gradient = gradient._replace(values=gradient.values + slope[followed:])
+        return Sweep(value, *outputs, last.memory.code, gradient, adjoints, end)
+
+
+def _swapped(rows: Decision) -> Decision:
+    shares = None if rows.shares is None else rows.shares.T
+    return rows._replace(controls=rows.controls.swapaxes(0, 1), shares=shares)
+
+
+def _accumulated(total: Decision, interval: Array, step: Decision) -> Decision:
+    """The gradient with that of one step added."""
+    controls = write(total.controls, interval, read(total.controls, interval) + step.controls)
+    shares, values = total.shares, None if step.values is None else total.values + step.values
+    if shares is not None:
+        both = lax.dynamic_slice_in_dim(shares, interval, 2) + step.shares.T
+        shares = lax.dynamic_update_slice_in_dim(shares, both, interval, 0)
+    return Decision(controls, total.horizon + step.horizon, shares, values)
+
+
+def _with_values(gradients: Decision) -> Decision:
+    """The gradients, followed by those of the free values themselves."""
+    count = gradients.values.shape[1]
+    longer = jax.tree.map(
+        lambda a: jnp.concatenate([a, jnp.zeros((count, *a.shape[1:]))]), gradients
+    )
+    return longer._replace(values=jnp.concatenate([gradients.values, jnp.eye(count)]))

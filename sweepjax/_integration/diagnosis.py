@@ -7,10 +7,12 @@ import numpy as np
 
 from .._compile.program import Task
 from .._core.status import Status
+from .._model.mobility import check_values, root, times
 from .._model.structure import Model
 from .geometry import emptiness, look
 from .integrators import RK4, Adaptive, Implicit, Integrator
-from .march import Accuracy, Path, Setup, equal_steps, march
+from .march import Accuracy, equal_steps, march
+from .paths import Path, Setup
 
 # RK4 is stable while step × stiffness stays under this.
 _STABILITY_LIMIT = 2.785
@@ -31,8 +33,8 @@ def _size(path: Path, n: int) -> float:
 
 def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict]:
     """Why a path stopped short of the horizon."""
-    n, unit = model.structure.n, float(setup.horizon) / len(setup.controls)
-    t, x = path.positions[-1] * unit, path.ys[-1, :n]
+    n, model = model.structure.n, model.at(setup.values)
+    t, x = path.ts[-1], path.ys[-1, :n]
     if isinstance(integrator, RK4) and model.structure.r:
         verdict = yield from check_stability(model, integrator, setup, path)
         if verdict is not None:
@@ -51,8 +53,11 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> T
             "terminal_cost or an end or path constraint is not finite on this trajectory. "
             "Look for a root, logarithm or division outside its domain.",
         )
-    late = min(max(path.attempted * unit, t + 1e-4 * setup.horizon), float(setup.horizon))
+    late = min(max(path.attempted, t + 1e-4 * setup.horizon), float(setup.horizon))
     early = 0.0 if setup.penalty.softness.any() else t  # a penalty goes on through an empty set
+    if model.problem.mobility is not None and len(path.ts) > 1 and t > path.ts[-2]:
+        # The dynamics may have carried a coordinate that the set cannot push over the boundary.
+        x = x + (late - t) * (x - path.ys[-2, :n]) / (t - path.ts[-2])
     empty = emptiness(model, early, late, x, _size(path, n)) if _size(path, n) < 1e30 else None
     if empty:
         return Verdict(Status.EMPTY_SET, empty)
@@ -108,14 +113,16 @@ def inaccuracy(model: Model, setup: Setup, path: Path, error: float) -> Task[Ver
 def check_nonempty(model: Model, setup: Setup, path: Path) -> Verdict | None:
     """A penalized path goes on through an empty set, so look wherever it is furthest outside."""
     structure = model.structure
-    if not (structure.r and setup.penalty.softness.any()) or structure.crowd is not None:
+    if not (structure.r and setup.penalty.softness.any()) or not structure.layout.complete:
         return None
-    excess = (path.multipliers[1:] / np.exp(setup.penalty.log_gain)).max(1)
+    excess = (
+        ~structure.layout.equalities * path.multipliers[1:] / np.exp(setup.penalty.log_gain)
+    ).max(1)
     if not excess.size or excess.max() <= 1:
         return None
     node = 1 + int(np.argmax(excess))
-    t = path.positions[node] * float(setup.horizon) / len(setup.controls)
-    empty = emptiness(model, 0.0, t, path.ys[node, : structure.n], _size(path, structure.n))
+    t, x = path.ts[node], path.ys[node, : structure.n]
+    empty = emptiness(model.at(setup.values), 0.0, t, x, _size(path, structure.n))
     return Verdict(Status.EMPTY_SET, empty) if empty else None
 
 
@@ -130,15 +137,16 @@ def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Ve
     sound = yield from march(model, Implicit(), setup, Accuracy(1e-4, 1 / 8, scales))
     if not sound.ok:
         return (yield from explain(model, Implicit(), setup, sound))
-    unit = float(setup.horizon) / len(setup.controls)
-    softness, stiffness = structure.for_all(setup.penalty.softness), 0.0
+    unit, model = np.diff(setup.decision.times).max(), model.at(setup.values)
+    softness, stiffness = structure.layout.for_all(setup.penalty.softness), 0.0
     strongest = np.argsort(sound.multipliers[1:].sum(1))[-4:] + 1
     for node in {*strongest, *np.linspace(0, len(sound.ys) - 1, 40).astype(int)}:
-        local = yield from look(model, sound.positions[node] * unit, sound.ys[node, :n])
-        log_gain = structure.for_all(setup.penalty.log_gain)
+        local = yield from look(model, sound.ts[node], sound.ys[node, :n])
+        log_gain = structure.layout.for_all(setup.penalty.log_gain)
         rates = np.exp(log_gain + np.minimum(local.values / softness, 50)) / softness
+        rates[structure.layout.equalities] = 0.0
         if local.gradients.size:
-            rows = local.gradients * np.sqrt(rates)[:, None]
+            rows = times(root(local.mobility), local.gradients) * np.sqrt(rates)[:, None]
             stiffness = max(stiffness, np.linalg.norm(rows, 2) ** 2)
         else:
             stiffness = max(stiffness, 4 * rates.max())
@@ -157,6 +165,15 @@ def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Ve
     return Verdict(Status.DIVERGED, f"{where} diverges. {mend}")
 
 
+def check_mobility(model: Model, path: Path) -> Task[None]:
+    """Raise ValueError if a mobility that is a function is no metric somewhere along a path."""
+    if callable(model.problem.mobility) and model.structure.r:
+        for node in {*np.linspace(0, len(path.ts) - 1, 16).astype(int)}:
+            t, x = path.ts[node], path.ys[node, : model.structure.n]
+            if np.isfinite(x).all():
+                check_values((yield from look(model, t, x)).mobility, f" at t = {t:.4g}")
+
+
 def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict | None]:
     """Everything that can be wrong with a path. SUCCESS with a message is a warning."""
     if not path.ok:
@@ -170,7 +187,7 @@ def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Ta
     if path.crossed < math.inf:
         return Verdict(
             Status.INACCURATE,
-            f"the step from t = {path.crossed / len(setup.controls) * setup.horizon:.6g} is so "
+            f"the step from t = {path.crossed:.6g} is so "
             "long that it went through an obstacle. Use more substeps, or sj.Implicit().",
         )
     return check_nonempty(model, setup, path)

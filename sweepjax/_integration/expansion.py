@@ -1,6 +1,7 @@
 """The first and second derivatives of one step, and of the path inequalities at one node.
 
-They are taken in z = (x, τ, u), where exp(τ) stretches time. τ is left out if T is fixed.
+They are taken in z = (x, τ, free values, the interval's two shares, u), where exp(τ) stretches
+time. Of the three in the middle, z holds those that the problem has, as changes from the present.
 """
 
 import functools
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._contact.linear import matmul, matvec
 from .._contact.stage import Stage, stage_hessian, stage_jacobians
-from .integrators import stage_times, through_stages
+from .decision import Clock
+from .schemes import Step, stage_times
 from .stepper import Stepper
 
 
@@ -33,76 +36,80 @@ def expand(function: Any, z: Array, seed: Array) -> Expansion:
     return Expansion(*jax.jacfwd(pulled)(z))
 
 
-def _join(stepper: Stepper, y: Array, u: Array) -> Array:
-    clock = jnp.zeros(int(stepper.system.problem.free_time))
-    return jnp.concatenate([y[: stepper.structure.n], clock, u])
+class Chart:
+    """The coordinates z in the interval of `clock`, whose control is u."""
 
+    def __init__(self, stepper: Stepper, values: Any, clock: Clock, u: Array) -> None:
+        self.stepper, self.values, self.clock, self.u = stepper, values, clock, u
+        structure, timed = stepper.structure, stepper.system.problem.free_time
+        self.cuts = np.cumsum([structure.n, timed, structure.k, 2 * (clock.shares is not None)])
+        self.size = self.cuts[-1] + structure.m
 
-def _split(stepper: Stepper, z: Array) -> tuple[Array, Any, Array]:
-    """y, the stretch of time, and u."""
-    n, m = stepper.structure.n, stepper.structure.m
-    stretch = jnp.exp(z[n]) if stepper.system.problem.free_time else 1.0
-    return stepper.system.lift(z[:n]), stretch, z[z.size - m :]
+    def _join(self, y: Array) -> Array:
+        n = self.cuts[0]
+        return jnp.concatenate([y[:n], jnp.zeros(self.cuts[-1] - n), self.u])
 
+    def _split(self, z: Array) -> tuple[Stepper, Clock, Array, Array]:
+        (x, tau, values, shares, u), clock = jnp.split(z, self.cuts), self.clock
+        clock = clock._replace(horizon=clock.horizon * jnp.exp(tau[0])) if tau.size else clock
+        clock = clock._replace(shares=clock.shares + shares) if shares.size else clock
+        stepper = self.stepper.at(self.values + values if values.size else None)
+        return stepper, clock, stepper.system.lift(x), u
 
-def expand_path(stepper: Stepper, t: Array, y: Array, u: Array, seed: Array) -> Expansion:
-    """The expansion of the path inequalities."""
+    def expand_path(self, position: Array, y: Array, seed: Array) -> Expansion:
+        """The expansion of the path inequalities."""
 
-    def path(z: Array) -> Array:
-        y, stretch, u = _split(stepper, z)
-        return stepper.system.path(stretch * t, y, u)
+        def path(z: Array) -> Array:
+            stepper, clock, y, u = self._split(z)
+            return stepper.system.path(clock.time_at(position), y, u)
 
-    return expand(path, _join(stepper, y, u), seed)
+        return expand(path, self._join(y), seed)
 
+    def expand_step(self, ends: Array, y: Array, stages: Stage | None, seed: Array) -> Expansion:
+        """The expansion of the y at the end of a step that was taken through `stages`."""
+        structure, problem = self.stepper.structure, self.stepper.system.problem
+        symmetric = problem.mobility is None and not structure.stiff
+        plain = self.cuts[1] == self.cuts[-1] and not any(structure.layout.equal)
+        if stages is not None and symmetric and plain:
+            return self._expand_by_stages(self.clock.time_at(ends), self._join(y), stages, seed)
 
-def expand_step(
-    stepper: Stepper, span: Array, y: Array, u: Array, stages: Stage | None, seed: Array
-) -> Expansion:
-    """The expansion of the y at the end of a step that was taken through `stages`."""
-    z = _join(stepper, y, u)
-    if stages is not None:
-        return _expand_implicit(stepper, span, z, stages, seed)
+        def step(z: Array) -> Array:
+            stepper, clock, y, u = self._split(z)
+            t0, t1 = clock.time_at(ends)
+            return stepper.replay(t0, t1, y, u, stages)
 
-    def step(z: Array) -> Array:
-        y, stretch, u = _split(stepper, z)
-        return stepper.step(stretch * span[0], stretch * span[1], y, u, stepper.init(y))[0]
+        return expand(step, self._join(y), seed)
 
-    return expand(step, z, seed)
+    def _expand_by_stages(self, span: Array, z: Array, stages: Stage, seed: Array) -> Expansion:
+        """Differentiate the step with each stage replaced by its tangent, then add their curvature.
 
+        Differentiating the stage's own derivative rule solves its linear system four times.
+        """
+        (n, size), (times, a) = self.cuts[:2], stage_times(*span)
+        cone: Any = self.stepper.cone
+        slopes = jax.vmap(lambda t, stage: stage_jacobians(cone, t, a, stage, size))(
+            jnp.stack(times), stages
+        )
 
-def _expand_implicit(
-    stepper: Stepper, span: Array, z: Array, stages: Stage, seed: Array
-) -> Expansion:
-    """Differentiate the step with each stage replaced by its tangent, then add their curvature.
+        def linearized(z: Array, offsets: Array) -> tuple[Array, Array]:
+            (_, _, y, u), inputs = self._split(z), []
+            stretch = jnp.exp(z[n]) if size > n else 1.0
 
-    Differentiating the stage's own derivative rule would solve its linear system four times.
-    """
-    n, size = stepper.structure.n, z.size - stepper.structure.m
-    times, a = stage_times(*span)
-    cone: Any = stepper.cone
-    slopes = jax.vmap(lambda t, stage: stage_jacobians(cone, t, a, stage, size))(
-        jnp.stack(times), stages
-    )
+            def solved(index: int, b: Array) -> Array:
+                q = jnp.append(b, stretch)[:size]
+                inputs.append(q)
+                change = matvec(slopes[0][index], q - jax.lax.stop_gradient(q))
+                return stages.x[index] + change + offsets[index]
 
-    def linearized(z: Array, offsets: Array) -> tuple[Array, Array]:
-        y, stretch, u = _split(stepper, z)
-        inputs = []
+            y1 = Step(self.stepper.drift, cone, tuple(stretch * span), y, u).through(solved)
+            return y1, jnp.stack(inputs)
 
-        def solved(index: int, b: Array) -> Array:
-            q = jnp.append(b, stretch)[:size]
-            inputs.append(q)
-            change = matvec(slopes[0][index], q - jax.lax.stop_gradient(q))
-            return stages.x[index] + change + offsets[index]
+        def pulled(z: Array) -> tuple[tuple, Array]:
+            y1, vjp, inputs = jax.vjp(linearized, z, jnp.zeros((2, n)), has_aux=True)
+            gradient, stage_seeds = vjp(seed)
+            return (y1, gradient, inputs), stage_seeds
 
-        y1 = through_stages(stepper.drift, cone, tuple(stretch * span), y, u, solved)
-        return y1, jnp.stack(inputs)
-
-    def pulled(z: Array) -> tuple[tuple, Array]:
-        y1, vjp, inputs = jax.vjp(linearized, z, jnp.zeros((2, n)), has_aux=True)
-        gradient, stage_seeds = vjp(seed)
-        return (y1, gradient, inputs), stage_seeds
-
-    (jacobian, hessian, inputs), stage_seeds = jax.jacfwd(pulled, has_aux=True)(z)
-    curved = jax.vmap(functools.partial(stage_hessian, cone), (0, None, 0, 0, 0))
-    curvatures = curved(jnp.stack(times), a, stages, slopes, stage_seeds)
-    return Expansion(jacobian, hessian + matmul(inputs.mT, matmul(curvatures, inputs)).sum(0))
+        (jacobian, hessian, inputs), stage_seeds = jax.jacfwd(pulled, has_aux=True)(z)
+        curved = jax.vmap(functools.partial(stage_hessian, cone), (0, None, 0, 0, 0))
+        curvatures = curved(jnp.stack(times), a, stages, slopes, stage_seeds)
+        return Expansion(jacobian, hessian + matmul(inputs.mT, matmul(curvatures, inputs)).sum(0))

@@ -16,12 +16,16 @@ class Policy(NamedTuple):
         states: the x_k, `(N, n)`.
         gains: the K_k, `(N, m, n)`.
         horizon: T.
+        shares: the N + 1 control times as shares of T, or None for equal intervals.
+        values: those that the solve chose for the problem's `Free` values, or None.
     """
 
     controls: Any
     states: Any
     gains: Any
     horizon: Any
+    shares: Any = None
+    values: Any = None
 
     def control(self, control_set: ControlSet, k: Any, x: Any) -> Any:
         """The control of interval k, which starts at x."""

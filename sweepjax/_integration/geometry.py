@@ -1,14 +1,19 @@
 """Questions about the set at one time: is x0 inside, where to start, has the set become empty."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._compile.program import Program, Task, program, run
-from .._contact.contacts import nudge
-from .._contact.penalty import Penalty
+from .._contact.cone import Cone
+from .._contact.penalty import Penalty, normal_cone
+from .._contact.rows import Rows, nudge
+from .._contact.stage import settled
+from .._core.status import Status
+from .._model.mobility import check_values, root, times
 from .._model.structure import Model, Structure, System
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
@@ -17,10 +22,11 @@ _ON_BOUNDARY = 1e-9
 
 
 class Local(NamedTuple):
-    """ψ at a point, and its Jacobian unless that is too large."""
+    """ψ at a point, its Jacobian unless that is too large, and the mobility."""
 
     values: np.ndarray
     gradients: np.ndarray
+    mobility: Any = None
 
     @property
     def slopes(self) -> np.ndarray:
@@ -30,13 +36,13 @@ class Local(NamedTuple):
         return np.maximum(np.linalg.norm(self.gradients, axis=1), 1e-300)
 
 
-def _local(structure: Structure, inputs: tuple) -> Local:
+def _local(structure: Structure, inputs: tuple) -> tuple:
     data, t, x = inputs
-    system = System(structure, data)
-    values = system.constraints(t, x)
-    if structure.r * structure.n > _JACOBIAN_NUMBERS:
-        return Local(values, np.zeros((0, structure.n)))  # type: ignore[arg-type]
-    return Local(values, jax.jacfwd(lambda x: system.constraints(t, x))(nudge(x)))  # type: ignore[arg-type]
+    system, gradients = System(structure, data), [jnp.zeros((0, structure.n))]
+    if structure.r * structure.n <= _JACOBIAN_NUMBERS:
+        parts = zip(system.parts, structure.layout.lengths, strict=True)
+        gradients += [Rows(system).gradients(*part, t, nudge(x)) for part in parts]
+    return Local(system.constraints(t, x), jnp.concatenate(gradients), system.mobility(t, x))  # type: ignore[arg-type]
 
 
 def look_program(model: Model) -> Program:
@@ -47,6 +53,22 @@ def look_program(model: Model) -> Program:
 def look(model: Model, t: float, x: np.ndarray) -> Task[Local]:
     """Evaluate the constraints at (t, x)."""
     return (yield from look_program(model).call((model.data, float(t), x)))
+
+
+def _settle(structure: Structure, inputs: tuple) -> Any:
+    problem = structure.unpack(inputs[0])
+    return settled(Cone(structure, problem, inputs[1]), problem.x0)
+
+
+def entry(model: Model, penalty: Penalty) -> Task[np.ndarray]:
+    """x0 after the penalty's lead, or NaN if it cannot be brought into the set."""
+    if not model.structure.r:
+        return model.problem.x0
+    inputs = model.data, penalty
+    x, code = yield from program(model.structure, "entry", _settle, inputs).call(inputs)
+    if code == Status.CONTACT_OVERFLOW.code and model.grow():
+        return (yield from entry(model, penalty))
+    return np.full_like(x, np.nan) if code else x.copy()
 
 
 def _rounding(local: Local, x: np.ndarray) -> np.ndarray:
@@ -68,39 +90,78 @@ def _inward(normals: np.ndarray) -> np.ndarray:
     return direction / length if length > 1e-9 * np.abs(normals).max() else 0 * direction
 
 
-class Start:
-    """x0, checked, and the start x0^k that it gives to each penalized problem."""
+def _freedom(local: Local, equalities: np.ndarray) -> np.ndarray | None:
+    """Columns that span the moves which the set can make within its equalities; None for all."""
+    if local.mobility is None and not equalities.any():
+        return None
+    basis = times(root(local.mobility), np.eye(local.gradients.shape[1]))
+    held = local.gradients[equalities] @ basis
+    return basis - basis @ np.linalg.pinv(held, 1e-10) @ held
 
-    def __init__(self, model: Model, local: Local) -> None:
-        self.model, self.local = model, local
-        self.x0 = np.asarray(model.problem.x0)
-        rounding, owner = _rounding(local, self.x0), model.structure.owner
+
+def _signed(model: Model, values: np.ndarray) -> np.ndarray:
+    """By how much each constraint is broken; negative where it has room."""
+    layout = model.structure.layout
+    return np.where(layout.equalities, np.abs(values), values) if any(layout.equal) else values
+
+
+class Start:
+    """x0 within C(0), checked, and the start x0^k that it gives to each penalized problem."""
+
+    def __init__(self, model: Model, x0: np.ndarray, local: Local) -> None:
+        self.model, self.x0, self.local = model, x0, local
+        rounding, owner = _rounding(local, x0), model.structure.owner
         if not np.isfinite(local.values).all():
             index = np.argmin(np.isfinite(local.values))
             raise ValueError(
                 f"constraints[{owner(index)}] is {local.values[index]} at t = 0 and x0. "
                 "Make it finite, with a finite gradient."
             )
-        if (local.values > rounding).any():
-            worst = int(np.argmax((local.values - rounding) / local.slopes))
+        self.equalities, excess = model.structure.layout.equalities, _signed(model, local.values)
+        if (excess > rounding).any():
+            worst = int(np.argmax((excess - rounding) / local.slopes))
             raise ValueError(
-                f"x0 is outside C(0): constraint {owner(worst)} is {local.values[worst]:.6g} "
-                "there, and must be <= 0. Move x0 into the set, or check that constraint's sign."
+                f"x0 is outside C(0): constraint {model.names.constraint(owner(worst))} is "
+                f"{local.values[worst]:.6g} there, and must be {'0' if self.equalities[worst] else '<= 0'}. "
+                "Move x0 into the set, check that constraint's sign, or pass project_start=True."
             )
-        self.active = np.flatnonzero(local.values >= -rounding)
-        self._direction: np.ndarray | None = None
+        self.active = np.flatnonzero((local.values >= -rounding) & ~self.equalities)
+
+    @functools.cached_property
+    def _direction(self) -> np.ndarray:
+        normals = self.local.gradients[self.active]
+        if self.model.problem.constants is None:
+            normals = normals / self.local.slopes[self.active, None]
+        basis = _freedom(self.local, self.equalities)
+        if basis is None:
+            return _inward(normals)
+        normals = normals @ basis
+        movable = np.linalg.norm(normals, axis=1) > 1e-9 * np.abs(basis).max()
+        direction = basis @ _inward(normals[movable]) if movable.any() else 0 * self.x0
+        return direction / (np.linalg.norm(direction) or 1.0)
+
+    def _on_equalities(self, x: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray]]:
+        """A shifted start brought back onto any curved equalities, and ψ there."""
+        local, equalities = (yield from look(self.model, 0.0, x)), self.equalities
+        for _ in range(4 * equalities.any()):
+            basis = times(root(local.mobility), np.eye(x.size))
+            x = (
+                x
+                - basis
+                @ np.linalg.lstsq(local.gradients[equalities] @ basis, local.values[equalities])[0]
+            )
+            local = yield from look(self.model, 0.0, x)
+        return x, np.where(equalities, -np.inf, local.values)
 
     def shifted(self, penalty: Penalty) -> Task[np.ndarray]:
         """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
         exponential = penalty.softness.any() and not penalty.barrier
-        if not (self.active.size and self.local.gradients.size and exponential):
+        shifts = exponential and not self.model.structure.floating
+        if not (self.active.size and self.local.gradients.size and shifts):
             return self.x0
         constants, structure = self.model.problem.constants, self.model.structure
         normals = self.local.gradients[self.active]
-        if self._direction is None:
-            unit = normals / self.local.slopes[self.active, None]
-            self._direction = _inward(unit if constants is None else normals)
-        softness, log_gain = (structure.for_all(array)[self.active] for array in penalty[:2])
+        softness, log_gain = (structure.layout.for_all(array)[self.active] for array in penalty[:2])
         if constants is None:
             # Far enough for each multiplier to fall from exp(log_gain) to about 1.
             rates = np.maximum(-normals @ self._direction, 0.05 * self.local.slopes[self.active])
@@ -111,8 +172,7 @@ class Start:
             distance = r * constants.M_psi / (2 * constants.eta**2) * (math.log(r) / gamma + alpha)
         # At a small γ the shift can cross the whole set; it must not end nearer another wall.
         for _ in range(40):
-            x = self.x0 + distance * self._direction
-            values = (yield from look(self.model, 0.0, x)).values
+            x, values = yield from self._on_equalities(self.x0 + distance * self._direction)
             if values.max() < 0 and (constants is not None or self._deeper(values)):
                 return x
             distance /= 2
@@ -124,48 +184,82 @@ class Start:
 
 
 def checked_start(model: Model) -> Task[Start]:
-    """Raise ValueError unless x0 is in C(0)."""
-    if not model.structure.r:
-        return Start(model, Local(np.zeros(0), np.zeros((0, 0))))
-    return Start(model, (yield from look(model, 0.0, np.asarray(model.problem.x0))))
+    """Raise ValueError unless x0 is in C(0), or may jump onto it and can."""
+    structure, x0 = model.structure, np.asarray(model.problem.x0)
+    if not structure.r:
+        return Start(model, x0, Local(np.zeros(0), np.zeros((0, 0))))
+    local = yield from look(model, 0.0, x0)
+    if callable(model.problem.mobility):
+        check_values(local.mobility, " at t = 0 and x0")
+    if (model.problem.project_start or structure.floating) and np.isfinite(local.values).all():
+        inside = yield from entry(model, normal_cone(structure.penalties))
+        if not np.isfinite(inside).all():
+            why = emptiness(model, 0.0, 0.0, x0, float(np.abs(x0).max()) or 1.0)
+            raise ValueError(
+                f"x0 cannot be projected onto C(0): {why or 'move it nearer to the set.'}"
+            )
+        x0, local = inside, (yield from look(model, 0.0, inside))
+    return Start(model, x0, local)
 
 
-def _conflict(model: Model, t: float, x: np.ndarray, size: float) -> np.ndarray:
-    """The constraints that no point near x can meet together at time t; none if some point can."""
+def _conflict(model: Model, t: float, x: np.ndarray, size: float, moves: np.ndarray) -> np.ndarray:
+    """The constraints that no point x + `moves`·v near x meets together at time t, if any."""
     from scipy.optimize import least_squares
 
     slopes = run(look(model, t, x + 1e-3 * size)).slopes * size
+    equalities, moves = model.structure.layout.equalities, size * moves
 
     def excess(step: np.ndarray) -> np.ndarray:
-        return np.maximum(run(look(model, t, x + size * step)).values, 0.0) / slopes
+        values = run(look(model, t, x + moves @ step)).values
+        return np.where(equalities, values, np.maximum(values, 0.0)) / slopes
 
     def jacobian(step: np.ndarray) -> np.ndarray:
-        local = run(look(model, t, x + size * step))
-        return (local.values > 0)[:, None] * local.gradients * (size / slopes[:, None])
+        local = run(look(model, t, x + moves @ step))
+        return (((local.values > 0) | equalities) / slopes)[:, None] * local.gradients @ moves
 
     best = np.full(slopes.size, np.inf)
     for offset in (0.0, 0.1):
-        step = offset * np.cos(1.0 + np.arange(x.size))
+        step = offset * np.cos(1.0 + np.arange(moves.shape[1]))
         if np.isfinite(excess(step)).all() and np.isfinite(jacobian(step)).all():
             with np.errstate(all="ignore"):
                 found = least_squares(excess, step, jacobian, xtol=1e-14, gtol=None, max_nfev=100)
-            best = min(best, found.fun, key=np.max)
+            best = min(best, np.abs(found.fun), key=np.max)
     return np.flatnonzero(best > 1e-10) if np.isfinite(best).all() else np.zeros(0, int)
 
 
+def _movable(model: Model, t: float, x: np.ndarray) -> np.ndarray:
+    """The projector onto the directions in which the set can push."""
+    mobility = run(look(model, t, x)).mobility
+    if mobility is None or not np.isfinite(mobility).all():
+        return np.eye(x.size)
+    matrix = times(mobility, np.eye(x.size))
+    return matrix @ np.linalg.pinv(matrix, 1e-14)
+
+
 def emptiness(model: Model, early: float, late: float, x: np.ndarray, size: float) -> str | None:
-    """If the set is empty near x at time `late`, a message that says since when."""
+    """If x cannot be pushed into the set at time `late`, a message that says why and since when."""
     structure = model.structure
     if not 0 < structure.r * structure.n <= _JACOBIAN_NUMBERS // 10:
         return None
-    conflict = np.unique(structure.owner(_conflict(model, late, x, size)))
+    moves = _movable(model, late, x)
+    conflict = np.unique(structure.owner(_conflict(model, late, x, size, moves)))
     if not conflict.size:
         return None
+    stuck = (
+        np.trace(moves) < x.size - 0.5 and not _conflict(model, late, x, size, np.eye(x.size)).size
+    )
     while late - early > 1e-7 * late:
         middle = (early + late) / 2
-        early, late = (early, middle) if _conflict(model, middle, x, size).size else (middle, late)
+        found = _conflict(model, middle, x, size, moves).size
+        early, late = (early, middle) if found else (middle, late)
+    which = f"constraint{'s' * (conflict.size > 1)} {', '.join(map(model.names.constraint, conflict[:8]))}"
+    if stuck:
+        return (
+            f"{which} cannot be kept from t = {late:.5g} on: the mobility is 0 in every direction "
+            "that would help, so the set can move nothing. Make the mobility positive there, or "
+            "state it as one of path_inequalities, which the control has to respect."
+        )
     return (
-        f"the set C(t) becomes empty at t = {late:.5g}: no point near the state meets "
-        f"constraint{'s' * (conflict.size > 1)} {', '.join(map(str, conflict[:8]))}. "
+        f"the set C(t) becomes empty at t = {late:.5g}: no point near the state meets {which}. "
         "End the horizon before then, or change the constraints."
     )

@@ -7,7 +7,6 @@ located, and no step is longer than it takes to reach a constraint that its ends
 Nor does any reach across a time at which one of the problem's functions changes its formula.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -18,37 +17,31 @@ from jax import Array, lax
 
 from .._compile.lanes import choose, over_lanes, read, write
 from .._compile.program import Program, Task, program
-from .._contact.penalty import Penalty
 from .._core.arguments import MAX_STEPS
 from .._core.status import Status
 from .._model.structure import Model, Structure, System
+from .decision import Clock, Decision, capacity, padded
 from .events import until_switch
 from .feedback import Policy
-from .geometry import emptiness
-from .integrators import Implicit, Integrator, Memory
+from .geometry import emptiness, entry
+from .integrators import Implicit, Integrator
+from .paths import SHORTEST, Path, Setup
+from .schemes import Memory
 from .stepper import Stepper
+from .stiffness import LIMITING, POINTS, UNSTABLE, decay_rates
 
 _RECORD_NUMBERS = 2**13
 _STORED_NUMBERS = 2**27
 _REJECTED, _FAILED = -1.0, -2.0  # stand for the position in the record of a step that was not taken
-_SHORTEST = 5e-11  # of the time so far
+# Steps after which f is tested for stiffness: so many, and so many over the root of the tolerance.
+_MANY_STEPS, _USUAL_STEPS = 1500, 15.0
+_CAPACITY = 64, 4  # see `capacity`
 _SUSPICIOUS = 2**15  # steps under a penalty, after which the set is checked for emptiness
 _MANY_FAILURES, _FAILING_SHARE = 2000, 0.02  # stage solves, and as a share of the steps
 _SAFETY, _FACTORS = (
     0.85,
     (0.2, 4.0),
 )  # on the step that the error asks for; its least and most change
-
-
-class Setup(NamedTuple):
-    """What is simulated."""
-
-    penalty: Penalty
-    start: Any
-    controls: Any
-    horizon: Any
-    policy: Policy | None = None  # if given, it chooses the controls
-    pinned: Any = False  # each interval starts from the policy's own state
 
 
 class Accuracy(NamedTuple):
@@ -71,39 +64,6 @@ class _Cursor(NamedTuple):
     crossed: Any = np.inf  # where a fixed step first went through an obstacle
 
 
-@dataclasses.dataclass(frozen=True)
-class Path:
-    """A simulation's nodes, as far as it got."""
-
-    controls: np.ndarray  # as applied
-    positions: np.ndarray
-    ys: np.ndarray
-    multipliers: np.ndarray
-    numbers: np.ndarray  # for a crowd, the constraint of each multiplier
-    peaks: np.ndarray  # the path inequalities' largest values over each step
-    cost: float
-    terminal: np.ndarray  # the end constraints
-    initial: np.ndarray  # the same at the start
-    status: Status
-    attempted: float  # the position that the last step tried to reach
-    crossed: float = math.inf  # where a fixed step first went through an obstacle
-
-    @property
-    def ok(self) -> bool:
-        """Whether it reached the horizon."""
-        return self.status is Status.SUCCESS
-
-    @property
-    def at_jumps(self) -> np.ndarray:
-        """Which nodes end one of the shortest steps, across which the state may jump."""
-        short = np.diff(self.positions) < 20 * _SHORTEST * len(self.controls)
-        return np.append(short, False) | np.append(False, short)
-
-    def node_states(self, n: int) -> np.ndarray:
-        """x at the start of each control interval."""
-        return self.ys[np.searchsorted(self.positions, np.arange(len(self.controls))), :n]
-
-
 def _peaks(system: System, ts: tuple, ys: tuple, u: Array) -> tuple[Array, Array]:
     """The path inequalities' largest values over a step, and their bend if they are near 0."""
     left, right = (system.path(t, y, u) for t, y in zip(ts, ys, strict=True))
@@ -124,9 +84,11 @@ class _Plan(NamedTuple):
     """The next step to try."""
 
     interval: Array
+    clock: Clock
     target: Array  # the position of its end
     length: Array
     shortest: Array
+    longest: Array
     cut: Any = False  # a switch made it shorter
     crossing: Any = False  # it crosses one
 
@@ -142,12 +104,14 @@ class _Carry(NamedTuple):
 class _March:
     """The steps of one call of the compiled loop."""
 
-    def __init__(self, stepper: Stepper, setup: Setup, accuracy: Accuracy) -> None:
+    def __init__(
+        self, stepper: Stepper, setup: Setup, intervals: Array, accuracy: Accuracy
+    ) -> None:
         self.stepper, self.system = stepper, stepper.system
         self.setup, self.accuracy, self.adapts = setup, accuracy, accuracy.tolerance < jnp.inf
         self.fixed = bool(stepper.integrator.substeps)  # it never adapts
-        self.intervals, self.origin = len(setup.controls), stepper.system.lift(setup.start)
-        self.unit = setup.horizon / self.intervals
+        self.intervals, self.origin = intervals, stepper.system.lift(setup.start)
+        self.clock = Clock(setup.horizon, intervals, setup.shares)
         # The paper's penalty has no jump at a switch, but a layer that the steps must resolve.
         self.rigid = ~setup.penalty.softness.any() | (setup.penalty.barrier > 0)
 
@@ -158,19 +122,24 @@ class _March:
         """Equal steps to the end of the interval, but none across a switch."""
         position = cursor.position
         interval = jnp.minimum(jnp.floor(position), self.intervals - 1)
-        pieces = jnp.ceil((interval + 1 - position) / cursor.step * (1 - 1e-9) - 1e-4)
+        clock, longest = self.clock.during(interval.astype(int)), self.accuracy.longest
+        if clock.shares is not None and not self.fixed:
+            longest = jnp.where(self.adapts, longest / jnp.maximum(clock.pace, 1.0), longest)
+        step = cursor.step if clock.shares is None else jnp.minimum(cursor.step, longest)
+        pieces = jnp.ceil((interval + 1 - position) / step * (1 - 1e-9) - 1e-4)
         length = (interval + 1 - position) / jnp.maximum(pieces, 1.0)
         target = jnp.where(pieces > 1, position + length, interval + 1)
-        shortest = _SHORTEST * (position + 1e-3 * self.intervals)
+        shortest = SHORTEST * (position + 1e-3 * self.intervals) / jnp.minimum(clock.pace, 1.0)
+        plan = _Plan(interval, clock, target, length, shortest, longest)
         if self.fixed or not self.stepper.structure.switching:
-            return _Plan(interval, target, length, shortest)
+            return plan
         width = jnp.where(self.adapts, shortest / 4, jnp.inf)
         end, crossing = until_switch(
-            lambda p: self.system.branches(p * self.unit), position, target, width
+            lambda p: self.system.branches(clock.time_at(p)), position, target, width
         )
         cut = (end < target) | (crossing & self.adapts)
         length = jnp.where(cut, end - position, length)
-        return _Plan(interval, end, length, shortest, cut, crossing & self.adapts)
+        return plan._replace(target=end, length=length, cut=cut, crossing=crossing & self.adapts)
 
     def _control(self, carry: _Carry, interval: Array) -> tuple[Array, Array, Array | None]:
         """The y and the u that the step starts with, and the controls applied so far."""
@@ -185,7 +154,7 @@ class _March:
 
     def _next_length(self, plan: _Plan, error: Array, accept: Array, before: Array) -> Array:
         factor = jnp.clip(_SAFETY / jnp.sqrt(error), *_FACTORS)
-        step = jnp.clip(plan.length * factor, plan.shortest / 2, self.accuracy.longest)
+        step = jnp.clip(plan.length * factor, plan.shortest / 2, plan.longest)
         # The shortest steps are of first order, so their own error would never let them grow.
         least = jnp.where(plan.cut, before, 8 * plan.shortest)
         return jnp.where(accept, jnp.maximum(step, least), step)
@@ -195,7 +164,7 @@ class _March:
         stepper, cursor, n = self.stepper, carry.cursor, self.setup.start.size
         plan, live = self._plan(cursor), self.going(carry)
         y, u, controls = self._control(carry, plan.interval)
-        ts = cursor.position * self.unit, plan.target * self.unit
+        ts = plan.clock.time_at(cursor.position), plan.clock.time_at(plan.target)
         fresh = (cursor.position == plan.interval) | (plan.length < 10 * plan.shortest)
         y1, bend, new = stepper.step(*ts, y, u, carry.memory, fresh | cursor.fresh)
 
@@ -219,7 +188,7 @@ class _March:
 
         failed = live & (new.code == Status.NEWTON_FAILED.code)
         place = jnp.where(accept, plan.target, jnp.where(failed, _FAILED, _REJECTED))
-        row = jnp.concatenate([place[None], y1, peaks, *stepper.contacts(ts[1], y1, new)])
+        row = jnp.concatenate([place[None], y1, peaks, *stepper.contacts(ts[1], y1, u, new)])
         moved = _Cursor(plan.target, step, y1, plan.crossing & self.rigid, crossed)
         return _Carry(
             carry.attempts + 1,
@@ -231,11 +200,12 @@ class _March:
 
 
 def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple:
-    data, setup, accuracy, cursor = inputs
-    stepper = Stepper(structure, integrator, data, setup.penalty)
-    steps, system = _March(stepper, setup, accuracy), stepper.system
+    data, setup, intervals, accuracy, cursor = inputs
+    system = System(structure, data)
+    stepper = Stepper(system, integrator, setup.penalty, final=bool(integrator.substeps))
+    steps = _March(stepper, setup, intervals, accuracy)
     memory = stepper.init(steps.origin)
-    contacts = stepper.contacts(jnp.zeros(()), steps.origin, memory)
+    contacts = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], memory)
     width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
     records = jnp.zeros((max(_RECORD_NUMBERS // width, 32), width))
 
@@ -246,8 +216,8 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     applied = None if setup.policy is None else setup.controls
     first = _Carry(jnp.zeros((), int), cursor, memory, records, applied)
     count, cursor, memory, records, controls = lax.while_loop(unfinished, steps.attempt, first)
-    ends = system.terminal(steps.origin), system.terminal(cursor.y)
-    return cursor, memory.code, system.cost(cursor.y), ends, count, records, controls
+    ends = system.terminal(setup.start, steps.origin), system.terminal(setup.start, cursor.y)
+    return cursor, memory.code, system.cost(setup.start, cursor.y), ends, count, records, controls
 
 
 def equal_steps(structure: Structure, substeps: int) -> Accuracy:
@@ -258,44 +228,71 @@ def equal_steps(structure: Structure, substeps: int) -> Accuracy:
 
 def step_budget(structure: Structure) -> int:
     """The most steps that one path may take. All of them are stored."""
-    contacts = structure.r if structure.crowd is None else 2 * structure.rows
+    contacts = structure.rows * (1 if structure.layout.complete else 2)
     numbers = 1 + structure.width + structure.lengths["path_inequalities"] + contacts
     return min(MAX_STEPS, _STORED_NUMBERS // numbers)
 
 
+def _padded(setup: Setup) -> Setup:
+    """The setup as the compiled loop takes it. The free values are in the model's numbers."""
+    more, policy = capacity(len(setup.controls), *_CAPACITY) - len(setup.controls), setup.policy
+    if policy is not None:
+        policy = Policy(*(padded(array, more) for array in policy[:3]), 0.0)  # type: ignore[call-arg]
+    controls, shares = padded(setup.controls, more), padded(setup.shares, more)
+    return Setup(*setup[:2], controls, setup.horizon, shares, None, policy, setup.pinned)  # type: ignore[call-arg]
+
+
 def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program:
     """The compiled loop behind `march`."""
-    structure = model.structure
-    key = (
-        "march",
-        integrator.key,
-        not integrator.substeps,
-        len(setup.controls),
-        setup.policy is None,
-    )
+    structure, rows = model.structure, capacity(len(setup.controls), *_CAPACITY)
+    kinds = not integrator.substeps, setup.policy is None, setup.shares is None
+    key = "march", integrator.key, rows, *kinds
     if key in structure.programs:
         return structure.programs[key]
     cursor = _Cursor(0.0, 0.0, np.zeros(structure.width))
-    example = model.data, setup, equal_steps(structure, 1), cursor
+    example = model.data, _padded(setup), 1.0, equal_steps(structure, 1), cursor
     return program(structure, key, functools.partial(_march, integrator), example)
 
 
 class _Watch:
-    """Sees early that a simulation will not get through."""
+    """Sees early that a simulation will not get through, or that f is stiff."""
 
-    def __init__(self, model: Model, setup: Setup) -> None:
+    def __init__(
+        self, model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
+    ) -> None:
         self.model, self.setup, self.steps, self.failures = model, setup, 0, 0
-        self.suspicious = _SUSPICIOUS if setup.penalty.softness.any() else np.inf
+        self.suspicious = _SUSPICIOUS if setup.penalty.softness.any() else math.inf
+        self.fixed, structure = bool(integrator.substeps), model.structure
+        self.many = math.inf
+        if isinstance(integrator, Implicit) and structure.may_stiffen and not structure.stiff:
+            usual = 3 * len(setup.controls) / accuracy.longest + _USUAL_STEPS / math.sqrt(
+                accuracy.tolerance
+            )
+            self.many = 0 if self.fixed else _MANY_STEPS + usual
+
+    def finds_stiff(self, taken: np.ndarray) -> Task[bool]:
+        """Count these further steps, and say whether stability kept them short or overturned one."""
+        self.steps += len(taken)
+        if self.steps <= self.many or len(taken) < 2:
+            return False
+        self.many, setup = 2 * self.steps, self.setup
+        ts = setup.decision.time_at(taken[:, 0])
+        edges = np.linspace(0, len(ts) - 1, POINTS + 1)
+        lengths = np.diff(np.interp(edges, np.arange(len(ts)), ts)) / edges[1]
+        nodes = edges[:-1].astype(int)
+        controls = setup.controls[np.ceil(taken[nodes, 0]).astype(int) - 1]
+        states = taken[nodes, 1 : 1 + self.model.structure.n]
+        products = lengths * (yield from decay_rates(self.model, ts[nodes], states, controls))
+        return bool(products.max() > UNSTABLE if self.fixed else np.median(products) > LIMITING)
 
     def status(self, cursor: _Cursor, records: np.ndarray) -> Status:
         """SUCCESS if it may go on after these further records."""
-        structure, setup = self.model.structure, self.setup
-        self.steps += int((records[:, 0] > 0).sum())
+        structure = self.model.structure
         self.failures += int((records[:, 0] == _FAILED).sum())
         # A penalty in an empty set only rattles, on ever shorter steps.
         if self.steps > self.suspicious:
             self.suspicious, x = 4 * self.steps, cursor.y[: structure.n]
-            t = cursor.position / len(setup.controls) * setup.horizon
+            t = self.setup.decision.time_at(cursor.position)
             if emptiness(self.model, t, t, x, float(np.abs(x).max()) or 1.0):
                 return Status.EMPTY_SET
         # So does a state at the corner of a constraint that is not smooth.
@@ -305,44 +302,55 @@ class _Watch:
 
 
 def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy) -> Task[Path]:
-    """Simulate to the horizon, or as far as possible. Neighbour lists grow as needed."""
-    structure, loop = model.structure, march_program(model, integrator, setup)
+    """Simulate to the horizon, or as far as possible. The model grows or stiffens as needed."""
+    structure, own, intervals = model.structure, model.at(setup.values), len(setup.controls)
+    if structure.floating or 0 in structure.free:
+        setup = setup._replace(start=(yield from entry(own, setup.penalty)))
+    loop, given = march_program(model, integrator, setup), _padded(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
-    cursor, blocks, watch = _Cursor(0.0, float(accuracy.longest), y0), [], _Watch(model, setup)
-    status = Status.SUCCESS
-    while status is Status.SUCCESS and cursor.position < len(setup.controls):
-        cursor, code, cost, (initial, terminal), count, records, applied = yield from loop.call(
-            (model.data, setup, accuracy, cursor)
-        )
-        setup = setup if applied is None else setup._replace(controls=applied.copy())
+    cursor, blocks = _Cursor(0.0, float(accuracy.longest), y0), []
+    status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
+    while status is Status.SUCCESS and cursor.position < intervals:
+        inputs = own.data, given, intervals, accuracy, cursor
+        cursor, code, cost, ends, count, records, applied = yield from loop.call(inputs)
+        given = given if applied is None else given._replace(controls=applied.copy())
         records, status = records[:count], Status.from_code(code)
         blocks.append(records[records[:, 0] > 0])
-        if status is Status.SUCCESS and cursor.position < len(setup.controls):
+        if (yield from watch.finds_stiff(blocks[-1])):
+            model.stiffen()
+            return (yield from march(model, integrator, setup, accuracy))
+        if status is Status.SUCCESS and cursor.position < intervals:
             status = watch.status(cursor, records)
-    if status is Status.CONTACT_OVERFLOW and structure.capacity < structure.pairs:
-        model.grow()
+    if status is Status.CONTACT_OVERFLOW and model.grow():
         return (yield from march(model, integrator, setup, accuracy))
-
     # The start has no step of its own, so it takes the contacts of the first one.
     table = np.concatenate([blocks[0][:1] if len(blocks[0]) else records[:1], *blocks])
     table[0, 0], table[0, 1 : 1 + y0.size] = 0.0, y0
-    first = 1 + accuracy.scales.size
-    listed = structure.crowd is not None and isinstance(integrator, Implicit)
-    last = first + (structure.rows if listed else structure.r)
-    peaks = table[1:, 1 + y0.size : first]
+    decision = setup.decision._replace(controls=given.controls[:intervals])
+    contacts = structure.rows if isinstance(integrator, Implicit) else structure.r
+    columns = np.cumsum([1, y0.size, accuracy.scales.size - y0.size, contacts])
+    return _path(decision, table, columns, cursor, status, (float(cost), *ends))
+
+
+def _path(
+    decision: Decision, table: np.ndarray, cuts: Any, cursor: _Cursor, status: Status, ends: tuple
+) -> Path:
+    """The path from its records, whose columns are cut at `cuts`."""
+    (cost, initial, terminal), peaks = ends, table[1:, cuts[1] : cuts[2]]
     if status is Status.SUCCESS and not math.isfinite(cost + terminal.sum() + peaks.sum()):
         status = Status.NOT_FINITE
     return Path(
-        controls=setup.controls,
+        controls=decision.controls,
         positions=table[:, 0],
-        ys=table[:, 1 : 1 + y0.size],
-        multipliers=table[:, first:last],
-        numbers=table[:, last:].astype(int),
+        ts=decision.time_at(table[:, 0]),
+        ys=table[:, 1 : cuts[1]],
+        multipliers=table[:, cuts[2] : cuts[3]],
+        numbers=table[:, cuts[3] :].astype(np.int32),
         peaks=peaks,
-        cost=float(cost),
+        cost=cost,
         terminal=terminal.copy(),
         initial=initial.copy(),
         status=status,
-        attempted=float(cursor.position + cursor.step),
-        crossed=float(cursor.crossed),
+        attempted=float(decision.time_at(cursor.position + cursor.step)),
+        crossed=float(decision.time_at(cursor.crossed)) if cursor.crossed < math.inf else math.inf,
     )

@@ -1,4 +1,4 @@
-"""Simulation on equal steps with static shapes, for use under jit, vmap and grad."""
+"""Simulation on fixed steps with static shapes, for use under jit, vmap and grad."""
 
 import functools
 import math
@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compile.lanes import choose
-from .._contact.contacts import nudge
+from .._contact.penalty import normal_cone
+from .._contact.rows import nudge
 from .._core.status import Status
 from .._model.problem import Problem
 from .._model.structure import Structure, System
+from .decision import Clock
 from .integrators import Integrator
-from .march import Setup
+from .paths import Setup
 from .stepper import Stepper
 
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
@@ -46,10 +48,20 @@ def scan_program(structure: Structure, integrator: Integrator, substeps: int) ->
 def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
     """The checks on T, γ and x0 that raise an error where the numbers are known."""
     valid = (setup.horizon > 0) & (setup.horizon < jnp.inf) & (setup.penalty.softness >= 0).all()
-    if not structure.r:
+    if setup.shares is not None:
+        ends = jnp.abs(setup.shares[0]) + jnp.abs(setup.shares[-1] - 1)
+        valid &= (jnp.diff(setup.shares) > 0).all() & (ends < 1e-9)
+    if not structure.r or problem.project_start:
         return valid
     system, x0 = System(structure, problem), setup.start
-    worst, normal = jax.value_and_grad(lambda x: system.constraints(0.0, x).max())(nudge(x0))
+
+    def excess(x: Array) -> Array:
+        values, layout = system.constraints(0.0, x), structure.layout
+        return (
+            jnp.where(layout.equalities, abs(values), values) if any(layout.equal) else values
+        ).max()
+
+    worst, normal = jax.value_and_grad(excess)(nudge(x0))
     size = jnp.maximum(jnp.abs(x0).max(), 1e-3)
     return valid & ((worst <= 0) | (worst <= _OUTSIDE * size * jnp.linalg.norm(normal)))
 
@@ -57,9 +69,15 @@ def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
 def _scan(
     structure: Structure, integrator: Integrator, substeps: int, data: Array, setup: Setup
 ) -> Scanned:
-    stepper = Stepper(structure, integrator, data, setup.penalty)
-    steps = substeps * setup.controls.shape[0]
-    length = setup.horizon / steps
+    stepper = Stepper(System(structure, data), integrator, setup.penalty, final=True)
+    steps, problem = substeps * setup.controls.shape[0], stepper.system.problem
+    clock = Clock(setup.horizon, len(setup.controls), setup.shares)
+    if problem.project_start and structure.r:
+        jump = stepper.settled(normal_cone(structure.penalties)) - problem.x0
+        setup = setup._replace(start=setup.start + jump)
+
+    def span(k: Array) -> Array:
+        return clock.during(k // substeps).time_at((k + jnp.arange(2.0)) / substeps)
 
     def law(interval: Array, x: Array) -> Array:
         assert setup.policy is not None
@@ -71,12 +89,12 @@ def _scan(
         if setup.policy is not None:
             u = held = jnp.where(k % substeps == 0, law(k // substeps, y[: structure.n]), held)
         # Steps that pad the last block repeat the last real one, and are dropped.
-        t0 = length * jnp.minimum(k, steps - 1)
-        y1, _, new = stepper.step(t0, t0 + length, y, u, memory)
-        through = stepper.crosses((t0, t0 + length), (y, y1), new) & (new.code == 0)
+        t0, t1 = span(jnp.minimum(k, steps - 1))
+        y1, _, new = stepper.step(t0, t1, y, u, memory)
+        through = stepper.crosses((t0, t1), (y, y1), new) & (new.code == 0)
         code = jnp.where(through, Status.INACCURATE.code, new.code)
         new = new._replace(code=jnp.where(memory.code == 0, code, memory.code))
-        outputs = y1[: structure.n], *stepper.contacts(t0 + length, y1, new)
+        outputs = y1[: structure.n], *stepper.contacts(t1, y1, u, new)
         return choose(k < steps, (y1, new, held), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
@@ -107,10 +125,10 @@ def _scan(
     poison = jnp.where(memory.code == 0, 1.0, jnp.nan)
     return Scanned(
         controls=controls,
-        ts=length * jnp.arange(steps + 1),
+        ts=jnp.append(0.0, jax.vmap(span)(jnp.arange(steps))[:, 1]),
         xs=poison * xs,
         multipliers=jnp.concatenate([multipliers[:1], multipliers]),
         numbers=jnp.concatenate([numbers[:1], numbers]),
-        cost=poison * stepper.system.cost(y),
+        cost=poison * stepper.system.cost(setup.start, y),
         code=memory.code,
     )

@@ -17,11 +17,13 @@ from .._compile.program import Program, program
 from .._contact.cone import Leeway
 from .._contact.linear import matmul, matvec
 from .._contact.penalty import Penalty
-from .._model.structure import Structure
+from .._model.structure import Structure, System
 from .adjoint import Grid, sample_count
-from .expansion import Expansion, expand, expand_path, expand_step
+from .decision import Clock
+from .expansion import Chart, Expansion, expand
 from .feedback import Policy
-from .integrators import Integrator, Memory
+from .integrators import Integrator
+from .schemes import Memory
 from .stepper import Stepper
 from .witnesses import Search
 
@@ -50,7 +52,7 @@ class Shot(NamedTuple):
 
 
 class Rollout(NamedTuple):
-    """The result. Expansions are in (x, τ, u) at the start of their interval."""
+    """The result. Expansions are in the z of `Chart` at the start of their interval."""
 
     controls: Any
     states: Any  # at the start of each interval
@@ -60,8 +62,9 @@ class Rollout(NamedTuple):
     witnesses: Any
     code: Any
     intervals: Expansion  # of x at the interval's end, its running cost, then its witnesses
-    end: Expansion  # of the terminal cost and the end constraints, in x(T)
+    end: Expansion  # of the terminal cost and the end constraints, in x(T) and the free values
     adjoints: Any  # as in `Sweep`
+    start_jacobian: Any  # of the first state, in the free values
 
 
 class _Interval:
@@ -71,13 +74,15 @@ class _Interval:
         self.stepper, self.shot, self.index, self.u = stepper, shot, index, u
         self.first, last = lax.dynamic_slice_in_dim(shot.firsts, index, 2)
         self.steps = last - self.first
-        self.unit = shot.policy.horizon / len(shot.policy.controls)
+        policy = shot.policy
+        self.clock = Clock(policy.horizon, len(policy.controls), policy.shares).during(index)
+        self.chart = Chart(stepper, policy.values, self.clock, u)
 
     def ends(self, step: Array) -> Array:
         return lax.dynamic_slice_in_dim(self.shot.grid.positions, self.first + step, 2)
 
     def _witness(self, seen: Search, node: Any, position: Array, y: Array) -> Search:
-        values = self.stepper.system.path(position * self.unit, y, self.u)
+        values = self.stepper.system.path(self.clock.time_at(position), y, self.u)
         return seen.update(node, position - self.index, values) if values.size else seen
 
     def forward(self, y: Array, memory: Memory, tape: Any) -> tuple[Array, Memory, Any, Any]:
@@ -86,9 +91,8 @@ class _Interval:
         def advance(step: Array, carry: tuple) -> tuple:
             y, memory, seen, tape = carry
             ends = self.ends(jnp.minimum(step, self.steps - 1))
-            y1, _, new = self.stepper.step(
-                ends[0] * self.unit, ends[1] * self.unit, y, self.u, memory
-            )
+            t0, t1 = self.clock.time_at(ends)
+            y1, _, new = self.stepper.step(t0, t1, y, self.u, memory)
             after = y1, new, self._witness(seen, step + 1, ends[1], y1)
             live = (step < self.steps) & (memory.code == 0)
             return *choose(live, after, carry[:3]), write(tape, step, (y, new.stages))
@@ -99,7 +103,9 @@ class _Interval:
         y, memory, seen, tape = lax.fori_loop(0, steps, advance, (y, memory, seen, tape))
         return y, memory, seen.found(), tape
 
-    def _at_node(self, so_far: Expansion, nodes: Array, node: Any, t: Array, y: Array) -> Expansion:
+    def _at_node(
+        self, so_far: Expansion, nodes: Array, node: Any, position: Array, y: Array
+    ) -> Expansion:
         """Add the witnesses that lie at this node."""
         if not nodes.size:
             return so_far
@@ -107,7 +113,7 @@ class _Interval:
         seed = (here * read(self.shot.seeds.witnesses, self.index)).sum((0, 1))
 
         def added() -> Expansion:
-            own = expand_path(self.stepper, t, y, self.u, seed)
+            own = self.chart.expand_path(position, y, seed)
             rows = (here[..., None] * own.jacobian).reshape(nodes.size, -1)
             rows = jnp.pad(rows, ((n + 1, 0), (0, 0)))
             return Expansion(so_far.jacobian + rows, so_far.hessian + own.hessian)
@@ -118,8 +124,7 @@ class _Interval:
         self, y: Array, nodes: Array, tape: Any, adjoints: Array, wanted: Array
     ) -> tuple[Expansion, Array]:
         """The interval's expansion by the chain rule, and `adjoints` with its samples."""
-        structure, grid = self.stepper.structure, self.shot.grid
-        n, size = structure.n, structure.n + self.stepper.system.problem.free_time + structure.m
+        n, size, grid = self.stepper.structure.n, self.chart.size, self.shot.grid
         costate, multipliers = read(self.shot.seeds[:2], self.index)
         seeds = jnp.concatenate([costate, jnp.ones(1), multipliers.ravel()])
 
@@ -128,20 +133,20 @@ class _Interval:
             step = jnp.maximum(self.steps - 1 - count, 0)
             (y, stages), ends = read(tape, step), self.ends(step)
             seed = jnp.append(matvec(so_far.jacobian[:, :n].T, seeds), 1.0)[: y.size]
-            own = expand_step(self.stepper, ends * self.unit, y, self.u, stages, seed)
-            new = self._at_node(_chain(so_far, own, n), nodes, step, ends[0] * self.unit, y)
+            own = self.chart.expand_step(ends, y, stages, seed)
+            new = self._at_node(_chain(so_far, own, n), nodes, step, ends[0], y)
             sample = jnp.append(ends[0], matvec(new.jacobian[:, :n].T, seeds))
             slot = (self.first + step) * (len(adjoints) - 1) // grid.steps
             return choose(count < self.steps, (new, write(adjoints, slot, sample)), carry)
 
         rows = np.eye(seeds.size, size) * (np.arange(seeds.size) < n)[:, None]
         last = Expansion(jnp.asarray(rows), jnp.zeros((size, size)))
-        last = self._at_node(last, nodes, self.steps, (self.index + 1) * self.unit, y)
+        last = self._at_node(last, nodes, self.steps, self.index + 1.0, y)
         return lax.fori_loop(0, over_lanes(self.steps * wanted), reverse, (last, adjoints))
 
 
 def _chain(later: Expansion, step: Expansion, n: int) -> Expansion:
-    """The expansion of `later` after `step`. τ and u pass through, and row n gathers the cost."""
+    """The expansion of `later` after `step`. All but x passes through, and row n gathers the cost."""
     rows, size = later.jacobian.shape
     passed = np.arange(size) >= n
 
@@ -158,8 +163,22 @@ def tape_length(nodes: int, intervals: int) -> int:
     return nodes // 4 if intervals >= 16 else nodes
 
 
+def _start(stepper: Stepper, shot: Shot) -> tuple[Array, Array]:
+    """The first state, and its Jacobian in the free values."""
+    if shot.policy.values is None:
+        return shot.start, jnp.zeros((shot.start.size, 0))
+    start, move = jax.linearize(
+        lambda values: stepper.at(values).start(shot.start), shot.policy.values
+    )
+    return start, jax.vmap(move, out_axes=1)(jnp.eye(shot.policy.values.size))
+
+
 def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
-    stepper = Stepper(structure, integrator, shot.data, shot.penalty, shot.leeway)
+    values = shot.policy.values
+    stepper = Stepper(System(structure, shot.data), integrator, shot.penalty, shot.leeway).at(
+        values
+    )
+    start, start_jacobian = _start(stepper, shot)
     system, n, intervals = stepper.system, structure.n, len(shot.policy.controls)
 
     def cross(carry: tuple, index: Array) -> tuple[tuple, tuple]:
@@ -173,26 +192,38 @@ def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
         expansion, adjoints = interval.backward(y1, nodes, tape, adjoints, wanted)
         return (y1, memory, tape, adjoints), (interval.u, y[:n], y1[:n], values, expansion)
 
-    def at_end(x: Array) -> Array:
-        y = system.lift(x)
-        return jnp.append(system.cost(y), system.terminal(y))
+    def at_end(point: Array) -> Array:
+        own, y, first = system, system.lift(point[:n]), start
+        if values is not None:
+            own, first = system.at(values + point[n:]), start + matvec(start_jacobian, point[n:])
+        return jnp.append(own.cost(first, y), own.terminal(first, y))
 
-    y0 = system.lift(shot.start)
+    y0 = system.lift(start)
     memory, length = stepper.init(y0), tape_length(shot.grid.positions.size, intervals)
     tape = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), (y0, memory.stages))
     samples = sample_count(structure, shot.grid, intervals)
     first = y0, memory, tape, jnp.full((samples + 1, n + 1), -1.0)
     (y, memory, _, adjoints), outputs = lax.scan(cross, first, jnp.arange(intervals))
     controls, states, arrivals, witnesses, expansions = outputs
-    end = expand(at_end, y[:n], jnp.append(1.0, shot.seeds.terminal))
+    end = expand(at_end, jnp.pad(y[:n], (0, structure.k)), jnp.append(1.0, shot.seeds.terminal))
     adjoints = write(adjoints, samples, jnp.append(1.0 * intervals, shot.seeds.costates[-1]))
-    ends = system.cost(y), system.terminal(y)
+    ends = system.cost(start, y), system.terminal(start, y)
     return Rollout(
-        controls, states, arrivals, *ends, witnesses, memory.code, expansions, end, adjoints
+        controls,
+        states,
+        arrivals,
+        *ends,
+        witnesses,
+        memory.code,
+        expansions,
+        end,
+        adjoints,
+        start_jacobian,
     )
 
 
 def rollout_program(structure: Structure, integrator: Integrator, shot: Shot) -> Program:
     """The compiled loop, which takes a `Shot` and gives a `Rollout`."""
-    key = "rollout", integrator.key, len(shot.policy.controls), shot.grid.positions.size
+    shapes = len(shot.policy.controls), shot.grid.positions.size, shot.policy.shares is None
+    key = "rollout", integrator.key, *shapes
     return program(structure, key, functools.partial(_roll, integrator), shot)

@@ -11,43 +11,50 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._core.arguments import MAX_DENSE, is_traced
+from .._core.arguments import MAX_DENSE
 from .._core.runtime import require_float64
-from ..sets import Discs, Intersection
+from ..sets import Intersection
 from ..sets._base import parts_of
 from .corners import smooth_pieces
+from .free import find_free, guessed, is_free
 from .frozen import Frozen, data_of
 from .functions import SIGNATURES, frozen_functions, output_length, with_fields
+from .layout import layout_of
+from .names import Names
 from .problem import Problem
-from .structure import Model, Structure, frozen_within
-from .switches import switching_steps
+from .structure import Model, Structure, frozen_within, own_arrays, pack
+from .switches import arity_of, switching_steps
 
-# From this many discs on, neighbour lists beat the dense Newton solve.
-_SPARSE_FROM = 10
-# Touching equal discs have three pairs a disc; the rest is for pairs that are merely near.
-_PAIRS_PER_DISC = 5
+_MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
+_NAMES = "state_names", "control_names", "constraint_names"
 _KEPT = 32  # it bounds the memory that compiled programs hold
 
 _structures: OrderedDict[Hashable, Structure] = OrderedDict()
 _lock = threading.Lock()
 
 
-def frozen_problem(problem: Problem) -> Problem:
-    """A copy that computes what the problem does now, whatever its functions read."""
-    if isinstance(problem.dynamics, Frozen):
-        return problem
-    # `eqx.tree_at` goes round the constructor, so its conversions may be missing.
+def _converted(problem: Problem) -> Problem:
+    """`eqx.tree_at` goes round the constructor, so its conversions may be missing."""
     loose = any(isinstance(leaf, int | float) for leaf in jax.tree.leaves(problem))
     if loose or not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem.x0)):
-        problem = problem.replace()
-    n, m, params = problem.state_size, problem.control_size, problem.params
+        return problem.replace()
+    return problem
+
+
+def _frozen(problem: Problem, params: Any) -> Problem:
+    """A copy that computes what the problem does now, whatever its functions read."""
+    n, m = problem.state_size, problem.control_size
     given = {name: function for name, function in problem.functions.items() if function is not None}
-    functions = frozen_functions(given, n, m, params)
     arrays = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in data_of(params))
-    return with_fields(problem, **functions, params=None if params is None else arrays)
+    return with_fields(
+        problem,
+        **frozen_functions(given, n, m, params),
+        **dict.fromkeys(_NAMES),
+        x0=problem.x0.guess if is_free(problem.x0) else problem.x0,
+        params=None if params is None else arrays,
+    )
 
 
 def _without_corners(problem: Problem) -> tuple[Problem, dict[int, np.ndarray]]:
@@ -68,79 +75,98 @@ def _all_owners(split: dict[int, np.ndarray], part_lengths: tuple[int, ...]) -> 
     return np.concatenate([*owners, [count]]) if split else np.zeros(0, int)
 
 
-def _crowd(parts: tuple[Any, ...]) -> tuple[int | None, int]:
-    """Which part uses neighbour lists, and how many pairs those hold at first."""
-    for index, part in enumerate(parts):
-        if not isinstance(part, Discs) or part.count < 2:
-            continue
-        if part.count >= _SPARSE_FROM if part.sparse is None else part.sparse:
-            return index, min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
-    return None, 0
-
-
 def _switching(problem: Problem) -> frozenset[str]:
-    params = len(problem.params or ())
     return frozenset(
         name
         for name, function in problem.functions.items()
         for one in frozen_within(function if SIGNATURES[name][0] == "t" else None)
-        if switching_steps(one.graph, len(one.graph.arguments) - params)
+        if switching_steps(one.graph, arity_of(one.graph, problem.params))
     )
 
 
-def _build(problem: Problem, split: dict[int, np.ndarray]) -> Structure:
+def _reads(function: Frozen, positions: list[int]) -> bool:
+    """Whether its result depends on the arguments at these positions."""
+    graph = function.graph
+    return graph.result in graph.depending_on(graph.arguments[k] for k in positions)
+
+
+def _floats(problem: Problem, free: tuple[int, ...]) -> bool:
+    """Whether the free values move x0 or the set, or change how x0 jumps onto it."""
+    shaping = problem.constraints, problem.mobility if problem.project_start else None
+    last = [place - 1 - len(problem.params or ()) for place in free]
+    return 0 in free or any(_reads(one, last) for one in frozen_within(shaping))
+
+
+def _build(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]) -> Structure:
     n, m, parts = problem.state_size, problem.control_size, parts_of(problem.constraints)
     part_lengths = tuple(output_length("constraints", part, n, m, problem.params) for part in parts)
+    layout = layout_of(parts, part_lengths)
+    if layout.complete and n * min(layout.count, n) + n * layout.count > MAX_DENSE:
+        raise ValueError(
+            f"{n:,} states with {layout.count:,} constraints are over the limit: n·(r + min(n, r)) "
+            f"may be at most {MAX_DENSE:,}. Only sj.sets.Discs, with its neighbour lists, takes more."
+        )
     lengths = {
         name: 0 if function is None else output_length(name, function, n, m, problem.params)
         for name, function in problem.functions.items()
+        if name != "constraints"
     }
-    (crowd, capacity), r = _crowd(parts), lengths["constraints"]
-    if r and crowd is None and n * (n + r) > MAX_DENSE:
-        raise ValueError(
-            f"{n:,} states with {r:,} constraints are over the limit: n·(n + r) may be at most "
-            f"{MAX_DENSE:,}. Only sj.sets.Discs, with its neighbour lists, takes more."
-        )
+    floating = bool(free and layout.count) and _floats(problem, free)
+    kept = layout.equalities if floating and not problem.project_start else np.zeros(0, bool)
+    lengths |= {"start_equalities": int(kept.sum()), "start_inequalities": int((~kept).sum())}
     leaves, treedef = jax.tree.flatten(problem)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    found = crowd, capacity, _all_owners(split, part_lengths), _switching(problem)
-    return Structure(treedef, shapes, n, m, lengths, part_lengths, *found)
+    dynamics: Any = problem.dynamics
+    return Structure(
+        treedef=treedef,
+        leaves=[jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves],
+        n=n,
+        m=m,
+        lengths=lengths,
+        layout=layout,
+        owners=_all_owners(split, part_lengths),
+        switching=_switching(problem),
+        free=free,
+        k=sum(own_arrays(problem)[place].size for place in free),
+        floating=floating,
+        may_stiffen=layout.complete and n <= _MOST_STIFF and _reads(dynamics, [1]),
+    )
 
 
-def pack(problem: Problem) -> Any:
-    """All the numbers of a frozen problem as one vector."""
-    arrays = jax.tree.leaves(problem)
-    if is_traced(arrays):
-        return jnp.concatenate([jnp.ravel(array).astype(float) for array in arrays])
-    return np.concatenate(arrays, axis=None, dtype=float)
-
-
-def _structure(problem: Problem, split: dict[int, np.ndarray]) -> Structure:
+def _structure(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]) -> Structure:
     leaves, treedef = jax.tree.flatten(problem)
     owners = tuple((index, tuple(rows)) for index, rows in split.items())
-    key = treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves), owners
+    key = treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves), owners, free
     with _lock:
         if (structure := _structures.get(key)) is None:
-            structure = _structures[key] = _build(problem, split)
+            structure = _structures[key] = _build(problem, split, free)
         _structures.move_to_end(key)
         if len(_structures) > _KEPT:
             _structures.popitem(last=False)[1].release()
     return structure
 
 
-def model_of(problem: Problem) -> Model:
-    """Freeze a problem and split it, reusing the structure of any earlier one like it."""
+def model_of(problem: Problem, choosing: bool = True) -> Model:
+    """Freeze a problem and split it, reusing the structure of any earlier one like it.
+
+    Unless the caller is `choosing` them, free values are fixed at their guesses.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sj.Problem, got {problem!r}")
     require_float64()
-    stated = frozen_problem(problem)
+    frozen = isinstance(problem.dynamics, Frozen)
+    problem = problem if frozen else _converted(problem)
+    free, ranges = find_free(problem.x0, problem.params) if choosing else ((), None)
+    params = guessed(problem.params)  # a copy too, as its dicts may be changed later
+    stated = problem if frozen else _frozen(problem, params)
     smooth, split = _without_corners(stated)
-    params = jax.tree.map(lambda leaf: leaf, problem.params)  # its dicts may be changed later
-    return Model(smooth, _structure(smooth, split), pack(smooth), stated.constraints, params)
+    names = Names(*(getattr(problem, argument) or () for argument in _NAMES))
+    structure = _structure(smooth, split, free)
+    return Model(smooth, structure, pack(smooth), stated.constraints, params, ranges, names)
 
 
 def digest(model: Model) -> str:
     """A fingerprint of what the problem computes, the same in every process."""
     structure = model.structure
-    text = repr((structure.treedef, [leaf.shape for leaf in structure.leaves]))
-    return hashlib.sha256(text.encode() + np.asarray(model.data).tobytes()).hexdigest()
+    text = repr((structure.treedef, [leaf.shape for leaf in structure.leaves], structure.free))
+    numbers = np.concatenate([model.data, *(model.ranges or ())])
+    return hashlib.sha256(text.encode() + numbers.tobytes()).hexdigest()

@@ -59,8 +59,8 @@ def with_data(params: Any, arrays: Sequence[Any]) -> Any:
 def freeze(
     functions: Sequence[tuple[Callable[..., Any], str]], n: int, m: int, params: Any
 ) -> list[Frozen]:
-    """Trace functions of the named ones of t, x and u, and then of params unless those are None."""
-    examples = [np.zeros(shape) for shape in ((), (n,), (m,))] + list(data_of(params))
+    """Trace functions of the named ones of t, x, u and a second state s, and then of any params."""
+    examples = [np.zeros(shape) for shape in ((), (n,), (m,), (n,))] + list(data_of(params))
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in examples]
 
     def call(function: Callable[..., Any], arity: int, *values: Any) -> Any:
@@ -70,7 +70,7 @@ def freeze(
     calls = [
         (
             functools.partial(call, function, len(names)),
-            [*map("txu".index, names), *range(3, len(shapes))],
+            [*map("txus".index, names), *range(4, len(shapes))],
         )
         for function, names in functions
     ]

@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import math
 import types
+import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -16,9 +17,10 @@ import numpy as np
 
 from .._core.arguments import MAX_CONSTRAINTS, whole
 from .._core.blame import users_line
-from ..sets import Discs, Intersection, Polytope, Walls
-from ..sets._shapes import Sphere
+from ..sets import Intersection, Set
+from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
+from .mobility import check_shape
 
 SIGNATURES = {
     "dynamics": ("t", "x", "u"),
@@ -28,7 +30,12 @@ SIGNATURES = {
     "terminal_equalities": ("x",),
     "terminal_inequalities": ("x",),
     "path_inequalities": ("t", "x", "u"),
+    "endpoint_cost": ("x_start", "x_end"),
+    "endpoint_equalities": ("x_start", "x_end"),
+    "endpoint_inequalities": ("x_start", "x_end"),
+    "mobility": ("t", "x"),
 }
+_LETTERS = {"t": "t", "x": "x", "u": "u", "x_start": "s", "x_end": "x"}  # as `freeze` takes them
 
 
 def _cause(error: Exception, n: int, m: int, with_params: bool) -> str:
@@ -68,13 +75,39 @@ def _explained(name: str, n: int, m: int, params: Any) -> Iterator[None]:
         ) from error
 
 
+def _mistaken(name: str, value: Any) -> str:
+    """A hint for what people often give in place of a function."""
+    if name == "constraints" and isinstance(value, ControlSet):
+        return ". That is a set of controls; for the state use sj.sets.Ball or sj.sets.Polytope"
+    if isinstance(value, list | tuple) and value and all(map(callable, value)):
+        join = "join sets with &, as in sj.sets.Intersection(*parts), or " * (name == "constraints")
+        return f". In place of a list, {join}write one function that returns jnp.array([a, b])"
+    return ""
+
+
+def misordered(name: str, function: Any) -> str:
+    """A hint if a function's arguments have the usual names, in another order."""
+    try:
+        given = list(inspect.signature(function).parameters)[: len(SIGNATURES[name])]
+    except (TypeError, ValueError):
+        return ""
+    wanted = list(SIGNATURES[name])
+    if given == wanted or sorted(given) != sorted(wanted):
+        return ""
+    return (
+        f"{name} names its arguments ({', '.join(given)}), but is called in the order "
+        f"({', '.join(wanted)}). Reorder them."
+    )
+
+
 def _check_call(name: str, function: Any, with_params: bool) -> None:
     names = SIGNATURES[name] + (("params",) if with_params else ())
     form = f"{name} must be a function of ({', '.join(names)})"
     if not callable(function):
-        raise TypeError(f"{form}, got {function!r}")
+        raise TypeError(f"{form}, got {function!r}{_mistaken(name, function)}")
     try:
-        inspect.signature(function).bind(*names)
+        signature = inspect.signature(function)
+        signature.bind(*names)
     except TypeError as error:
         hint = "; with params given, every function takes them last" if with_params else ""
         raise TypeError(f"{form}{hint} ({error})") from None
@@ -101,6 +134,8 @@ def _check_output(name: str, shape: tuple[int, ...], dtype: Any, n: int) -> None
     size = whole(f"the length of {name}", math.prod(shape), MAX_CONSTRAINTS, least=0)
     if dtype.kind not in "fiu":
         raise TypeError(f"{name} must return real numbers, got {dtype}. Write a <= b as a - b.")
+    if name == "mobility":
+        return check_shape(shape, n, "return")
     if name == "dynamics" and shape != (n,) and not (n == 1 and shape == ()):
         raise ValueError(f"dynamics must return shape ({n},), like x0, got {shape}")
     if name.endswith("cost") and size != 1:
@@ -110,25 +145,27 @@ def _check_output(name: str, shape: tuple[int, ...], dtype: Any, n: int) -> None
 
 
 def _shapes(name: str, n: int, m: int) -> list[tuple[int, ...]]:
-    return [{"t": (), "x": (n,), "u": (m,)}[argument] for argument in SIGNATURES[name]]
+    return [{"t": (), "u": (m,)}.get(argument, (n,)) for argument in SIGNATURES[name]]
 
 
 def _is_ready_set(part: Any) -> bool:
     """Whether only its fields can hold a user's code."""
     own = type(part).__module__.startswith(Intersection.__module__.rpartition(".")[0] + ".")
-    return own and isinstance(part, Intersection | Discs | Walls | Polytope | Sphere)
+    return own and isinstance(part, Set)
 
 
 def _replaced(name: str, part: Any, change: Callable[[str, Any, str], Any]) -> Any:
     """The argument `name` with change(name, function, its arguments) for each user's function."""
     if name != "constraints" or not _is_ready_set(part):
-        return change(name, part, "".join(SIGNATURES[name]))
+        return change(name, part, "".join(_LETTERS[one] for one in SIGNATURES[name]))
     if isinstance(part, Intersection):
         changes: Any = {"parts": tuple(_replaced(name, one, change) for one in part.parts)}
     else:
         fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
         changes = {
-            key: change(name, value, "t") for key, value in fields.items() if callable(value)
+            key: change(name, value, part.field_arguments)
+            for key, value in fields.items()
+            if callable(value)
         }
     return with_fields(part, **changes) if changes else part
 
@@ -174,6 +211,11 @@ def output_length(name: str, function: Any, n: int, m: int, params: Any) -> int:
     return output.size
 
 
+def constraint_count(constraints: Any, n: int, m: int, params: Any) -> int:
+    """r, for constraints and params as a user gives them."""
+    return 0 if constraints is None else output_length("constraints", constraints, n, m, params)
+
+
 # The uses in which each function has passed its checks. Entry points still trace it at each call.
 _passed: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
 
@@ -186,9 +228,18 @@ def check_function(name: str, function: Any, n: int, m: int, params: Any) -> Non
     if plain and use in _passed.get(function, ()):
         return
     _check_call(name, function, params is not None)
-    frozen = frozen_functions({name: function}, n, m, params)[name]
-    output_length(name, frozen, n, m, None if params is None else data_of(params))
+    hint = misordered(name, function)
+    try:
+        frozen = frozen_functions({name: function}, n, m, params)[name]
+        output_length(name, frozen, n, m, None if params is None else data_of(params))
+        if plain:
+            extra = [] if params is None else [params]
+            _check_indices(name, function, [*map(np.ones, _shapes(name, n, m)), *extra])
+    except (TypeError, ValueError) as error:
+        if hint:
+            raise type(error)(f"{hint} As it stands, {error}") from error
+        raise
+    if hint:
+        warnings.warn(hint, UserWarning, stacklevel=5)
     if plain:
-        extra = [] if params is None else [params]
-        _check_indices(name, function, [*map(np.ones, _shapes(name, n, m)), *extra])
         _passed.setdefault(function, set()).add(use)

@@ -24,6 +24,11 @@ _LARGEST_PACKED = 64
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
+def without_addresses(text: str) -> str:
+    """A `repr` without what differs from one process to the next."""
+    return re.sub(r" at 0x\w+", "", text)
+
+
 class Step(NamedTuple):
     """One primitive operation. Its inputs and outputs are numbers of variables."""
 
@@ -64,7 +69,7 @@ class Graph:
     @functools.cached_property
     def digest(self) -> str:
         """The key in a form that is the same in every process."""
-        return hashlib.sha256(re.sub(r" at 0x\w+", "", repr(self.key)).encode()).hexdigest()
+        return hashlib.sha256(without_addresses(repr(self.key)).encode()).hexdigest()
 
     def variables(self, numbers: Any, held: Sequence[Any], arguments: Sequence[Any]) -> dict:
         """The values that the steps start from."""

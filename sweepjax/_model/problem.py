@@ -3,13 +3,13 @@
 Notation used throughout the package: n states, m controls, r constraints, N intervals.
 
     minimize    g(x(T)) + ∫ L(t, x, u) dt
-    subject to  x' ∈ f(t, x, u) − N_C(t)(x),   u(t) ∈ U,   C(t) = {x : ψ(t, x) ≤ 0}
+    subject to  x' ∈ f(t, x, u) − E·N_C(t)(x),   u(t) ∈ U,   C(t) = {x : ψ(t, x) ≤ 0}
 """
 
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,8 +17,12 @@ import jax
 import numpy as np
 
 from .._core.arguments import MAX_STATES, is_traced, positive, real_array, vector, whole
+from ..sets._shapes import Sphere
 from .controls import ControlSet
-from .functions import SIGNATURES, check_function
+from .free import Free, guessed, is_free
+from .functions import SIGNATURES, check_function, constraint_count
+from .mobility import checked_mobility
+from .names import checked_names
 
 Function = Callable[..., Any]
 
@@ -94,7 +98,16 @@ def convert_params(params: Any, name: str = "params") -> Any:
             return real_array(name + jax.tree_util.keystr(path), leaf, infinite=True)
         return leaf
 
-    return jax.tree.map_with_path(convert, params, is_leaf=_is_number_list)
+    return jax.tree.map_with_path(
+        convert, params, is_leaf=lambda a: _is_number_list(a) or is_free(a)
+    )
+
+
+def _checked_start(x0: Any) -> Any:
+    if isinstance(x0, list | tuple) and any(map(is_free, x0)):
+        parts = [one if is_free(one) else Free(one, one, one) for one in x0]
+        x0 = Free(*([getattr(one, key) for one in parts] for key in ("guess", "lower", "upper")))
+    return x0.flattened("x0") if is_free(x0) else vector("x0", x0)
 
 
 class Problem(eqx.Module):
@@ -102,7 +115,7 @@ class Problem(eqx.Module):
 
     Args:
         dynamics: f, `(t, x, u) -> (n,)`.
-        x0: the start, `(n,)`, inside C(0).
+        x0: the start, `(n,)`, inside C(0); or a `Free`, which `solve` chooses.
         horizon: T, a number or a `FreeTime`.
         constraints: ψ, `(t, x) -> (r,)` or a scalar, feasible where ≤ 0; or a set from `sj.sets`.
         control_set: U. Left out, `u` is empty.
@@ -112,7 +125,14 @@ class Problem(eqx.Module):
         terminal_inequalities: `(x) -> (k,)`, to be ≤ 0 at T.
         path_inequalities: `(t, x, u) -> (k,)`, to be ≤ 0 throughout. They exert no force.
         params: any pytree. When given, every function takes it as one more, last argument.
+            `solve` chooses each leaf that is a `Free`.
         constants: the theorem's `Constants`, for its start x0^k and its least γ.
+        mobility: E, the inverse of the metric in which the set pushes: a diagonal `(n,)`, a
+            symmetric positive semidefinite `(n, n)`, or a function of `(t, x)` that gives one.
+        endpoint_cost, endpoint_equalities, endpoint_inequalities: like the terminal ones, as
+            functions of `(x_start, x_end)`.
+        project_start: let an x0 outside C(0) jump onto it, in the metric of the mobility.
+        state_names, control_names, constraint_names: for figures, tables and messages.
     """
 
     dynamics: Function
@@ -127,6 +147,15 @@ class Problem(eqx.Module):
     path_inequalities: Function | None
     params: Any
     constants: Constants | None
+    mobility: Any
+    endpoint_cost: Function | None
+    endpoint_equalities: Function | None
+    endpoint_inequalities: Function | None
+    project_start: bool = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+    control_names: tuple[str, ...] | None = eqx.field(static=True)
+    constraint_names: tuple[str, ...] | None = eqx.field(static=True)
+
     __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
 
     def __init__(
@@ -144,9 +173,17 @@ class Problem(eqx.Module):
         path_inequalities: Function | None = None,
         params: Any = None,
         constants: Constants | None = None,
+        mobility: Any = None,
+        endpoint_cost: Function | None = None,
+        endpoint_equalities: Function | None = None,
+        endpoint_inequalities: Function | None = None,
+        project_start: bool = False,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        constraint_names: Sequence[str] | None = None,
     ) -> None:
         self.dynamics = dynamics
-        self.x0 = vector("x0", x0)
+        self.x0 = _checked_start(x0)
         free = isinstance(horizon, FreeTime)
         self.horizon = horizon if free else _scalar(positive("horizon", horizon))
         self.constraints = constraints
@@ -158,8 +195,23 @@ class Problem(eqx.Module):
         self.path_inequalities = path_inequalities
         self.params = convert_params(params)
         self.constants = constants
+        self.mobility = checked_mobility(mobility, self.x0.shape[0])
+        self.endpoint_cost = endpoint_cost
+        self.endpoint_equalities = endpoint_equalities
+        self.endpoint_inequalities = endpoint_inequalities
+        if not isinstance(project_start, bool | np.bool_):
+            raise TypeError(f"project_start must be True or False, got {project_start!r}")
+        self.project_start = bool(project_start)
+        self.state_names = checked_names("state_names", state_names)
+        self.control_names = checked_names("control_names", control_names)
+        self.constraint_names = checked_names("constraint_names", constraint_names)
 
     def __check_init__(self) -> None:
+        if isinstance(self.control_set, Sphere):
+            raise TypeError(
+                "control_set is a ball from sj.sets, which is for the state. For the controls use "
+                "sj.Ball(center, radius)."
+            )
         if not isinstance(self.control_set, ControlSet | None):
             raise TypeError(
                 "control_set must be sj.Box(lower, upper), sj.Ball, sj.Simplex or sj.Product, "
@@ -170,14 +222,27 @@ class Problem(eqx.Module):
                 f"constants must be sj.Constants(M=, eta=, M_psi=), got {self.constants!r}"
             )
         whole("the length of x0", self.state_size, MAX_STATES)
+        n, m, params = self.state_size, self.control_size, guessed(self.params)
         for name, function in self.functions.items():
             if function is not None or name == "dynamics":
-                check_function(name, function, self.state_size, self.control_size, self.params)
+                check_function(name, function, n, m, params)
+        self._check_names("state_names", n)
+        self._check_names("control_names", m)
+        if self.constraint_names is not None:
+            count = constraint_count(self.constraints, n, m, params)
+            self._check_names("constraint_names", count)
+
+    def _check_names(self, argument: str, count: int) -> None:
+        """Raise unless the list of names is left out, or has this length."""
+        if (names := getattr(self, argument)) is not None and len(names) != count:
+            what = argument.removesuffix("_names")
+            raise ValueError(f"{argument} has {len(names)} names for {count} {what}s")
 
     @property
     def functions(self) -> dict[str, Any]:
         """The problem's functions by argument name, with None for those left out."""
-        return {name: getattr(self, name) for name in SIGNATURES}
+        functions = {name: getattr(self, name) for name in SIGNATURES}
+        return functions if callable(self.mobility) else functions | {"mobility": None}
 
     @property
     def state_size(self) -> int:

@@ -10,12 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.arguments import is_traced
 from ..sets._base import parts_of
 from .controls import ControlSet, NoControl
-from .frozen import Frozen
+from .free import Ranges, joined, spread
+from .frozen import Frozen, with_data
 from .functions import with_fields
+from .layout import Layout
+from .names import NO_NAMES, Names
 from .problem import Problem
 from .switches import branches
+
+# The end constraints, in the order of their multipliers. Those of the start keep a free one in C(0).
+EQUALITIES = "terminal_equalities", "endpoint_equalities", "start_equalities"
+INEQUALITIES = "terminal_inequalities", "endpoint_inequalities", "start_inequalities"
+# From this many states on, a stage's matrices go to a library, or are not formed at all.
+LARGE = 40
 
 
 @dataclasses.dataclass(eq=False)
@@ -27,48 +37,67 @@ class Structure:
     n: int
     m: int
     lengths: dict[str, int]
-    part_lengths: tuple[int, ...]
-    crowd: int | None  # which part of the constraints uses neighbour lists
-    capacity: int  # how many pairs a neighbour list holds
+    layout: Layout
     owners: np.ndarray  # see `owner`; empty unless a corner was split into its smooth pieces
     switching: frozenset[str]  # the functions that change their formula at certain times
+    free: tuple[int, ...]  # which of the arrays (x0, *params) hold the free values
+    k: int  # how many numbers those are
+    floating: bool  # the start moves with them, relative to the set
+    may_stiffen: bool  # f depends on x, and its Jacobian is small enough to form
+    stiff: bool = False  # `Implicit` treats f implicitly too
     programs: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    _variants: dict[Hashable, "Structure"] = dataclasses.field(default_factory=dict)
 
     @property
     def r(self) -> int:
         """The number of constraints."""
-        return self.lengths["constraints"]
+        return self.layout.count
 
     @property
     def rows(self) -> int:
         """The number of constraints that a stage solve works on."""
-        return self.r - self.pairs + self.capacity
-
-    @property
-    def pairs(self) -> int:
-        """The number of constraints that neighbour lists choose from."""
-        return 0 if self.crowd is None else self.part_lengths[self.crowd]
+        return self.layout.rows
 
     @property
     def penalties(self) -> int:
-        """The length of a `Penalty`'s arrays. All listed pairs share its first entry."""
-        return self.r if self.crowd is None else self.r - self.pairs + 1
+        """The length of a `Penalty`'s arrays."""
+        return self.layout.penalties
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The length of y: the state, then the running cost so far if there is one."""
         return self.n + self.lengths["running_cost"]
 
     @functools.cached_property
-    def grown(self) -> "Structure":
-        """The same with neighbour lists twice as long."""
-        return dataclasses.replace(self, capacity=min(2 * self.capacity, self.pairs), programs={})
+    def equalities(self) -> int:
+        """The number of end equalities."""
+        return sum(self.lengths[name] for name in EQUALITIES)
+
+    @functools.cached_property
+    def ends(self) -> int:
+        """The number of end constraints."""
+        return self.equalities + sum(self.lengths[name] for name in INEQUALITIES)
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """All that compiled code depends on, as text that is the same in every process."""
+        shapes = [(leaf.shape, leaf.dtype) for leaf in self.leaves]
+        return repr(
+            (self.treedef, shapes, self.layout, self.owners.tolist(), self.free, self.stiff)
+        )
+
+    def variant(self, layout: Layout, stiff: bool) -> "Structure":
+        """The same problem with another number of rows, or stepped in the other way."""
+        self._variants.setdefault((self.layout, self.stiff), self)
+        if (layout, stiff) not in self._variants:
+            made = dataclasses.replace(self, layout=layout, stiff=stiff, programs={})
+            self._variants.setdefault((layout, stiff), made)
+        return self._variants[layout, stiff]
 
     def release(self) -> None:
         """Let go of the compiled code. JAX's own caches may hold on to the structure itself."""
-        self.programs.clear()
-        if "grown" in vars(self):
-            self.grown.release()
+        for structure in (self, *self._variants.values()):
+            structure.programs.clear()
 
     def owner(self, rows: Any) -> Any:
         """The user's numbers of these constraints. r, an unused row's, becomes their count."""
@@ -78,14 +107,6 @@ class Structure:
             self.owners, rows
         )
 
-    def for_all(self, array: Any) -> Any:
-        """One of a `Penalty`'s arrays, with an entry for each of the r constraints."""
-        if self.crowd is None:
-            return array
-        xp = np if isinstance(array, np.ndarray) else jnp
-        before = 1 + sum(self.part_lengths[: self.crowd])
-        return xp.concatenate([array[1:before], xp.full(self.pairs, array[0]), array[before:]])
-
     def unpack(self, data: Any) -> Problem:
         """The problem with the numbers in `data`."""
         leaves, start = [], 0
@@ -93,6 +114,25 @@ class Structure:
             leaves.append(data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
             start += leaf.size
         return jax.tree.unflatten(self.treedef, leaves)
+
+
+def own_arrays(problem: Problem) -> tuple[Any, ...]:
+    """x0 and the arrays of params, of a frozen problem."""
+    return problem.x0, *(problem.params or ())
+
+
+def with_values(problem: Problem, places: Sequence[int], values: Any) -> Problem:
+    """A frozen problem with those of its `own_arrays` at these places cut from a vector."""
+    x0, *params = spread(own_arrays(problem), places, values)
+    return with_fields(problem, x0=x0, params=None if problem.params is None else tuple(params))
+
+
+def pack(problem: Problem) -> Any:
+    """All the numbers of a frozen problem as one vector."""
+    arrays = jax.tree.leaves(problem)
+    if is_traced(arrays):
+        return jnp.concatenate([jnp.ravel(array).astype(float) for array in arrays])
+    return np.concatenate(arrays, axis=None, dtype=float)
 
 
 class System:
@@ -104,6 +144,14 @@ class System:
         self.params = () if self.problem.params is None else (self.problem.params,)
         self.control_set: ControlSet = self.problem.control_set or NoControl()
         self.parts = parts_of(self.problem.constraints)
+
+    def at(self, values: Any, places: Sequence[int] | None = None) -> "System":
+        """The same with other free values, or with other arrays at these places."""
+        if values is None:
+            return self
+        return System(
+            self.structure, with_values(self.problem, places or self.structure.free, values)
+        )
 
     def apply(self, function: Callable[..., Any] | None, *arguments: Any) -> Array:
         """Call one of the user's functions."""
@@ -127,15 +175,35 @@ class System:
         """The path inequalities."""
         return self.apply(self.problem.path_inequalities, t, y[: self.structure.n], u)
 
-    def cost(self, y: Array) -> Array:
-        """The whole cost, from y at T."""
-        n = self.structure.n
-        return self.apply(self.problem.terminal_cost, y[:n]).sum() + y[n:].sum()
+    def mobility(self, t: Any, x: Array) -> Array | None:
+        """E as a diagonal or a matrix, or None for the identity."""
+        mobility = self.problem.mobility
+        if not callable(mobility):
+            return mobility
+        value = jnp.asarray(mobility(t, x, *self.params), dtype=float)
+        return value if value.ndim else jnp.full(x.size, value)
 
-    def terminal(self, y: Array) -> Array:
-        """The terminal equalities, then the terminal inequalities."""
-        functions = self.problem.terminal_equalities, self.problem.terminal_inequalities
-        return jnp.concatenate([self.apply(f, y[: self.structure.n]) for f in functions])
+    def _at_ends(self, kind: str, start: Array, y: Array) -> list[Array]:
+        x, problem = y[: self.structure.n], self.problem
+        terminal = self.apply(getattr(problem, f"terminal_{kind}"), x)
+        return [terminal, self.apply(getattr(problem, f"endpoint_{kind}"), start, x)]
+
+    def cost(self, start: Array, y: Array) -> Array:
+        """The whole cost, from x at 0 and y at T."""
+        parts = [*self._at_ends("cost", start, y), y[self.structure.n :]]
+        return sum((part.sum() for part in parts if part.size), jnp.zeros(()))
+
+    def terminal(self, start: Array, y: Array) -> Array:
+        """The end constraints: `EQUALITIES`, then `INEQUALITIES`."""
+        equal, below = (self._at_ends(kind, start, y) for kind in ("equalities", "inequalities"))
+        if self.structure.floating and not self.problem.project_start:
+            values, equalities = (
+                self.constraints(0.0, self.problem.x0),
+                self.structure.layout.equalities,
+            )
+            equal.append(values[np.flatnonzero(equalities)])
+            below.append(values[np.flatnonzero(~equalities)] if equalities.any() else values)
+        return jnp.concatenate([part for part in equal + below if part.size] or equal[:1])
 
     def branches(self, t: Any, names: Sequence[str] = ()) -> Array:
         """A vector that changes whenever a function, or a named one, changes its formula."""
@@ -163,7 +231,9 @@ class Model:
     structure: Structure
     data: Any
     constraints: Any = None  # frozen, but as the user stated them
-    params: Any = None  # as the user gave them
+    params: Any = None  # as the user gave them, with the guess for each `Free`
+    ranges: Ranges | None = None  # of the free values
+    names: Names = NO_NAMES
 
     @property
     def stated(self) -> Problem:
@@ -171,6 +241,26 @@ class Model:
         same = self.constraints is self.problem.constraints
         return self.problem if same else with_fields(self.problem, constraints=self.constraints)
 
-    def grow(self) -> None:
-        """Go on with longer neighbour lists."""
-        self.structure = self.structure.grown
+    @property
+    def values(self) -> np.ndarray | None:
+        """The free values that its numbers hold, or None if nothing is free."""
+        free = self.structure.free
+        return joined(own_arrays(self.problem), free) if free else None
+
+    def at(self, values: np.ndarray | None) -> "Model":
+        """The model with other free values."""
+        if values is None:
+            return self
+        problem = with_values(self.problem, self.structure.free, values)
+        params = with_data(self.params, problem.params or ())
+        return dataclasses.replace(self, problem=problem, data=pack(problem), params=params)
+
+    def grow(self) -> bool:
+        """Go on with more rows, if there can be more."""
+        if layout := self.structure.layout.longer():
+            self.structure = self.structure.variant(layout, self.structure.stiff)
+        return layout is not None
+
+    def stiffen(self) -> None:
+        """Go on with f treated implicitly."""
+        self.structure = self.structure.variant(self.structure.layout, True)

@@ -38,6 +38,11 @@ def _of_time_alone(graph: Graph, arity: int) -> list[Step]:
     return [step for step in graph.steps if step.outputs and others.isdisjoint(step.inputs)]
 
 
+def arity_of(graph: Graph, params: tuple[Any, ...] | None) -> int:
+    """How many arguments come before the arrays of params."""
+    return len(graph.arguments) - len(params or ())
+
+
 def switching_steps(graph: Graph, arity: int) -> list[Step]:
     """The steps that make a discrete choice from a real function of t alone."""
     varying = {i for i in graph.depending_on(graph.arguments[:1]) if _is_real(graph, i)}
@@ -52,7 +57,7 @@ def switching_steps(graph: Graph, arity: int) -> list[Step]:
 def branches(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]:
     """Vectors that say which formulas hold at time t."""
     graph = function.graph
-    arity = len(graph.arguments) - sum(map(len, params))
+    arity = arity_of(graph, params[0] if params else None)
     steps = switching_steps(graph, arity)
     if not steps:
         return []

@@ -18,7 +18,7 @@ from .._core.status import Status
 from .._integration.accuracy import COARSE, FINEST
 from .._integration.diagnosis import Verdict
 from .._integration.integrators import Implicit
-from .._integration.march import Path, Setup
+from .._integration.paths import Path, Setup
 from .messages import SOLVED, unsettled
 from .records import State
 from .run import OPTIMIZER_SHARE, Run
@@ -200,7 +200,8 @@ def _hand_over(run: Run, status: Status) -> Task[None]:
     on their own grid, since on another an unstable path would be lost.
     """
     before, run.fallback = run.fallback, None
-    if before is None or (not run.structure.r and status is Status.SUCCESS):
+    assert before is not None
+    if not run.structure.r and status is Status.SUCCESS:
         run.hand_over(run.state)
         return
     run.hand_over(before)
@@ -269,7 +270,7 @@ def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Ve
         if not run.advanced:
             return verdict
         if closing := (yield from _advance(run, before)) and verdict is None:
-            unmoved = state.controls is before.controls and state.fineness == before.fineness
+            unmoved = state.decision is before.decision and state.fineness == before.fineness
             real, closings = (yield from _close(run, known if unmoved else None)), closings + 1
         else:
             real = yield from run.simulate(run.setup())

@@ -9,17 +9,22 @@ import numpy as np
 from jax import Array
 
 from .._compile.program import Task, program
-from .._contact.cone import EXACT
+from .._contact.penalty import normal_cone
 from .._integration.accuracy import follow
+from .._integration.adjoint import Sweeper
+from .._integration.decision import Decision
 from .._integration.integrators import Integrator
-from .._integration.march import Path, Setup
+from .._integration.paths import Path, Setup
+from .._integration.stepper import Stepper
 from .._model.controls import NoControl
+from .._model.free import joined, spread
 from .._model.frozen import with_data
-from .._model.structure import Model, Structure
+from .._model.structure import Model, Structure, System, own_arrays
 from .newton import NewtonOptimizer, obstacle
-from .objective import Variables, evaluate, padded_grid
+from .objective import Subproblem, merit, padded_grid
 from .optimizer import Goal
 from .records import Outcome, Settings
+from .variables import Variables
 
 
 class Sensitivity(NamedTuple):
@@ -39,10 +44,10 @@ def costates(outcome: Outcome) -> np.ndarray:
 
 def maximum_residual(model: Model, outcome: Outcome) -> np.ndarray:
     """|u − P_U(u + ∂H/∂u)| on each interval, with ∂H/∂u averaged over the interval."""
-    controls = outcome.controls
+    controls = outcome.decision.controls
     if outcome.solved is None:
         return np.full(len(controls), np.nan)
-    ascent = -outcome.solved.reached.gradient * (len(controls) / outcome.horizon)
+    ascent = -outcome.solved.reached.gradient.controls / np.diff(outcome.decision.times)[:, None]
     moved = (model.problem.control_set or NoControl()).project(controls + ascent)
     return np.linalg.norm(moved - controls, axis=1)
 
@@ -51,7 +56,7 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Ta
     """The path of the last penalized problem."""
     assert outcome.solved is not None
     sub = outcome.solved.sub
-    setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
+    setup = Setup(sub.penalty, sub.start, *outcome.decision)
     if outcome.needs_feedback:
         setup = setup._replace(policy=outcome.policy)
     return (yield from follow(model, integrator, setup, *outcome.accuracy))
@@ -62,32 +67,49 @@ def gains(model: Model, settings: Settings, outcome: Outcome) -> Task[np.ndarray
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
     sub = outcome.solved.sub
-    variables = Variables(model.problem, settings.intervals, sub.reach)
+    variables = Variables(model.problem, sub.room, settings.intervals)
     newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
     sub = sub._replace(grid=padded_grid(sub.grid.positions))
     for _ in range(2):  # the first pass finds the multipliers that the Hessians need
-        yield from newton.minimize(
-            sub, outcome.controls, outcome.horizon, Goal(settings.tol, 1.0, 1)
-        )
+        yield from newton.minimize(sub, outcome.decision, Goal(settings.tol, 1.0, 1))
     return newton.memory.gains
 
 
-def _data_gradient(
-    integrator: Integrator, structure: Structure, inputs: tuple
-) -> tuple[Array, Array]:
-    swept = evaluate(structure, integrator, *inputs, in_data=True)
-    return swept.data, swept.adjoints[0, 1:]
+def _own_gradient(
+    integrator: Integrator,
+    places: tuple[int, ...],
+    structure: Structure,
+    inputs: tuple[Subproblem, Decision],
+) -> Array:
+    sub, decision = inputs
+
+    def start_of(stepper: Stepper) -> Array:
+        if structure.floating:
+            return stepper.start(sub.start)
+        x0 = stepper.system.problem.x0
+        if stepper.system.problem.project_start and structure.r:
+            x0 = stepper.settled(normal_cone(structure.penalties))
+        return x0 if 0 in structure.free else sub.start + x0 - jax.lax.stop_gradient(x0)
+
+    stepper = Stepper(System(structure, sub.data), integrator, sub.penalty)
+    value = functools.partial(merit, structure, sub)
+    return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
 
 
 def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[Sensitivity]:
-    """By the envelope theorem: the Lagrangian's derivative with the optimal controls held fixed."""
+    """By the envelope theorem: the Lagrangian's derivative with the optimal decision held fixed."""
     assert outcome.solved is not None
     sub, multipliers = outcome.solved.sub, outcome.solved.multipliers
+    model = model.at(outcome.decision.values)
+    arrays = own_arrays(model.problem)
+    places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
     # With next to no weight, the augmented Lagrangian is the plain one.
-    sub = sub._replace(duals=multipliers, weights=1e-20 * sub.weights, leeway=EXACT)
-    inputs = sub._replace(grid=padded_grid(sub.grid.positions)), outcome.controls, outcome.horizon
-    key = "sensitivity", integrator.key, len(outcome.controls), inputs[0].grid.positions.size
-    function = functools.partial(_data_gradient, integrator)
-    data, x0 = yield from program(model.structure, key, function, inputs).call(inputs)
-    params = with_data(model.params, model.structure.unpack(data).params or ())
-    return Sensitivity(jax.tree.map(np.array, eqx.filter(params, eqx.is_inexact_array)), x0.copy())
+    sub = sub._replace(
+        duals=multipliers, weights=1e-20 * sub.weights, grid=padded_grid(sub.grid.positions)
+    )
+    inputs = sub, outcome.decision._replace(values=joined(arrays, places))
+    shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None
+    function = functools.partial(_own_gradient, integrator, places)
+    made = program(model.structure, ("sensitivity", integrator.key, *shapes), function, inputs)
+    x0, *params = spread(arrays, places, (yield from made.call(inputs)).copy())
+    return Sensitivity(eqx.filter(with_data(model.params, params), eqx.is_inexact_array), x0)

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._core.arguments import real_array
 from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.decision import Decision
 from .._integration.feedback import Policy
-from .._model.controls import ControlSet, NoControl
+from .._model.controls import NoControl
 from .._model.problem import Problem
+from .._model.structure import Model
 from .records import Duals, Outcome
+from .regridding import split
 
 
 class WarmStart(NamedTuple):
@@ -23,6 +26,8 @@ class WarmStart(NamedTuple):
     duals: Duals | None = None
     policy: Policy | None = None  # if the controls need it, or Newton's method is to resume
     optimum: float = math.nan  # the cost, if Newton's method showed it to be optimal
+    shares: np.ndarray | None = None
+    values: np.ndarray | None = None
 
 
 class Guess(NamedTuple):
@@ -30,6 +35,8 @@ class Guess(NamedTuple):
 
     controls: np.ndarray
     horizon: float
+    shares: np.ndarray | None = None
+    values: np.ndarray | None = None
     warm: bool = False
     duals: Duals | None = None
     policy: Policy | None = None
@@ -39,41 +46,64 @@ class Guess(NamedTuple):
     def of(cls, outcome: Outcome) -> "Guess":
         """The end of one run as the start of another."""
         policy = outcome.policy if outcome.needs_feedback else None
-        return cls(outcome.controls, outcome.horizon, True, outcome.duals, policy)
+        return cls(*outcome.decision, True, outcome.duals, policy)
+
+    @property
+    def decision(self) -> Decision:
+        """Its first four fields."""
+        return Decision(*self[:4])
+
+    def for_model(self, model: Model) -> "Guess":
+        """With free values within their bounds: its own if they fit, and else the model's."""
+        values = model.values
+        if values is not None and self.values is not None and self.values.shape == values.shape:
+            values = np.clip(self.values, *model.ranges or ())
+        return self._replace(values=values)
 
 
-def _edges(old: WarmStart, pieces: int, span: float) -> np.ndarray:
-    """The ends of equal pieces of the new horizon, as shares of the old one."""
-    return (old.shift + np.linspace(0.0, span, pieces + 1)) / old.horizon
+def _edges(shares: np.ndarray | None, intervals: int, pieces: int = 1) -> np.ndarray:
+    """The shares, with each interval cut into equal pieces."""
+    edges = np.arange(pieces * intervals + 1) / (pieces * intervals)
+    return edges if shares is None else np.interp(edges, np.linspace(0, 1, intervals + 1), shares)
 
 
-def _resample(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The mean of a piecewise-constant function between these edges. Its last row is held."""
-    edges = shares * len(rows)
-    totals = np.vstack([0 * rows[:1], np.cumsum(rows, axis=0)])
-    index = np.clip(edges.astype(int), 0, len(rows) - 1)
-    integrals = totals[index] + (edges - index)[:, None] * rows[index]
-    return np.diff(integrals, axis=0) / np.diff(edges)[:, None]
+def _resample(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The mean of a piecewise-constant function between new edges. Its last row is held."""
+    totals = np.vstack([0 * rows[:1], np.cumsum(rows * np.diff(old)[:, None], axis=0)])
+    index = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(rows) - 1)
+    integrals = totals[index] + (new - old[index])[:, None] * rows[index]
+    return np.diff(integrals, axis=0) / np.diff(new)[:, None]
 
 
-def _warm_duals(old: WarmStart, intervals: int, span: float) -> Duals | None:
-    duals = old.duals
-    if duals is None:
-        return None
-    edges = _edges(old, PEAKS_PER_INTERVAL * intervals, span)
-    # A peak's multiplier is a mass, which grows with the time that it stands for.
-    peaks = _resample(duals.peaks, edges) * (np.diff(edges) * len(duals.peaks))[:, None]
-    return Duals(duals.terminal, np.maximum(peaks, 0.0))
+def carried_over(old: WarmStart, guess: Guess, span: float) -> Guess:
+    """The guess with the multipliers and the policy of `old`, whose next `span` of time it covers."""
+
+    def edges(pieces: int) -> tuple[np.ndarray, np.ndarray]:
+        new = _edges(guess.shares, len(guess.controls), pieces)
+        return _edges(old.shares, len(old.controls), pieces), (old.shift + span * new) / old.horizon
+
+    if old.duals is not None:
+        # A peak's multiplier is a mass, which grows with the time that it stands for.
+        before, after = edges(PEAKS_PER_INTERVAL)
+        peaks = _resample(old.duals.peaks / np.diff(before)[:, None], before, after)
+        guess = guess._replace(
+            duals=Duals(old.duals.terminal, np.maximum(peaks * np.diff(after)[:, None], 0.0))
+        )
+    if old.policy is None:
+        return guess
+    (before, after), gains = edges(1), old.policy.gains
+    states = np.transpose([np.interp(after[:-1], before[:-1], x) for x in old.policy.states.T])
+    gains = _resample(gains.reshape(len(gains), -1), before, after).reshape(
+        len(states), *gains.shape[1:]
+    )
+    return guess._replace(policy=Policy(guess.controls, states, gains, guess.horizon))
 
 
-def _warm_policy(old: Policy, edges: np.ndarray, guess: Guess) -> Policy:
-    count = len(old.controls)
-    states = [np.interp(edges[:-1] * count, np.arange(count), x) for x in old.states.T]
-    gains = _resample(old.gains.reshape(count, -1), edges).reshape(-1, *old.gains.shape[1:])
-    return Policy(guess.controls, np.transpose(states), gains, guess.horizon)
+def _first_shares(grid: Any, intervals: int) -> np.ndarray | None:
+    return _edges(None, intervals) if isinstance(grid, str) else grid
 
 
-def _warm(problem: Problem, old: WarmStart, intervals: int) -> Guess:
+def _warm(problem: Problem, old: WarmStart, intervals: int, grid: Any) -> Guess:
     if old.controls.shape[1:] != (problem.control_size,) or not np.isfinite(old.controls).all():
         raise ValueError(
             f"guess must be a solution with finite controls of shape (N, {problem.control_size}), "
@@ -83,23 +113,27 @@ def _warm(problem: Problem, old: WarmStart, intervals: int) -> Guess:
     if problem.free_time:
         span = max(old.horizon - old.shift, 1e-3 * old.horizon)
         horizon = float(np.clip(span, problem.horizon.lower, problem.horizon.upper))
-    edges = _edges(old, intervals, span)
-    same = (intervals, span, 0.0) == (len(old.controls), old.horizon, old.shift)
-    controls = old.controls if same else _resample(old.controls, edges)
-    controls = (problem.control_set or NoControl()).project(controls)
-    guess = Guess(controls, horizon, True, _warm_duals(old, intervals, span))
+    before, shares = _edges(old.shares, len(old.controls)), _first_shares(grid, intervals)
+    whole = (span, 0.0) == (old.horizon, old.shift)
+    if isinstance(grid, str) and whole and intervals >= len(old.controls):
+        shares = split(old.controls, np.diff(before), intervals)[1]  # its switches are kept
+    after = (old.shift + span * _edges(shares, intervals)) / old.horizon
+    same = before.shape == after.shape and np.abs(before - after).max() < 1e-14
+    controls = old.controls if same else _resample(old.controls, before, after)
+    guess = Guess(
+        (problem.control_set or NoControl()).project(controls), horizon, shares, old.values, True
+    )
     if old.policy is None or old.policy.states.shape[1] != problem.state_size:
-        return guess
-    policy = _warm_policy(old.policy, edges, guess)
-    return guess._replace(policy=policy, optimum=old.optimum if same else math.nan)
+        return carried_over(old._replace(policy=None), guess, span)
+    return carried_over(old, guess, span)._replace(optimum=old.optimum if same else math.nan)
 
 
-def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
-    """Any form of `guess` as controls in U."""
-    control_set = problem.control_set or NoControl()
+def checked_guess(problem: Problem, guess: Any, intervals: int, grid: Any = None) -> Guess:
+    """Any form of `guess` as controls in U. `grid` is as in `Settings`."""
+    control_set, shares = problem.control_set or NoControl(), _first_shares(grid, intervals)
     shape, horizon = (intervals, control_set.size), float(problem.nominal_horizon)
     if isinstance(guess, WarmStart):
-        return _warm(problem, guess, intervals)
+        return _warm(problem, guess, intervals, grid)
     if guess is None:
         # 0 where it lies well inside U; on the boundary, tanh would hold it there.
         guess = control_set.middle
@@ -107,8 +141,7 @@ def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
             inner = control_set.squash(control_set.unsquash(control_set.project(0 * guess)))
             guess = np.where(np.abs(inner) <= 1e-9 * control_set.scale, 0.0, guess)
     elif callable(guess):
-        times = (np.arange(intervals) + 0.5) * horizon / intervals
-        guess = [np.ravel(guess(t)) for t in times]
+        guess = [np.ravel(guess(t)) for t in horizon * _edges(shares, intervals, 2)[1::2]]
     controls = real_array("guess", guess)
     if controls.shape == (intervals,) and shape[1] == 1:
         controls = controls[:, None]
@@ -117,7 +150,14 @@ def checked_guess(problem: Problem, guess: Any, intervals: int) -> Guess:
             f"guess must be a constant or have shape {shape}, which is (intervals, m), got "
             f"{controls.shape}. Set intervals to match, or pass a Solution, on any grid."
         )
-    return Guess(control_set.project(np.broadcast_to(controls, shape)), horizon)
+    return Guess(control_set.project(np.broadcast_to(controls, shape)), horizon, shares)
+
+
+def moved_values(model: Model, values: np.ndarray | None, way: Any) -> np.ndarray | None:
+    """Free values moved by so many of their units, within their bounds."""
+    if values is None or model.ranges is None:
+        return None
+    return np.clip(values + way * model.ranges.units(values), *model.ranges)
 
 
 def _wander(rng: np.random.Generator, shape: tuple[int, ...], knots: int) -> np.ndarray:
@@ -134,20 +174,27 @@ def _shake(seed: int, shape: tuple[int, ...]) -> np.ndarray:
     return _wander(np.random.default_rng(seed), shape, 2)
 
 
-def shaken(control_set: ControlSet, guess: Guess, reach: float, seed: int) -> Guess:
+def shaken(model: Model, guess: Guess, reach: float, seed: int) -> Guess:
     """The guess moved a little, off any point where symmetry makes the gradient vanish."""
-    moved = guess.controls + 0.02 * reach * control_set.scale * _shake(seed, guess.controls.shape)
-    return guess._replace(controls=control_set.project(moved))
+    control_set, size = model.problem.control_set or NoControl(), 0.02 * reach
+    moved = guess.controls + size * control_set.scale * _shake(seed, guess.controls.shape)
+    values = moved_values(model, guess.values, size * _shake(seed, (1, model.structure.k))[0])
+    return guess._replace(controls=control_set.project(moved), values=values)
 
 
-def scattered(problem: Problem, guess: Guess, reach: float, seed: int, index: int) -> Guess:
+def scattered(model: Model, guess: Guess, reach: float, seed: int, index: int) -> Guess:
     """Random start number `index`. Starts cover U, or if `reach` < 1, the guess's vicinity."""
+    problem, rng = model.problem, np.random.default_rng([seed, index])
     control_set = problem.control_set or NoControl()
-    rng = np.random.default_rng([seed, index])
     noise = _wander(rng, guess.controls.shape, 1 + (index - 1) % 4)
     centre = control_set.middle if reach == 1 else guess.controls
-    horizon = guess.horizon
+    horizon, values = guess.horizon, guess.values
     if problem.free_time:
         horizon *= 3 ** rng.uniform(-1.0, 2.0)
         horizon = float(np.clip(horizon, problem.horizon.lower, problem.horizon.upper))
-    return Guess(control_set.project(centre + reach * control_set.scale * noise), horizon)
+    if values is not None and model.ranges is not None:
+        bounded = np.isfinite(model.ranges).all(0) & (reach == 1)
+        values = np.where(bounded, np.where(bounded, model.ranges, 0.0).mean(0), values)
+        values = moved_values(model, values, reach * rng.uniform(-1.0, 1.0, values.size))
+    controls = control_set.project(centre + reach * control_set.scale * noise)
+    return Guess(controls, horizon, guess.shares, values)

@@ -10,7 +10,8 @@ from .._integration.accuracy import COARSE, follow
 from .._integration.diagnosis import Verdict, review
 from .._integration.geometry import Start
 from .._integration.integrators import IMPLICIT, RK4
-from .._integration.march import Setup
+from .._integration.paths import Setup
+from .._model.mobility import times
 from .._model.structure import Model
 from .messages import SOLVED
 from .nelder_mead import NelderMead
@@ -25,7 +26,7 @@ def _instability(model: Model, settings: Settings, outcome: Outcome) -> Task[str
     """What goes wrong if the chosen integrator follows the controls of `outcome`."""
     assert outcome.solved is not None
     sub = outcome.solved.sub
-    setup = Setup(sub.penalty, sub.start, outcome.controls, outcome.horizon)
+    setup = Setup(sub.penalty, sub.start, *outcome.decision)
     path = yield from follow(model, settings.integrator, setup, COARSE, outcome.accuracy[1])
     verdict = yield from review(model, settings.integrator, setup, path)
     return verdict.message if verdict else ""
@@ -92,7 +93,7 @@ def untouched(start: Start, scales: Scales, outcome: Outcome) -> bool:
     if scales.touched or not scales.idle.any():
         return False
     unmoved = np.abs(outcome.path.ys[-1, :n] - scales.end) <= COARSE * scales.states[:n]
-    pushable = np.abs(start.local.gradients).max(0) > 0
+    pushable = np.abs(times(start.local.mobility, start.local.gradients)).max(0) > 0
     worth = np.abs(outcome.solved.reached.adjoints[:, 1:]).max(0) * scales.states[:n]
     matters = worth > _NO_EFFECT * max(1.0, abs(outcome.path.cost))
     return bool((scales.idle & unmoved & pushable & matters).any())

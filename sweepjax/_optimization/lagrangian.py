@@ -123,12 +123,10 @@ def _minimize(
     Far from them the cost may have no minimum. Birgin and Martínez call this greediness.
     The run may spend evaluations until it has made `last` of them.
     """
-    memory, controls, horizon = optimizer.memory, state.controls, state.horizon
+    memory, decision = optimizer.memory, state.decision
     for tries_left in reversed(range(_GREEDY_TRIES)):
         most = min(goal.evaluations, last - state.evaluations)
-        reached = yield from optimizer.minimize(
-            sub, controls, horizon, goal._replace(evaluations=most)
-        )
+        reached = yield from optimizer.minimize(sub, decision, goal._replace(evaluations=most))
         state.take(reached)
         may_retry = tries_left and sub.duals.size and state.evaluations < last
         if not (may_retry and _runs_away(scales, reached, goal)):

@@ -4,11 +4,12 @@ import numpy as np
 
 from .._compile.program import Task
 from .._core.status import Status
+from .._integration.decision import Decision
 from .._integration.integrators import Integrator
 from .._model.structure import Model
-from .lbfgs_loop import Descent, Inputs, Stall, descent_program
+from .lbfgs_loop import FIRST_PACE, Descent, Inputs, Stall, descent_program, padded_rows
 from .lbfgs_step import Pairs
-from .objective import Subproblem, Variables
+from .objective import Subproblem, constraint_count
 from .optimizer import (
     BOTTOMLESS,
     RUNAWAY,
@@ -19,11 +20,12 @@ from .optimizer import (
     report_snapshots,
     solving_seconds,
 )
+from .variables import Variables
 
 # tanh keeps the first steps off the boundary of U. Once it saturates it hides unfinished work.
 _TANH_EVALUATIONS, _TANH_TOLERANCE = 6, 1e-2
-# Steps × rows × evaluations in one compiled call, which cannot be interrupted.
-_CALL_WORK, _LEAST_CALL = 2e7, 40
+# Steps × rows × evaluations in one compiled call, of which nothing is seen until it ends.
+_CALL_WORK, _LEAST_CALL = 4e6, 6
 # At tolerances this loose, a crowd's gradient is tamed and a stall is called sooner.
 _ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0)
 
@@ -45,26 +47,31 @@ class LBFGS:
     ) -> None:
         self.model, self.integrator, self.variables = model, integrator, variables
         self.observer, self.opening = observer, opening
-        self.memory = Pairs.empty(int(np.prod(variables.shape)) + 1)
+        self.padded = variables.with_rows(padded_rows(variables.intervals))
+        self.memory = Pairs.empty(self.padded.size)
         self.evaluations = self.iterations = 0
 
     def _descend(
-        self, sub: Subproblem, variables: Variables, z: np.ndarray, goal: Goal, stall: Stall
+        self,
+        sub: Subproblem,
+        variables: Variables,
+        z: np.ndarray,
+        goal: Goal,
+        stall: Stall,
+        pace: np.ndarray = FIRST_PACE,
     ) -> Task[Descent]:
         """One call of the loop, or more if a neighbour list has to grow."""
         model, most = self.model, min(goal.evaluations, 2 ** (SNAPSHOTS - 1))
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
         goal = goal._replace(evaluations=max(min(most, max(_CALL_WORK // work, _LEAST_CALL)), 1))
-        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, stall)
+        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, stall, pace)
         while True:
             began, before = solving_seconds(), self.evaluations
             loop = descent_program(model.structure, self.integrator, variables.shape[0], inputs)
             run: Descent = yield from loop.call(inputs)
             self.evaluations += int(run.evaluations)
-            full = model.structure.capacity == model.structure.pairs
-            if run.swept.code != Status.CONTACT_OVERFLOW.code or full:
+            if run.swept.code != Status.CONTACT_OVERFLOW.code or not model.grow():
                 break
-            model.grow()
             inputs = inputs._replace(z=run.point.z)
         self.iterations += int(run.iterations)
         if run.swept.code == 0:
@@ -81,59 +88,65 @@ class LBFGS:
         """
         sizes, once = [], goal._replace(evaluations=1)
         for variant in (_tame(sub), sub):
-            run = yield from self._descend(variant, self.variables, z, once, Stall())
+            run = yield from self._descend(variant, self.padded, z, once, Stall())
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
         return _tame(sub) if sizes[1] > 2 * sizes[0] else sub
 
-    def _open(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[tuple[np.ndarray, float]]:
+    def _open(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Decision]:
         """A few steps through tanh."""
-        self.opening, squashed = False, self.variables.through_tanh()
+        self.opening, squashed = False, self.padded.through_tanh()
         most = min(goal.evaluations, _TANH_EVALUATIONS)
         brief = goal._replace(tolerance=max(goal.tolerance, _TANH_TOLERANCE), evaluations=most)
-        z = squashed.encode(controls, horizon)
-        run = yield from self._descend(_tame(sub), squashed, z, brief, Stall())
-        return (controls, horizon) if run.swept.code else squashed.admissible(run.point.z)
+        run = yield from self._descend(
+            _tame(sub), squashed, squashed.encode(decision), brief, Stall()
+        )
+        return decision if run.swept.code else squashed.admissible(run.point.z)
 
-    def minimize(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
+    def _padded_sub(self, sub: Subproblem) -> Subproblem:
+        """The intervals that are added have peaks far under 0, with no multipliers."""
+        more = constraint_count(self.model.structure, self.padded.shape[0]) - sub.duals.size
+        if more:
+            duals, weights = (
+                np.append(sub.duals, np.zeros(more)),
+                np.append(sub.weights, np.ones(more)),
+            )
+            sub = sub._replace(duals=duals, weights=weights)
+        return sub._replace(room=self.padded.room)
+
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """See `Optimizer`."""
         self.evaluations = self.iterations = 0
+        count, sub = sub.duals.size, self._padded_sub(sub)
         if self.opening:
-            controls, horizon = yield from self._open(sub, controls, horizon, goal)
-        variables, stall = self.variables, Stall()
-        z = variables.encode(controls, horizon)
-        if self.model.structure.crowd is not None and goal.tolerance >= _ROUGH:
+            decision = yield from self._open(sub, decision, goal)
+        variables, stall, pace = self.padded, Stall(), FIRST_PACE
+        z = variables.encode(decision)
+        if self.model.structure.layout.buckles and goal.tolerance >= _ROUGH:
             sub, stall = (yield from self._tamed(sub, z, goal)), _ROUGH_STALL
         while True:
             left = goal._replace(evaluations=goal.evaluations - self.evaluations)
-            run = yield from self._descend(sub, variables, z, left, stall)
-            z, swept = run.point.z, run.swept
+            run = yield from self._descend(sub, variables, z, left, stall, pace)
+            z, swept, pace = run.point.z, run.swept, run.pace
             if run.point.value < run.first_value:
-                controls, horizon = variables.admissible(z)
+                decision = variables.admissible(z)
             value = BOTTOMLESS if np.abs(z).max() > RUNAWAY else float(run.point.value)
             spent = self.evaluations >= goal.evaluations
             if run.stopped or swept.code or spent or value <= BOTTOMLESS:
                 break
+        controls, horizon, _, values = swept.gradient
         return Reached(
-            controls=controls,
-            horizon=horizon,
+            decision=decision,
             value=value,
             cost=float(swept.cost),
-            constraints=swept.constraints.copy(),
+            constraints=swept.constraints[:count].copy(),
             code=int(swept.code),
             gain=float(run.gain),
-            gradient=swept.controls.copy(),
-            horizon_gradient=float(swept.horizon),
+            gradient=Decision(controls[: variables.intervals].copy(), float(horizon), None, values),
             adjoints=swept.adjoints[swept.adjoints[:, 0] >= 0],
             evaluations=self.evaluations,
             iterations=self.iterations,
         )
 
-    def assess(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
+    def assess(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """One gradient, and the gain that it promises, with no step."""
-        return (yield from self.minimize(sub, controls, horizon, goal._replace(evaluations=1)))
+        return (yield from self.minimize(sub, decision, goal._replace(evaluations=1)))

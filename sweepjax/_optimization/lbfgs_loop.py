@@ -18,16 +18,20 @@ from .._compile.program import Program, program
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .._integration.adjoint import Sweep
+from .._integration.decision import capacity
 from .._integration.integrators import Integrator
 from .._model.structure import Model, Structure
 from .lbfgs_step import Pairs, Step, dot, propose
-from .objective import Point, Subproblem, Variables, constraint_count, evaluate_at, padded_grid
+from .objective import Point, Subproblem, constraint_count, evaluate_at, padded_grid
 from .optimizer import BOTTOMLESS, SNAPSHOTS, Goal
+from .variables import Room, Variables
 
 LONGEST_WINDOW = 8
+FIRST_PACE = np.array([np.nan, *[np.inf] * LONGEST_WINDOW])
 _SUFFICIENT = 1e-4  # Armijo's share of the slope
 _SHRINKING = 0.1, 0.5  # the least and most of a rejected step that the next try keeps
 _GROWTH = 3.0  # of the trust radius, after a step that was accepted at once
+_CAPACITY, _MOST_PADDED = (25, 2), 400  # see `capacity`; a larger N has code of its own
 _MAX_TRIES = 30
 _MARGIN = 10.0  # on the gain that a quasi-Newton model promises, which tends to be too low
 _FUTILE = 0.01  # a search ends when its step promises this share of a negligible gain
@@ -45,6 +49,7 @@ class Descent(NamedTuple):
     iterations: Any
     first_value: Any
     snapshots: Any  # row k is the best z after at most 2^k evaluations
+    pace: Any = None  # as in `Inputs`
 
 
 class Stall(NamedTuple):
@@ -63,6 +68,7 @@ class Inputs(NamedTuple):
     goal: Goal
     squashed: Any
     stall: Stall
+    pace: Any = FIRST_PACE  # the trust radius and the last values, with which a call is continued
 
 
 class _Trial(NamedTuple):
@@ -137,7 +143,7 @@ def _gain(variables: Variables, point: Point, step: Step, scale: Array) -> Array
     care of the part of the gradient that is left out of it.
     """
     rest = point.gradient + dot(point.jacobian.T, dot(point.root.T, step.end_move))
-    stiffness = scale / variables.shape[0]
+    stiffness = scale / variables.intervals
     flat = dot(rest, variables.project(point.z - rest / stiffness) - point.z)
     return jnp.maximum(jnp.abs(flat), _MARGIN * jnp.abs(dot(point.gradient, step.move)))
 
@@ -163,6 +169,7 @@ def _attempt(
     seen = _curvature(pairs)
     stiffness, radius, stretch = _trust(search, trial, seen, best.z)
     stiffness = jnp.where(opening, _first_stiffness(variables, best, seen), stiffness)
+    radius = jnp.where(opening & (inputs.pace[0] > 0), inputs.pace[0], radius)
     # After slow progress comes a plain step. If that is slow too, the run has stalled.
     progress = search.recent[-inputs.stall.window] - best.value
     slow = ~(opening | accepted) | (progress <= inputs.stall.share * goal.negligible(kept.cost))
@@ -181,11 +188,11 @@ def _attempt(
     )
 
 
-def _descend(
-    integrator: Integrator, intervals: int, structure: Structure, inputs: Inputs
-) -> Descent:
+def _descend(integrator: Integrator, rows: int, structure: Structure, inputs: Inputs) -> Descent:
     sub, z = inputs.sub, inputs.z
-    variables = Variables(structure.unpack(sub.data), intervals, sub.reach, inputs.squashed)
+    variables = Variables(
+        structure.unpack(sub.data), sub.room, sub.grid.intervals, rows, inputs.squashed
+    )
     objective = jax.jit(functools.partial(evaluate_at, structure, integrator, sub, variables))
 
     def going(run: Descent) -> Array:
@@ -203,27 +210,44 @@ def _descend(
     snapshots = jnp.zeros((SNAPSHOTS, z.size))
     run = Descent(start, blank, inputs.pairs, zero, never, count, count, zero, snapshots)
     still = Step(start.gradient, start.end, zero + 1)
-    search = _Search(still, zero + 1, zero + 1, never, count, jnp.full(LONGEST_WINDOW, jnp.inf))
-    return lax.while_loop(
+    search = _Search(still, zero + 1, zero + 1, never, count, inputs.pace[1:])
+    run, search = lax.while_loop(
         lambda carry: over_lanes(going(carry[0]).astype(int)) > 0, advance, (run, search)
-    )[0]
+    )
+    return run._replace(pace=jnp.append(search.radius, search.recent))
+
+
+def padded_rows(intervals: int) -> int:
+    """How many controls the loop has for N intervals."""
+    return intervals if intervals > _MOST_PADDED else capacity(intervals, *_CAPACITY)
 
 
 def descent_program(
-    structure: Structure, integrator: Integrator, intervals: int, inputs: Inputs
+    structure: Structure, integrator: Integrator, rows: int, inputs: Inputs
 ) -> Program:
     """The compiled loop, which takes `Inputs` and gives a `Descent`."""
-    key = "lbfgs", integrator.key, intervals, inputs.sub.grid.positions.size
-    return program(structure, key, functools.partial(_descend, integrator, intervals), inputs)
+    key = (
+        "lbfgs",
+        integrator.key,
+        rows,
+        inputs.sub.grid.positions.size,
+        inputs.sub.room.spans is None,
+    )
+    return program(structure, key, functools.partial(_descend, integrator, rows), inputs)
 
 
-def first_descent_program(model: Model, integrator: Integrator, intervals: int) -> Program:
+def first_descent_program(
+    model: Model, integrator: Integrator, intervals: int, grid: Any = None
+) -> Program:
     """The loop that a solve will most likely need, before its inputs are known."""
-    structure = model.structure
-    grid = padded_grid(np.zeros(intervals * (integrator.substeps or 1) + 1))
-    duals = np.zeros(constraint_count(structure, intervals))
-    z = np.zeros(intervals * structure.m + 1)
-    penalty = Penalty.uniform(1.0, structure.penalties)
-    sub = Subproblem(model.data, penalty, np.zeros(structure.n), grid, duals, duals, 1.0)
+    structure, rows = model.structure, padded_rows(intervals)
+    nodes = padded_grid(np.zeros(intervals * (integrator.substeps or 1) + 1))
+    duals, penalty = (
+        np.zeros(constraint_count(structure, rows)),
+        Penalty.uniform(1.0, structure.penalties),
+    )
+    room = Room.of(model, intervals, grid, 1.0).for_rows(rows)
+    z = np.zeros(Variables(model.problem, room, intervals, rows).size)
+    sub = Subproblem(model.data, penalty, np.zeros(structure.n), nodes, duals, duals, room)
     inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False, Stall())
-    return descent_program(structure, integrator, intervals, inputs)
+    return descent_program(structure, integrator, rows, inputs)

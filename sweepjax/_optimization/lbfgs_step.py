@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from .._compile.lanes import choose
 from .._contact.linear import eliminate
-from .objective import Point, Variables
+from .objective import Point
+from .variables import Variables
 
 _MEMORY_NUMBERS = 2**12
 _SPELL = 20  # passes of the dual solve after which σ is raised tenfold, which makes it easier

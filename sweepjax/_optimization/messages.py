@@ -5,19 +5,20 @@ import numpy as np
 from .._compile.program import Task
 from .._core.status import Status
 from .._integration.accuracy import COARSE, follow
+from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.diagnosis import Verdict, review
-from .._integration.march import Path, Setup
-from .._model.structure import Model
+from .._integration.paths import Path, Setup
+from .._model.structure import EQUALITIES, INEQUALITIES, Model
 from .optimizer import Reached
 from .records import Settings, Stage
 from .scales import Scales
 
 SOLVED = Verdict(Status.SUCCESS, "")
-_KINDS = ("terminal_equalities", "terminal_inequalities", "path_inequalities")
+_KINDS = (*EQUALITIES, *INEQUALITIES, "path_inequalities")
 
 
 def _amounts(model: Model, values: np.ndarray) -> np.ndarray:
-    equality = np.arange(values.size) < model.structure.lengths["terminal_equalities"]
+    equality = np.arange(values.size) < model.structure.equalities
     return np.where(equality, np.abs(values), np.maximum(values, 0.0))
 
 
@@ -45,10 +46,16 @@ def _worst(model: Model, scales: Scales, setup: Setup, constraints: np.ndarray) 
         if index < length or kind == _KINDS[-1]:
             break
         index -= length
-    text = f"{kind}[{index % length}] is off by {amounts[worst]:.3g}"
+    name = (
+        "x0 is outside C(0), where a constraint"
+        if kind.startswith("start")
+        else f"{kind}[{index % length}]"
+    )
+    text = f"{name} is off by {amounts[worst]:.3g}"
     if kind == _KINDS[-1]:
-        peaks = amounts.size - (worst - index)
-        text += f" near t = {(index // length + 0.5) * length / peaks * setup.horizon:.4g}"
+        text += (
+            f" near t = {setup.decision.time_at((index // length + 0.5) / PEAKS_PER_INTERVAL):.4g}"
+        )
     return text
 
 

@@ -12,11 +12,13 @@ from jax import Array
 
 from .._compile.program import Task, program
 from .._core.arguments import positive, whole
+from .._integration.decision import Decision
 from .._integration.integrators import Integrator
 from .._model.structure import Structure
 from .lbfgs import LBFGS
-from .objective import Subproblem, Variables, evaluate, padded_grid
+from .objective import Subproblem, padded_grid, sweeper
 from .optimizer import Goal, Observer, Reached, solving_seconds
+from .variables import Variables
 
 _REPORT_RATIO = 1.3  # between the evaluations at which an observer is told
 
@@ -44,25 +46,26 @@ class NelderMead(eqx.Module):
         """The best z, and the iterations."""
         from scipy.optimize import minimize
 
-        # A fixed horizon is no variable.
-        free = z.size - (variables.bounds[0] == variables.bounds[1])
+        free = np.append(np.ones(variables.cut, bool), np.less(*variables.bounds))
         value, iterations, budget = function(z), 0, budget - 1
-        if not free or value == math.inf:
+        if not free.any() or value == math.inf:
             return z, 0
 
         def admissible(part: np.ndarray) -> np.ndarray:
-            return variables.project(np.concatenate([part, z[free:]]))
+            whole = z.copy()
+            whole[free] = part
+            return variables.project(whole)
 
         for _ in range(self.restarts + 1):
             # Edges point into U: one that leaves it would be projected back onto the vertex.
-            ahead, back = (admissible(z[:free] + s * self.simplex)[:free] for s in (1, -1))
-            signs = np.where(ahead - z[:free] >= z[:free] - back - 1e-9, 1.0, -1.0)
-            vertices = np.vstack([z[:free], z[:free] + np.diag(signs * self.simplex)])
+            ahead, back = (admissible(z[free] + s * self.simplex)[free] for s in (1, -1))
+            signs = np.where(ahead - z[free] >= z[free] - back - 1e-9, 1.0, -1.0)
+            vertices = np.vstack([z[free], z[free] + np.diag(signs * self.simplex)])
             options = {"adaptive": True, "initial_simplex": vertices, "maxfev": budget}
             with np.errstate(invalid="ignore"):
                 found = minimize(
                     lambda part: function(admissible(part)),
-                    z[:free],
+                    z[free],
                     method="Nelder-Mead",
                     options={**options, "fatol": small, "xatol": np.inf},
                 )
@@ -78,8 +81,10 @@ class NelderMead(eqx.Module):
         return z, iterations
 
 
-def _value(integrator: Integrator, structure: Structure, inputs: tuple) -> Array:
-    swept = evaluate(structure, integrator, *inputs, gradient=False)
+def _value(integrator: Integrator, rows: int, structure: Structure, inputs: tuple) -> Array:
+    sub, z = inputs
+    decision = Variables(structure.unpack(sub.data), sub.room, rows).decode(z)
+    swept = sweeper(structure, integrator, sub, decision).value()
     return jnp.where((swept.code == 0) & jnp.isfinite(swept.value), swept.value, jnp.inf)
 
 
@@ -88,14 +93,15 @@ def value_function(
 ) -> Callable[[np.ndarray], float]:
     """The objective without its gradient, and with as little work around it as can be."""
     sub = sub._replace(grid=padded_grid(sub.grid.positions[: sub.grid.steps + 1], 2**11))
-    inputs: Any = sub, np.zeros(variables.shape), 1.0
-    key = "value", integrator.key, variables.shape, sub.grid.positions.size
-    made = program(structure, key, functools.partial(_value, integrator), inputs)
+    inputs: Any = sub, np.zeros(variables.size)
+    key = "value", integrator.key, variables.shape, variables.size, sub.grid.positions.size
+    made = program(
+        structure, key, functools.partial(_value, integrator, variables.intervals), inputs
+    )
     compiled, vector = made.compiled(), made.pack(inputs)
 
     def function(z: np.ndarray) -> float:
-        controls, vector[-1] = variables.decode(z)
-        vector[-z.size : -1] = controls.ravel()
+        vector[-z.size :] = z
         return float(np.asarray(compiled(vector))[0])
 
     return function
@@ -109,13 +115,11 @@ class SimplexOptimizer:
     def __init__(self, method: NelderMead, lbfgs: LBFGS, observer: Observer | None = None) -> None:
         self.method, self.lbfgs, self.observer = method, lbfgs, observer
 
-    def minimize(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """See `Optimizer`."""
         lbfgs, variables = self.lbfgs, self.lbfgs.variables
         function = value_function(lbfgs.model.structure, lbfgs.integrator, sub, variables)
-        best = start = variables.encode(controls, horizon)
+        best = start = variables.encode(decision)
         lowest, evaluations, reported = math.inf, 0, 0
 
         def counted(z: np.ndarray) -> float:
@@ -125,12 +129,12 @@ class SimplexOptimizer:
                 best, lowest = z, value
             if self.observer and evaluations >= _REPORT_RATIO * reported:
                 reported = evaluations
-                self.observer(evaluations, solving_seconds(), *variables.admissible(best))
+                self.observer(evaluations, solving_seconds(), variables.admissible(best))
             return value
 
         small = goal.negligible(min(abs(function(start)), 1e30))
         z, iterations = self.method.search(
             counted, start, variables, small, max(goal.evaluations, 2)
         )
-        reached = yield from lbfgs.assess(sub, *variables.admissible(z), goal)
+        reached = yield from lbfgs.assess(sub, variables.admissible(z), goal)
         return reached._replace(evaluations=evaluations, iterations=iterations)

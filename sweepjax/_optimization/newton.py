@@ -16,15 +16,17 @@ import numpy as np
 from .._compile.program import Task, Upcoming
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.decision import Decision
 from .._integration.feedback import Policy
 from .._integration.integrators import Adaptive, Integrator
 from .._integration.shooting import Rollout, Seeds, Shot, rollout_program, tape_length
 from .._integration.witnesses import WITNESSES
 from .._model.structure import Model, Structure
-from .objective import Subproblem, Variables, merit, padded_grid
+from .objective import Subproblem, merit, padded_grid
 from .optimizer import BOTTOMLESS, Goal, Observer, Reached, solving_seconds
 from .quadratic import LocalModel, Step
 from .riccati import minimizer_program
+from .variables import Variables, shares_of
 
 # The work of a step grows with the cube of the first, and memory with the second.
 _MOST_VARIABLES, _MOST_NUMBERS = 48, 2**26
@@ -48,15 +50,15 @@ class Newton(eqx.Module):
 
 def obstacle(structure: Structure, integrator: Integrator, intervals: int) -> str | None:
     """Why Newton's method cannot take this problem, or None if it can."""
-    size = structure.n + structure.m
+    size = structure.n + structure.m + structure.k
     rows = size + PEAKS_PER_INTERVAL * WITNESSES * structure.lengths["path_inequalities"]
-    if structure.crowd is not None:
+    if not structure.layout.complete:
         return "it takes no neighbour lists; give Discs(sparse=False)"
     if size > _MOST_VARIABLES or intervals * rows * size > _MOST_NUMBERS:
-        return f"the problem is too large; it takes up to {_MOST_VARIABLES} states and controls"
+        return f"the problem is too large; it takes up to {_MOST_VARIABLES} states, controls and free values"
     if isinstance(integrator, Adaptive):
         return "it needs Implicit or RK4 as the integrator"
-    return None if structure.m else "the problem has no control"
+    return None if structure.m or structure.k else "the problem has no control"
 
 
 class Memory(NamedTuple):
@@ -71,7 +73,7 @@ class Memory(NamedTuple):
 
 class _Point(NamedTuple):
     rollout: Rollout
-    horizon: float
+    decision: Decision  # with the controls that were applied
     constraints: np.ndarray
     value: float  # infinite where the rollout failed
 
@@ -95,12 +97,12 @@ class NewtonOptimizer:
         observer: Observer | None = None,
     ) -> None:
         self.structure, self.integrator, self.variables = model.structure, integrator, variables
+        self.model = model
         self.state_units, self.constraint_units = units
         self.observer, self.evaluations = observer, 0
         (intervals, m), n, lengths = variables.shape, self.structure.n, self.structure.lengths
         witnesses = intervals, PEAKS_PER_INTERVAL, WITNESSES, lengths["path_inequalities"]
-        ends = lengths["terminal_equalities"] + lengths["terminal_inequalities"]
-        seeds = Seeds(np.zeros((intervals, n)), np.zeros(witnesses), np.zeros(ends))
+        seeds = Seeds(np.zeros((intervals, n)), np.zeros(witnesses), np.zeros(self.structure.ends))
         self.memory = Memory(seeds.costates, np.zeros((intervals, m, n)), seeds, _FIRST_DAMPING)
 
     def _shot(self, sub: Subproblem, policy: Policy) -> Shot:
@@ -112,14 +114,15 @@ class NewtonOptimizer:
         return Shot(*fixed, policy, self.memory.seeds, True)
 
     def _roll(self, sub: Subproblem, shot: Shot) -> Task[_Point]:
-        rollout = yield from rollout_program(self.structure, self.integrator, shot).call(shot)
+        rollout = yield from rollout_program(self.model.structure, self.integrator, shot).call(shot)
         constraints = np.append(rollout.terminal, rollout.witnesses.max(2))
         with np.errstate(all="ignore"):
             value = float(merit(self.structure, sub, rollout.cost, constraints))
             total = value + sum(part.sum() for part in (*rollout.intervals, *rollout.end))
         sound = rollout.code == 0 and math.isfinite(total if shot.derivatives else value)
         self.evaluations += 1
-        return _Point(rollout, shot.policy.horizon, constraints, value if sound else math.inf)
+        decision = Decision.of(shot.policy)._replace(controls=rollout.controls)
+        return _Point(rollout, decision, constraints, value if sound else math.inf)
 
     def _propose(
         self, sub: Subproblem, point: _Point, goal: Goal, damping: float
@@ -128,7 +131,7 @@ class NewtonOptimizer:
         cost, rollout = point.rollout.cost, point.rollout
         units = np.maximum(self.state_units, np.ptp(rollout.states, axis=0))
         scales = units, max(goal.scale(cost), abs(point.value - cost))
-        model = LocalModel(self.structure, self.variables, sub, rollout, point.horizon, scales)
+        model = LocalModel(self.structure, self.variables, sub, rollout, point.decision, scales)
         # Damping of this size hides no more than a negligible gain, even in a step across U.
         least = goal.negligible(cost) / scales[1]
         damping = max(damping, least)
@@ -184,18 +187,24 @@ class NewtonOptimizer:
         return point
 
     def _moved(self, point: _Point, step: Step, share: float) -> Policy:
-        horizon = np.clip(point.horizon * math.exp(share * step.clock), *self.variables.times)
-        controls = point.rollout.controls + share * step.controls
+        (controls, horizon, shares, values), room = point.decision, self.variables.room
+        horizon = float(np.clip(horizon * math.exp(share * step.clock), *self.variables.times))
+        if values is not None:
+            values = np.clip(values + share * step.values, *room.values[1:3])
+        if shares is not None and step.spans.any():
+            shares = shares_of(
+                np.clip(len(controls) * np.diff(shares) + share * step.spans, *room.spans)
+            )
         states = point.rollout.states + share * step.states
-        return Policy(controls, states, step.gains, float(horizon))
+        return Policy(controls + share * step.controls, states, step.gains, horizon, shares, values)
 
-    def minimize(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """Iterate until the undamped model promises no gain, or steps stop gaining."""
         self.evaluations = 0
-        shot = self._shot(sub, Policy(controls, self.memory.states, self.memory.gains, horizon))
-        yield Upcoming([rollout_program(self.structure, self.integrator, shot)])
+        shot = self._shot(
+            sub, Policy(decision.controls, self.memory.states, self.memory.gains, *decision[1:])
+        )
+        yield Upcoming([rollout_program(self.model.structure, self.integrator, shot)])
         point = yield from self._restore(sub, shot, (yield from self._roll(sub, shot)), goal)
         values, stuck = [point.value], False
         while BOTTOMLESS < point.value < math.inf:
@@ -222,8 +231,7 @@ class NewtonOptimizer:
             self.memory = self.memory._replace(damping=_next_damping(damping, share, good))
             values.append(point.value)
             if self.observer and share:
-                iterate = point.rollout.controls, point.horizon
-                self.observer(self.evaluations, solving_seconds(), *iterate)
+                self.observer(self.evaluations, solving_seconds(), point.decision)
         return self._reached(point, math.inf, len(values) - 1, False)
 
     def _remember(self, sub: Subproblem, point: _Point, step: Step, goal: Goal) -> Task[None]:
@@ -233,7 +241,7 @@ class NewtonOptimizer:
         they serve only the smallest errors. So here the inequalities push, but are not stiff.
         """
         self.memory = self.memory._replace(seeds=step.seeds)
-        equalities = self.structure.lengths["terminal_equalities"]
+        equalities = self.structure.equalities
         if sub.weights.size > equalities:
             soft = np.minimum(
                 sub.weights, goal.scale(point.rollout.cost) / self.constraint_units**2
@@ -246,23 +254,33 @@ class NewtonOptimizer:
             step = (yield from self._propose(sub, point, goal._replace(steps=1), 0.0))[0]
         self.memory = self.memory._replace(gains=step.gains)
 
-    def _reached(self, point: _Point, gain: float, iterations: int, converged: bool) -> Reached:
-        rollout, n, m = point.rollout, self.structure.n, self.structure.m
-        seeds, count = self.memory.seeds, len(rollout.controls)
+    def _gradient(self, point: _Point) -> Decision:
+        """That of the Lagrangian, with the last multipliers."""
+        rollout, seeds, structure = point.rollout, self.memory.seeds, self.structure
+        count, n, timed = len(rollout.controls), structure.n, self.variables.problem.free_time
         weights = np.hstack(
             [seeds.costates, np.ones((count, 1)), seeds.witnesses.reshape(count, -1)]
         )
-        gradient = (weights[:, None] @ rollout.intervals.jacobian)[:, 0]
+        rows = (weights[:, None] @ rollout.intervals.jacobian)[:, 0]
+        values = (
+            rows[:, n + timed :][:, : structure.k].sum(0) + rows[0, :n] @ rollout.start_jacobian
+        )
+        values += np.append(1.0, seeds.terminal) @ rollout.end.jacobian[:, n:]
+        horizon = float(rows[:, n : n + timed].sum()) / point.decision.horizon
+        return Decision(rows[:, rows.shape[1] - structure.m :], horizon, None, values)
+
+    def _reached(self, point: _Point, gain: float, iterations: int, converged: bool) -> Reached:
+        rollout, seeds = point.rollout, self.memory.seeds
         return Reached(
-            controls=self.variables.control_set.project(rollout.controls),
-            horizon=point.horizon,
+            decision=point.decision._replace(
+                controls=self.variables.control_set.project(rollout.controls)
+            ),
             value=point.value,
             cost=float(rollout.cost),
             constraints=point.constraints,
             code=0 if point.value < math.inf else int(rollout.code) or Status.NOT_FINITE.code,
             gain=gain,
-            gradient=gradient[:, -m:],
-            horizon_gradient=float(gradient[:, n:-m].sum()) / point.horizon,
+            gradient=self._gradient(point),
             adjoints=rollout.adjoints[rollout.adjoints[:, 0] >= 0],
             evaluations=self.evaluations,
             iterations=iterations,

@@ -14,12 +14,14 @@ from jax import Array, lax
 
 from .._compile.lanes import choose
 from .._compile.program import Program, Task, program
+from .._integration.decision import Decision
 from .._integration.integrators import Integrator
 from .._model.graph import trace
 from .._model.structure import Structure
 from .lbfgs import LBFGS
-from .objective import Subproblem, Variables, evaluate_at
+from .objective import Subproblem, evaluate_at
 from .optimizer import SNAPSHOTS, Goal, Observer, Reached, report_snapshots, solving_seconds
+from .variables import Variables
 
 _PATIENCE = 30
 _OPENING = 2 ** (SNAPSHOTS - 1)  # evaluations in each minimization, if others finish it
@@ -87,7 +89,7 @@ def _iterate(
     optimizer: Any, integrator: Integrator, intervals: int, structure: Structure, inputs: tuple
 ) -> Steps:
     sub, z, goal = inputs
-    variables = Variables(structure.unpack(sub.data), intervals, sub.reach, True)
+    variables = Variables(structure.unpack(sub.data), sub.room, intervals, squashed=True)
 
     @jax.jit
     def value_and_gradient(z: Array) -> tuple[Array, Array]:
@@ -136,7 +138,14 @@ def optax_program(
     inputs: tuple[Subproblem, np.ndarray, Goal],
 ) -> Program:
     """The compiled loop, which takes `inputs` and gives `Steps`."""
-    key = "optax", optimizer, integrator.key, intervals, inputs[0].grid.positions.size
+    key = (
+        "optax",
+        optimizer,
+        integrator.key,
+        intervals,
+        inputs[1].size,
+        inputs[0].grid.positions.size,
+    )
     function = functools.partial(_iterate, optimizer, integrator, intervals)
     return program(structure, key, function, inputs)
 
@@ -159,31 +168,33 @@ class OptaxOptimizer:
     def memory(self, memory: Any) -> None:
         self.lbfgs.memory = memory
 
-    def minimize(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """See `Optimizer`."""
         lbfgs = self.lbfgs
-        before = yield from lbfgs.assess(sub, controls, horizon, goal)
+        before = yield from lbfgs.assess(sub, decision, goal)
         if before.code or (goal.met(before.gain, before.cost) and not goal.steps):
             return before
         variables = lbfgs.variables.through_tanh()
         most = min(goal.evaluations, _OPENING) if self.finish else goal.evaluations
-        inputs = sub, variables.encode(controls, horizon), goal._replace(evaluations=most)
+        inputs = sub, variables.encode(decision), goal._replace(evaluations=most)
         loop = optax_program(
-            lbfgs.model.structure, self.transformation, lbfgs.integrator, len(controls), inputs
+            lbfgs.model.structure,
+            self.transformation,
+            lbfgs.integrator,
+            variables.intervals,
+            inputs,
         )
         began = solving_seconds()
         steps = yield from loop.call(inputs)
         spent = 1 + int(steps.evaluations)
         if steps.value < before.value:
             report_snapshots(self.observer, variables, steps.snapshots, range(1, spent), began)
-            controls, horizon = variables.admissible(steps.z)
+            decision = variables.admissible(steps.z)
         if self.finish and self.observer:
             observer = self.observer
             lbfgs.observer = lambda evaluations, *rest: observer(spent + evaluations, *rest)
         left = goal._replace(evaluations=goal.evaluations - spent if self.finish else 1)
-        after = yield from lbfgs.minimize(sub, controls, horizon, left)
+        after = yield from lbfgs.minimize(sub, decision, left)
         lbfgs.observer = None
         return after._replace(
             evaluations=spent + after.evaluations * self.finish,

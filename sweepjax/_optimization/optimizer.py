@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._compile.program import Task, compile_seconds
-from .objective import Subproblem, Variables
+from .._integration.decision import Decision
+from .objective import Subproblem
+from .variables import Variables
 
 # Values under this count as falling without bound, and so do controls this many times their scale.
 BOTTOMLESS, RUNAWAY = -1e60, 1e15
@@ -42,23 +44,21 @@ class Goal(NamedTuple):
 class Reached(NamedTuple):
     """Where an optimizer stopped."""
 
-    controls: np.ndarray
-    horizon: float
+    decision: Decision
     value: float  # of the augmented Lagrangian
     cost: float
     constraints: np.ndarray
     code: int  # nonzero if not even the first point could be evaluated
     gain: float  # what a quadratic model of the objective says is left to gain over U
-    gradient: np.ndarray  # of `value` in the controls
-    horizon_gradient: float
+    gradient: Decision  # of `value`; that in the shares is left out
     adjoints: np.ndarray  # rows of (position, ∂value/∂x)
     evaluations: int
     iterations: int
     multipliers: np.ndarray | None = None  # those of the model's minimum, if it gives them
 
 
-# Called with the evaluations of this call so far, the clock, the controls and the horizon.
-Observer = Callable[[int, float, np.ndarray, float], None]
+# Called with the evaluations of this call so far, the clock, and the decision.
+Observer = Callable[[int, float, Decision], None]
 
 
 class Optimizer(Protocol):
@@ -66,10 +66,8 @@ class Optimizer(Protocol):
 
     memory: Any
 
-    def minimize(
-        self, sub: Subproblem, controls: np.ndarray, horizon: float, goal: Goal
-    ) -> Task[Reached]:
-        """Go from these controls until the goal is met, progress stalls or the budget is spent."""
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+        """Go from this decision until the goal is met, progress stalls or the budget is spent."""
         ...
 
 
@@ -92,4 +90,4 @@ def report_snapshots(
     for k in range(min((len(span) - 1).bit_length() + 1, SNAPSHOTS)):
         done = min(2**k, len(span))
         clock = began + (now - began) * done / len(span)
-        observer(span.start + done, clock, *variables.admissible(snapshots[k]))
+        observer(span.start + done, clock, variables.admissible(snapshots[k]))

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
 from .._integration.feedback import Policy
 from .._integration.integrators import Implicit, Integrator
-from .._integration.march import Path
+from .._integration.paths import Path
 from .nelder_mead import NelderMead
 from .newton import Newton
 from .objective import Subproblem
@@ -56,6 +57,7 @@ class Settings:
     max_evaluations: int
     starts: int | None  # None adds starts until they stop finding lower minima
     seed: int
+    grid: Any = None  # None for equal intervals, "free", or the shares
     on_stage: Callable[[Stage], None] | None = None
     on_iterate: Observer | None = None
     journal: Journal | None = None
@@ -85,8 +87,7 @@ class Settings:
 class State:
     """Everything that the next stage depends on, apart from the optimizer's memory."""
 
-    controls: np.ndarray
-    horizon: float
+    decision: Decision
     duals: np.ndarray
     weights: np.ndarray
     sizes: np.ndarray  # of y and of the path inequalities, for step size control
@@ -104,20 +105,24 @@ class State:
     def take(self, reached: Reached) -> None:
         """Go on from where an optimizer stopped."""
         if not reached.code:
-            self.controls, self.horizon = reached.controls, reached.horizon
+            self.decision = reached.decision
         self.evaluations += reached.evaluations
         self.iterations += reached.iterations
 
     def arrays(self) -> dict[str, Any]:
         """The state as named arrays."""
-        return {**vars(self), "history": np.array(self.history, dtype=float)}
+        arrays = vars(self) | self.decision._asdict() | {"history": np.array(self.history, float)}
+        return {name: a for name, a in arrays.items() if a is not None and name != "decision"}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
         """The inverse of `arrays`. Other entries are ignored."""
-        own = {field.name: arrays[field.name] for field in dataclasses.fields(cls)}
-        values: Any = {name: a if a.ndim else a.item() for name, a in own.items()}
-        return cls(**{**values, "history": rows(arrays["history"])})
+        plain: Any = {name: a if a.ndim else a.item() for name, a in arrays.items()}
+        plain |= {
+            "decision": Decision(*map(plain.get, Decision._fields)),
+            "history": rows(plain["history"]),
+        }
+        return cls(**{field.name: plain[field.name] for field in dataclasses.fields(cls)})
 
 
 def rows(table: np.ndarray) -> list[Stage]:
@@ -146,8 +151,7 @@ class Outcome:
     """The end of one run from one start."""
 
     verdict: Verdict
-    controls: np.ndarray
-    horizon: float
+    decision: Decision
     path: Path  # on the sweeping process
     cost_error: float = math.nan
     violation: float = math.nan
@@ -156,6 +160,7 @@ class Outcome:
     policy: Policy | None = None  # if Newton's method gave one
     needs_feedback: bool = False
     solved: Solved | None = None
+    stiff: bool = False  # f was found to be
     units: Any = None  # as in `Scales`
     accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
     history: list[Stage] = dataclasses.field(default_factory=list)
@@ -171,7 +176,7 @@ class Outcome:
     @property
     def duals(self) -> Duals:
         """The multipliers at the end, or zeros if nothing was optimized."""
-        ends, peaks = self.path.terminal.size, PEAKS_PER_INTERVAL * len(self.controls)
+        ends, peaks = self.path.terminal.size, PEAKS_PER_INTERVAL * len(self.decision.controls)
         shape = peaks, self.path.peaks.shape[1]
         duals = self.solved.multipliers if self.solved else np.zeros(ends + math.prod(shape))
         return Duals(duals[:ends], duals[ends:].reshape(shape))

@@ -18,7 +18,7 @@ from .._integration.diagnosis import Verdict, review
 from .._integration.feedback import Policy
 from .._integration.geometry import Start
 from .._integration.integrators import RK4, Adaptive, Implicit
-from .._integration.march import Path, Setup
+from .._integration.paths import Path, Setup
 from .._model.structure import Model
 from .guess import Guess
 from .lagrangian import Demand, first_weights, solve_stage
@@ -26,11 +26,12 @@ from .lbfgs import LBFGS
 from .messages import failed_stage
 from .nelder_mead import NelderMead, SimplexOptimizer
 from .newton import Newton, NewtonOptimizer, obstacle
-from .objective import Subproblem, Variables, graded, padded_grid
+from .objective import Subproblem, graded, padded_grid
 from .optax_loop import OptaxOptimizer
 from .optimizer import Goal, Optimizer
 from .records import Outcome, Settings, Solved, Stage, State
 from .scales import Scales
+from .variables import Room, Variables
 from .verification import Verified, Verifier
 
 # L-BFGS hands over to Newton's method if one minimization takes more evaluations than this.
@@ -71,7 +72,8 @@ class Run:
         self.model, self.settings, self.start, self.scales = model, settings, start, scales
         self.structure, self.name, self.opening = model.structure, name, opening
         self.verifier = Verifier(model, settings)
-        self.variables = Variables(model.problem, settings.intervals, scales.reach)
+        room = Room.of(model, settings.intervals, settings.grid, scales.reach)
+        self.variables = Variables(model.problem, room, settings.intervals)
         # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
         self.floor = min(1.0, scales.cost) * (1.0 if settings.schedule is None else _PAPER_FLOOR)
         self.limits = np.maximum(1.0, scales.constraints / 100) * settings.tol
@@ -98,10 +100,9 @@ class Run:
         wanted = opening.newton or guess.policy or isinstance(self.settings.optimizer, Newton)
         duals = np.append(*guess.duals) if guess.duals else np.zeros(0)
         # Explicit steps could cross the barrier's pole, and neighbour lists need a short reach.
-        reaching = isinstance(self.settings.integrator, Implicit) and self.structure.crowd is None
+        reaching = isinstance(self.settings.integrator, Implicit) and self.structure.layout.complete
         return State(
-            controls=guess.controls,
-            horizon=guess.horizon,
+            decision=guess.decision,
             duals=duals if duals.shape == weights.shape else 0 * weights,
             weights=weights,
             sizes=scales.states,
@@ -142,12 +143,12 @@ class Run:
         state, memory = self.state, self.optimizer.memory
         if not state.newton:
             return None
-        return Policy(state.controls, memory.states, memory.gains, state.horizon)
+        return Policy(state.decision.controls, memory.states, memory.gains, *state.decision[1:])
 
     def setup(self, penalty: Penalty | None = None) -> Setup:
         """The present controls on the sweeping process, or under a penalty."""
         penalty, state = penalty or normal_cone(self.structure.penalties), self.state
-        return Setup(penalty, self.start.x0, state.controls, state.horizon, self.policy)
+        return Setup(penalty, self.start.x0, *state.decision, self.policy)
 
     def last_setup(self) -> Setup:
         """The present controls under the last stage's penalty."""
@@ -212,13 +213,16 @@ class Run:
         """Solve one penalized problem on the state's grid."""
         model, state = self.model, self.state
         if self.settings.schedule is None and len(state.history) == 1:
-            model.structure = self.structure  # only the softest stage needs long neighbour lists
+            # Only the softest stage needs long neighbour lists.
+            model.structure = self.structure.variant(self.structure.layout, model.structure.stiff)
         # The shift goes by the gain, which must then be in the problem's own scales.
         unit = self.scales.log_rates if self.settings.schedule is None else 0.0
         shifted = yield from self.start.shifted(penalty._replace(log_gain=penalty.log_gain - unit))
         leeway = Leeway(last_step=max(math.sqrt(demand.goal.tolerance) / 10, Leeway().last_step))
         grid = padded_grid(self._positions())
-        sub = Subproblem(model.data, penalty, shifted, grid, None, None, self.scales.reach, leeway)
+        sub = Subproblem(
+            model.data, penalty, shifted, grid, None, None, self.variables.room, leeway
+        )
         fixed = self.structure, self.scales, state, self.optimizer
         solved, status = yield from solve_stage(*fixed, sub, demand)
         if solved.reached.code and self.settings.refines:
@@ -276,7 +280,7 @@ class Run:
                 penalized_cost=reached.cost,
                 cost=real.cost if real.ok else math.nan,
                 violation=self.verifier.violation(real),
-                stationarity=self.variables.stationarity(reached),
+                stationarity=self.variables.stationarity(reached.decision, reached.gradient),
                 steps=int(self.solved.sub.grid.steps),
                 iterations=state.iterations - sum(row.iterations for row in state.history),
                 evaluations=state.evaluations - sum(row.evaluations for row in state.history),

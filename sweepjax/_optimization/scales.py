@@ -11,10 +11,14 @@ from .._integration.accuracy import COARSE, scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.geometry import Start, look
 from .._integration.integrators import IMPLICIT
-from .._integration.march import Path, Setup, equal_steps, march
+from .._integration.march import equal_steps, march
+from .._integration.paths import Path, Setup
+from .._model.controls import NoControl
+from .._model.mobility import times
 from .._model.structure import Model
 from ..sets import Discs, Walls
 from ..sets._base import parts_of
+from .guess import moved_values
 
 # A probe that raises the cost by more than this factor is made weaker.
 _WILD = 1e3
@@ -37,6 +41,7 @@ class Scales:
     responses: np.ndarray  # how much each of those changes with the controls
     depths: np.ndarray  # of each ψ_i
     log_rates: np.ndarray  # of the multiplier that would stop a typical motion
+    horizon: float
     swings: np.ndarray  # by how much that motion changes each ψ_i
 
     @property
@@ -50,11 +55,13 @@ class Scales:
         Its pole lies just outside the set, so that a set with no interior has room for it.
         """
         log_gain = self.log_rates + np.log(self.swings / self.depths)
-        return Penalty(self.depths / level**2, log_gain, 1.0)
+        return Penalty(self.depths / level**2, log_gain, 1.0, self.horizon / level**2)
 
     def penalty(self, level: float) -> Penalty:
         """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1."""
-        return Penalty(self.depths / level, self.log_rates + math.log(level))
+        return Penalty(
+            self.depths / level, self.log_rates + math.log(level), 0.0, self.horizon / level
+        )
 
     def gamma(self, level: float) -> float:
         """The smallest γ_i of that penalty, in the problem's units."""
@@ -65,14 +72,19 @@ class Scales:
         return gamma * float(self.depths.max())
 
 
+def _uneven(size: int) -> np.ndarray:
+    """A direction with uneven components, so that no symmetry cancels a probe along it."""
+    way = 0.85 + 0.15 * np.cos(2.4 * np.arange(size))
+    way[1::3] *= -1
+    return way
+
+
 def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[Path]]]:
     """The paths of the guess moved far up and far down, and how far that was."""
-    control_set = model.problem.control_set
-    if control_set is None:
+    control_set = model.problem.control_set or NoControl()
+    if not (control_set.size or model.structure.k):
         return 1.0, []
-    # Uneven components, so that no symmetry cancels the probe.
-    way = control_set.scale * (0.85 + 0.15 * np.cos(2.4 * np.arange(control_set.size)))
-    way[1::3] *= -1
+    way, other_way = control_set.scale * _uneven(control_set.size), _uneven(model.structure.k) / 2
     substeps = -(-len(guess.positions) // len(setup.controls))
     accuracy = equal_steps(model.structure, substeps)
     paths: list[Path] = []
@@ -80,7 +92,8 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
         paths = []
         for sign in (1, -1):
             moved = setup._replace(
-                controls=control_set.project(setup.controls + sign * reach * way)
+                controls=control_set.project(setup.controls + sign * reach * way),
+                values=moved_values(model, setup.values, sign * reach * other_way),
             )
             path = yield from march(model, IMPLICIT, moved, accuracy)
             if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
@@ -105,10 +118,15 @@ def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task
     values = np.nan_to_num([local.values for local in seen], nan=0.0, posinf=0.0, neginf=0.0)
     # The gradient counts where the state came nearest to that constraint's boundary.
     nearest = values.argmax(0), np.arange(structure.r)
-    slopes, swings = np.ones(structure.r), np.ptp(values, axis=0)
+    slopes, swings, mobility = np.ones(structure.r), np.ptp(values, axis=0), start.local.mobility
+    typical = 1.0 if mobility is None else np.abs(mobility).max() or 1.0
+    give = np.full(structure.r, typical)
     if start.local.gradients.size:
         gradients = np.nan_to_num([local.gradients for local in seen])[nearest]
         slopes = np.linalg.norm(gradients, axis=1)
+        if mobility is not None:
+            own = (times(mobility, gradients) * gradients).sum(1) / np.maximum(slopes, 1e-100) ** 2
+            give = np.where(own > 1e-14 * typical, own, typical)
         swings = np.where(slopes > 1e-30, np.linalg.norm(gradients * travel, axis=1), swings)
     swings = np.where(swings > 1e-30, swings, slopes * travel.max())
     swings = np.where(swings > 1e-30, swings, np.maximum(np.abs(values[0]), 1e-30))
@@ -116,7 +134,7 @@ def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task
     depths = np.clip(-values[0], 0.1 * swings, swings)
     log_rates = np.log(swings / horizon) - 2 * np.log(slopes)
 
-    ends = np.cumsum([0, *structure.part_lengths])
+    ends = np.cumsum([0, *structure.layout.lengths])
     params = () if model.problem.params is None else (model.problem.params,)
     for index, part in enumerate(parts_of(model.problem.constraints)):
         if isinstance(part, Discs | Walls):
@@ -124,11 +142,7 @@ def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task
             radius = part.radius(0.0, *params) if callable(part.radius) else part.radius
             depths[ends[index] : ends[index + 1]] = 0.4 * np.mean(np.asarray(radius))
             log_rates[ends[index] : ends[index + 1]] = math.log(travel.max() / horizon)
-    if structure.crowd is not None:
-        first, last = ends[structure.crowd : structure.crowd + 2]
-        keep = np.r_[first, :first, last : structure.r]
-        return np.array([depths, log_rates, swings])[:, keep]
-    return np.array([depths, log_rates, swings])
+    return structure.layout.for_penalties(np.array([depths, log_rates - np.log(give), swings]))
 
 
 def _of_constraints(paths: list[Path], intervals: int) -> tuple[np.ndarray, np.ndarray]:
@@ -171,5 +185,6 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
         responses=responses,
         depths=depths,
         log_rates=log_rates,
+        horizon=setup.horizon,
         swings=swings,
     )

@@ -10,14 +10,14 @@ from .._compile.program import Task, Upcoming
 from .._contact.penalty import normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, first_scales, follow, scales_of
-from .._integration.diagnosis import Verdict, explain
+from .._integration.diagnosis import Verdict, check_mobility, explain
 from .._integration.geometry import Start, checked_start, look_program
 from .._integration.integrators import IMPLICIT
-from .._integration.march import Path, Setup, march_program
-from .._model.controls import NoControl
+from .._integration.march import march_program
+from .._integration.paths import Path, Setup
 from .._model.structure import Model
 from .continuation import FIRM, raise_gamma
-from .guess import Guess, scattered, shaken
+from .guess import Guess, WarmStart, carried_over, scattered, shaken
 from .judging import judge, untouched
 from .lbfgs_loop import first_descent_program
 from .messages import violations
@@ -25,7 +25,8 @@ from .newton import Newton
 from .optimizer import solving_seconds
 from .paper import follow_schedule
 from .records import Outcome, Settings, best_of
-from .run import Opening, Run
+from .regridding import regridded
+from .run import OPTIMIZER_SHARE, Opening, Run
 from .scales import Scales, survey
 from .verification import Verifier
 
@@ -38,7 +39,7 @@ WARM = Opening(level=FIRM, barrier=True)
 RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
-_RESTARTS = 4
+_RESTARTS, _REGRIDDINGS = 4, 8
 # After these failures, a free horizon is tried at these powers of a factor times its guess.
 _OFF_SCALE = Status.INFEASIBLE, Status.INACCURATE
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
@@ -46,44 +47,47 @@ _ROUGH = 1e-3  # the tol of runs that only look for a basin
 _DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
 # What an outcome takes over from a guess that is better by less than tol.
 _OF_THE_CONTROLS = (
-    *("controls", "horizon", "path", "cost_error"),
+    *("decision", "path", "cost_error"),
     *("violation", "policy", "needs_feedback"),
 )
 
 
-def _setup(model: Model, guess: Guess) -> Setup:
-    process = normal_cone(model.structure.penalties)
-    return Setup(process, np.asarray(model.problem.x0), guess.controls, guess.horizon, guess.policy)
+def _setup(start: Start, guess: Guess) -> Setup:
+    return Setup(
+        normal_cone(start.model.structure.penalties), start.x0, *guess.decision, guess.policy
+    )
 
 
-def _walk(model: Model, guess: Guess) -> Task[Path]:
-    setup = _setup(model, guess)
-    scales = first_scales(model.structure, setup.start)
-    return (yield from follow(model, IMPLICIT, setup, COARSE, scales))
+def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
+    scales = first_scales(model.structure, start.x0)
+    return (yield from follow(model, IMPLICIT, _setup(start, guess), COARSE, scales))
 
 
-def _scatter(model: Model, guess: Guess, reach: float, seed: int, index: int) -> Task[Guess]:
+def _scatter(
+    model: Model, start: Start, guess: Guess, reach: float, seed: int, index: int
+) -> Task[Guess]:
     """A random start, drawn toward the guess until it can be simulated."""
     for shrink in 0.4 ** np.arange(6):
-        other = scattered(model.problem, guess, reach * shrink, seed, index)
-        if (yield from _walk(model, other)).ok:
+        other = scattered(model, guess, reach * shrink, seed, index)
+        if (yield from _walk(model, start, other)).ok:
             return other
     return guess
 
 
-def _viable(model: Model, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
+def _viable(model: Model, start: Start, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
     """The guess and its path, or if the state blows up under it, a start that does better."""
-    path = yield from _walk(model, guess)
-    movable = model.structure.m or model.problem.free_time
+    path = yield from _walk(model, start, guess)
+    yield from check_mobility(model, path)
+    movable = model.structure.m or model.structure.k or model.problem.free_time
     for index in range(1, 17) if movable and path.status is Status.NOT_FINITE else ():
-        other = scattered(model.problem, guess, 1.0, seed, index)
-        if (better := (yield from _walk(model, other))).ok:
+        other = scattered(model, guess, 1.0, seed, index)
+        if (better := (yield from _walk(model, start, other))).ok:
             return other, better
     if not path.ok and model.problem.free_time and guess.horizon > model.problem.horizon.lower:
         # The set may last for a shorter horizon.
-        lasted = 0.9 * guess.horizon * path.positions[-1] / len(guess.controls)
-        shorter = Guess(guess.controls, max(lasted, float(model.problem.horizon.lower)), guess.warm)
-        if shorter.horizon > 0 and (better := (yield from _walk(model, shorter))).ok:
+        lasted = max(0.9 * path.ts[-1], float(model.problem.horizon.lower))
+        shorter = Guess(*guess.decision._replace(horizon=lasted), guess.warm)
+        if lasted > 0 and (better := (yield from _walk(model, start, shorter))).ok:
             return shorter, better
     return guess, path
 
@@ -172,6 +176,34 @@ class _Search:
         higher = again.path.cost > outcome.path.cost + self.settings.allowed(outcome.path.cost)
         return outcome if higher or not again.success else again
 
+    def regrid(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """On a free grid, move needless control times elsewhere for as long as that gains."""
+        settings, control_set, sharpen = self.settings, self.model.problem.control_set, True
+        for index in range(_REGRIDDINGS):
+            if (
+                not (isinstance(settings.grid, str) and outcome.success and control_set)
+                or settings.alone
+            ):
+                break
+            if (decision := regridded(control_set, outcome.decision, sharpen)) is None:
+                break
+            controls, horizon, shares, _ = outcome.decision
+            old = WarmStart(
+                controls, horizon, 0.0, outcome.duals, Guess.of(outcome).policy, shares=shares
+            )
+            guess = carried_over(old, Guess(*decision, True), horizon)
+            again = yield from self.solve(settings, guess, RESUMED, f"{name}-grid{index}")
+            gain, allowed = outcome.path.cost - again.path.cost, settings.allowed(outcome.path.cost)
+            if again.success and gain > -OPTIMIZER_SHARE * allowed:
+                outcome = again
+                if gain <= allowed and (index or not sharpen):
+                    break
+            elif not sharpen:
+                break
+            else:
+                sharpen = False
+        return outcome
+
     def _margin(self) -> float:
         """How much lower a cost must be to count as another basin's."""
         return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
@@ -181,7 +213,9 @@ class _Search:
         model, settings, path = self.model, self.settings, self.path
         stuck = outcome.success and outcome.path.cost >= path.cost - self._margin()
         stuck = stuck and self.verifier.infeasibility(path) <= 1
-        costless = model.problem.terminal_cost is None and model.problem.running_cost is None
+        costless = not any(
+            model.structure.lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint")
+        )
         if not (outcome.verdict.status is Status.INFEASIBLE or (stuck and not costless)):
             return outcome
         tol = max(settings.tol, _ROUGH)
@@ -194,7 +228,9 @@ class _Search:
             opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
             other = self.guess
             if index:
-                other = yield from _scatter(model, other, self.scales.reach, settings.seed, index)
+                other = yield from _scatter(
+                    model, self.start, other, self.scales.reach, settings.seed, index
+                )
             elif settings.schedule is None and stuck:
                 opening = WARM  # a soft start can lead away from a good guess
             tries.append((yield from self.solve(rough, other, opening)))
@@ -231,7 +267,7 @@ class _Search:
             return outcome
         settings, guess, verifier = self.settings, self.guess, self.verifier
         sizes = scales_of(self.model.structure, self.path)
-        own = yield from verifier.examine(_setup(self.model, guess), sizes)
+        own = yield from verifier.examine(_setup(self.start, guess), sizes)
         if not own.success or verifier.infeasibility(own.path) > 1:
             return outcome
 
@@ -264,17 +300,21 @@ class _Search:
             lambda check: self.solve(check, Guess.of(outcome), WARM),
         )
         outcome.judging_seconds = (solving_seconds() - began) * self.settings.alone
+        outcome.stiff = self.model.structure.stiff
         outcome.untouched = untouched(self.start, self.scales, outcome)
         return outcome
 
 
 def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) -> bool:
     """Whether a run that ends where it began may have missed something."""
-    control_set = model.problem.control_set
-    if control_set is None or settings.alone:
+    control_set, ranges = model.problem.control_set, model.ranges
+    chooses = ranges is not None and bool(np.less(*ranges).any())
+    if (control_set is None and not chooses) or settings.alone:
         return False
     if not scales.flat:
         return not guess.warm
+    if control_set is None or chooses:
+        return True
     way = control_set.scale * np.linspace(1, 2, control_set.size)
     return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
 
@@ -282,7 +322,7 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
 def _surveyed(
     model: Model, settings: Settings, start: Start, guess: Guess, path: Path
 ) -> Task[_Search]:
-    scales = yield from survey(model, start, _setup(model, guess)._replace(policy=None), path)
+    scales = yield from survey(model, start, _setup(start, guess)._replace(policy=None), path)
     return _Search(model, settings, start, scales, guess, path)
 
 
@@ -293,8 +333,7 @@ def _from_guess(runs: _Search, name: str) -> Task[Outcome]:
     if guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
         holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
         return (yield from runs.solve(settings, guess, RESUMED if holds else WARM, name))
-    control_set = model.problem.control_set or NoControl()
-    first = guess if guess.warm else shaken(control_set, guess, scales.reach, settings.seed)
+    first = guess if guess.warm else shaken(model, guess, scales.reach, settings.seed)
     return (yield from runs.solve(settings, first, LONG_REACH, name))
 
 
@@ -311,8 +350,10 @@ def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_S
         horizon = guess.horizon * _HORIZON_FACTOR**power
         if not bounds.lower / _HORIZON_FACTOR**0.5 < horizon < bounds.upper * _HORIZON_FACTOR**0.5:
             continue
-        moved = Guess(guess.controls, float(np.clip(horizon, bounds.lower, bounds.upper)))
-        if not (path := (yield from _walk(model, moved))).ok:
+        moved = Guess(
+            *guess.decision._replace(horizon=float(np.clip(horizon, bounds.lower, bounds.upper)))
+        )
+        if not (path := (yield from _walk(model, runs.start, moved))).ok:
             continue
         other = yield from _surveyed(model, runs.settings, runs.start, moved, path)
         other.runs = runs.runs
@@ -324,27 +365,32 @@ def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_S
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
+    guess, cone = guess.for_model(model), normal_cone(model.structure.penalties)
     # The short programs compile while the long one is traced, which waits until x0 is checked.
     short = [look_program(model)] if model.structure.r else []
-    yield Upcoming([*short, march_program(model, IMPLICIT, _setup(model, guess))])
+    example = Setup(cone, model.problem.x0, *guess.decision, guess.policy)
+    yield Upcoming([*short, march_program(model, IMPLICIT, example)])
     start = yield from checked_start(model)
     if not isinstance(settings.optimizer, Newton):
-        yield Upcoming([first_descent_program(model, settings.integrator, settings.intervals)])
-    guess, path = yield from _viable(model, guess, settings.seed)
+        yield Upcoming(
+            [first_descent_program(model, settings.integrator, settings.intervals, settings.grid)]
+        )
+    guess, path = yield from _viable(model, start, guess, settings.seed)
     if not path.ok:
-        verdict = yield from explain(model, IMPLICIT, _setup(model, guess), path)
-        return Outcome(verdict, guess.controls, guess.horizon, path)
+        return Outcome(
+            (yield from explain(model, IMPLICIT, _setup(start, guess), path)), guess.decision, path
+        )
     runs, name = (yield from _surveyed(model, settings, start, guess, path)), f"start-{index}"
     if index:
-        other = yield from _scatter(model, guess, runs.scales.reach, settings.seed, index)
-        return (
-            yield from runs.conclude((yield from runs.solve(settings, other, LONG_REACH, name)))
-        )
+        other = yield from _scatter(model, start, guess, runs.scales.reach, settings.seed, index)
+        outcome = yield from runs.solve(settings, other, LONG_REACH, name)
+        return (yield from runs.conclude((yield from runs.regrid(outcome, name))))
     outcome = yield from _from_guess(runs, name)
     last, outcome = yield from _other_horizons(runs, outcome, name)
     outcome = yield from last.restart(outcome, name)
     if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
         outcome = yield from last.rescue(outcome, name)
+    outcome = yield from last.regrid(outcome, name)
     if settings.schedule is None:
         outcome = yield from runs.protect_guess(outcome, name)
     return (yield from last.conclude(outcome))

@@ -9,7 +9,8 @@ from .._compile.program import Task
 from .._integration.accuracy import COARSE, accuracy_for, converge
 from .._integration.diagnosis import explain, inaccuracy
 from .._integration.integrators import IMPLICIT
-from .._integration.march import Path, Setup, march
+from .._integration.march import march
+from .._integration.paths import Path, Setup
 from .._model.structure import Model
 from .messages import SOLVED, violations
 from .objective import constraint_count
@@ -113,11 +114,7 @@ class Verifier:
         if not known.fine.ok:
             verdict = yield from explain(self.model, IMPLICIT, setup, known.fine)
             return Outcome(
-                verdict,
-                setup.controls,
-                setup.horizon,
-                known.fine,
-                violation=self.violation(known.fine),
+                verdict, setup.decision, known.fine, violation=self.violation(known.fine)
             )
         policy = setup.policy
         replayed = known if policy is None else (yield from self._replay(setup, sizes, known))
@@ -132,8 +129,7 @@ class Verifier:
             verdict = yield from inaccuracy(self.model, setup, path, error)
         return Outcome(
             verdict=verdict,
-            controls=path.controls,
-            horizon=setup.horizon,
+            decision=setup.decision._replace(controls=path.controls),
             path=path,
             cost_error=error,
             violation=self.violation(path),

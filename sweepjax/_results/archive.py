@@ -4,6 +4,7 @@ A field of B solutions is one array with the batch axis first. Fields whose shap
 solutions are flattened and joined, with a table of their shapes under "<name>.shapes".
 """
 
+import json
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._core.status import Status
+from .._model.free import guessed
+from .._model.frozen import data_of, with_data
+from .._model.functions import with_fields
+from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
 from .._optimization.records import Stage, rows
+from .params import params_from, params_to
 from .solution import History, Minimum, Solution
 from .trajectory import Context, Trajectory
 
@@ -20,9 +26,10 @@ _PLAIN = (
     *("controls", "cost", "cost_error", "penalized_cost", "gamma", "stationarity", "violation"),
     *("horizon", "status", "message", "maximum_residual", "iterations", "evaluations", "seconds"),
     *("compile_seconds", "device", "optimal", "remaining_gain", "needs_feedback", "starts"),
+    *("times", "x0"),
 )
 # A solution may lack these. "<name>.held" lists the solutions that have one.
-_OPTIONAL = ("terminal_multipliers", "path_multipliers", "gains")
+_OPTIONAL = ("terminal_multipliers", "path_multipliers", "gains", "free_values")
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
 _EMPTY = np.zeros((0, 0))
@@ -51,8 +58,8 @@ def _take_optional(arrays: dict[str, Any], name: str) -> dict[int, np.ndarray]:
     return dict(zip(held, _take(arrays, name), strict=True)) if held else {}
 
 
-def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The arrays of format 1 in today's form. It made no claim of optimality, and had no gains."""
+def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 1 as those of format 2. It made no claim of optimality, and had no gains."""
     count = len(arrays["cost"])
     starts = [max(int(table[:, 2].sum()), 1) for table in _take(arrays, "minima")]
     added = {"optimal": False, "remaining_gain": math.nan, "needs_feedback": False}
@@ -60,6 +67,27 @@ def from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
     for name in _OPTIONAL:
         _put_optional(arrays, name, [None] * count)
     return arrays | {"starts": np.array(starts)}
+
+
+def _from_format_2(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 2 as those of format 3. It had equal intervals, and kept no params."""
+    count, intervals = arrays["controls"].shape[:2]
+    arrays = arrays | {
+        "times": arrays["horizon"][:, None] * (np.arange(intervals + 1) / intervals),
+        "x0": np.array([xs[0] for xs in _take(arrays, "trajectory.xs")]),
+        "names": np.array(json.dumps(NO_NAMES)),
+        "params.outline": np.full(count, "null"),
+    }
+    _put(arrays, "params", [np.zeros(0)] * count)
+    _put_optional(arrays, "free_values", [None] * count)
+    return arrays
+
+
+def migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
+    """The arrays of an earlier format in today's form."""
+    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+        arrays = step(arrays)
+    return arrays
 
 
 def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dict[str, Any]:
@@ -75,6 +103,12 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
             for one in solutions
         )
         _put_optional(arrays, name, list(values))
+    outlines, numbers = (
+        zip(*(params_to(one.params) for one in solutions), strict=True) if solutions else ((), ())
+    )
+    _put(arrays, "params", numbers)
+    names = solutions[0].trajectory.context.names if solutions else NO_NAMES
+    arrays |= {"params.outline": np.array(outlines), "names": np.array(json.dumps(names))}
     width = len(Stage._fields)
     _put(arrays, "history", [np.reshape(one.history, (-1, width)) for one in solutions])
     minima = [
@@ -94,7 +128,8 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
     return arrays
 
 
-def _trajectories(arrays: dict[str, Any], kind: str, problem: Problem | None) -> list[Any]:
+def _trajectories(arrays: dict[str, Any], kind: str, problems: list[Problem | None]) -> list[Any]:
+    names = Names(*map(tuple, json.loads(arrays["names"].item())))
     columns = zip(*(_take(arrays, f"{kind}.{name}") for name in _NODES), strict=True)
     return [
         Trajectory(
@@ -106,7 +141,8 @@ def _trajectories(arrays: dict[str, Any], kind: str, problem: Problem | None) ->
             stored_multipliers=multipliers,
             stored_numbers=numbers.astype(int),
             constraint_count=arrays[f"{kind}.constraint_count"][i].item(),
-            context=Context(arrays[f"{kind}.message"][i].item(), problem),
+            context=Context(arrays[f"{kind}.message"][i].item(), problems[i], names),
+            times=arrays["times"][i],
         )
         if ts.size
         else None
@@ -114,13 +150,26 @@ def _trajectories(arrays: dict[str, Any], kind: str, problem: Problem | None) ->
     ]
 
 
+def _as_solved(problem: Problem | None, x0: np.ndarray, params: Any) -> Problem | None:
+    """The problem with a solution's own x0 and params, if those fit it."""
+    if problem is None:
+        return None
+    own, saved = guessed(problem.params), data_of(params)
+    fits = [a.shape for a in data_of(own)] == [a.shape for a in saved]
+    return with_fields(problem, x0=x0, params=with_data(own, saved) if fits else own)
+
+
 def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> list[Solution]:
     """The inverse of `solutions_to`. With the problem, plots can draw its set."""
-    real, penalized = (_trajectories(arrays, kind, problem) for kind in _PATHS)
+    if not len(arrays["cost"]):
+        return []
+    params = list(map(params_from, arrays["params.outline"], _take(arrays, "params")))
+    problems = [_as_solved(problem, *own) for own in zip(arrays["x0"], params, strict=True)]
+    real, penalized = (_trajectories(arrays, kind, problems) for kind in _PATHS)
     costates, histories, minima = (
         _take(arrays, name) for name in ("costates", "history", "minima")
     )
-    ends, paths, gains = (_take_optional(arrays, name) for name in _OPTIONAL)
+    ends, paths, gains, values = (_take_optional(arrays, name) for name in _OPTIONAL)
     solutions = []
     for i in range(len(arrays["cost"])):
         plain = {name: a if (a := arrays[name][i]).ndim else a.item() for name in _PLAIN}
@@ -136,6 +185,8 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
                 make_sensitivity=None,
                 terminal_multipliers=ends.get(i),
                 path_multipliers=paths.get(i),
+                params=params[i],
+                free_values=values.get(i),
                 make_gains=lambda compute, i=i: gains.get(i),  # type: ignore[misc]
             )
         )

@@ -19,13 +19,13 @@ import numpy as np
 from .._core.npz import packed, unpacked
 from .._model.problem import Problem
 from .._optimization.records import Stage
-from .archive import from_format_1, solutions_from, solutions_to
+from .archive import migrated, solutions_from, solutions_to
 from .folder import Folder
 from .solution import Batch, Solution
 from .stored import PART, Stored
 from .tables import as_csv
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT = "result.json"
 _HEADLINE = (
     *("status", "message", "cost", "cost_error", "penalized_cost", "gamma", "stationarity"),
@@ -88,20 +88,21 @@ def _tables(solution: Solution) -> dict[str, bytes]:
         rows = zip(range(len(solution)), *columns, strict=True)
         return {"members.csv": as_csv(["member", *_HEADLINE], rows, has_text=True)}
     path, controls = solution.trajectory, solution.controls
-    edges = np.linspace(0, solution.horizon, len(controls) + 1)
+    edges, given = solution.times, path.context.names
     few = not path.stored_numbers.size and path.constraint_count <= _CSV_COLUMNS
     forces = path.multipliers if few else path.xs[:, :0]
 
-    def names(symbol: str, table: np.ndarray) -> list[str]:
-        return [f"{symbol}{index}" for index in range(table.shape[1])]
+    def names(own: tuple[str, ...], symbol: str, table: np.ndarray) -> list[str]:
+        return [own[k] if own else f"{symbol}{k}" for k in range(table.shape[1])]
 
+    labels = tuple(f"multiplier {name}" for name in given.constraints)
     return {
         "controls.csv": as_csv(
-            ["start", "end", *names("u", controls)],
+            ["start", "end", *names(given.controls, "u", controls)],
             np.column_stack([edges[:-1], edges[1:], controls]).tolist(),
         ),
         "trajectory.csv": as_csv(
-            ["t", *names("x", path.xs), *names("multiplier", forces)],
+            ["t", *names(given.states, "x", path.xs), *names(labels, "multiplier", forces)],
             np.column_stack([path.ts, path.xs, forces]).tolist(),
         ),
         "history.csv": as_csv(Stage._fields, solution.history),
@@ -203,7 +204,7 @@ def _read_part(folder: Path, part: dict[str, Any], version: int) -> dict[str, np
     if hashlib.sha256(content).hexdigest() != part.get("sha256"):
         raise _damaged(folder, f"{file.name} does not match its checksum")
     with _reporting_damage(folder):
-        return from_format_1(unpacked(content)) if version == 1 else unpacked(content)
+        return migrated(unpacked(content), version)
 
 
 @contextlib.contextmanager

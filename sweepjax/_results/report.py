@@ -1,5 +1,6 @@
 """Turn the outcomes of a problem's starts into its `Solution`."""
 
+import copy
 import functools
 import math
 
@@ -53,7 +54,7 @@ def _penalized(model: Model, settings: Settings, outcome: Outcome) -> Trajectory
     if outcome.solved is None:
         return None
     path = run(derived.penalized_path(model, settings.integrator, outcome))
-    return trajectory_of(model, path, outcome.horizon, path.status)
+    return trajectory_of(model, path, outcome.decision, path.status)
 
 
 def device_name() -> str:
@@ -72,14 +73,20 @@ def solution_of(
 ) -> Solution:
     """The best of the outcomes, with the work of all."""
     best = best_of(outcomes)
+    if best.stiff:
+        (model := copy.copy(model)).stiffen()
     status, message = best.verdict
+    chosen = model.at(best.decision.values)
+    # A free start keeps to C(0) only within tol. Its projection can be given back to `Problem`.
+    kept = model.structure.floating and not model.problem.project_start and best.success
+    x0 = np.array(best.path.ys[0, : model.structure.n] if kept else chosen.problem.x0)
     if best.success:
         message = " ".join([*_reservations(settings, best), message]).strip()
     last = best.history[-1] if best.history else _NO_STAGE
     trajectory = trajectory_of(
         model,
         best.path,
-        best.horizon,
+        best.decision,
         *((Status.SUCCESS, "") if best.path.ok else best.verdict),
     )
 
@@ -87,7 +94,7 @@ def solution_of(
         return run(derived.sensitivity(model, settings.integrator, best))
 
     return Solution(
-        controls=best.controls,
+        controls=best.decision.controls,
         cost=trajectory.cost,
         cost_error=best.cost_error,
         penalized_cost=last.penalized_cost,
@@ -96,7 +103,11 @@ def solution_of(
         else settings.schedule.gamma_at(0),
         stationarity=last.stationarity,
         violation=best.violation,
-        horizon=best.horizon,
+        horizon=best.decision.horizon,
+        times=trajectory.times,
+        x0=x0,
+        params=chosen.params,
+        free_values=best.decision.values,
         status=status,
         message=message,
         trajectory=trajectory,
@@ -104,7 +115,7 @@ def solution_of(
         costates=derived.costates(best) if best.solved else np.full_like(trajectory.xs, np.nan),
         maximum_residual=derived.maximum_residual(model, best),
         minima=[
-            Minimum(same[0].path.cost, same[0].controls, same[0].horizon, len(same))
+            Minimum(same[0].path.cost, *same[0].decision[:2], len(same))
             for same in minima(outcomes, settings.tol)
         ],
         starts=len(outcomes),

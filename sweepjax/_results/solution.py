@@ -15,6 +15,7 @@ from .._integration.feedback import Policy
 from .._optimization.derived import Sensitivity
 from .._optimization.guess import WarmStart
 from .._optimization.records import Duals, Stage
+from .params import stacked
 from .stored import PART, Column, Stored
 from .trajectory import Trajectories, Trajectory
 
@@ -46,6 +47,8 @@ class Solution:
 
     Attributes:
         controls: `(N, m)`, inside U.
+        times: the N + 1 times between which they are constant, from 0 to `horizon`.
+        x0, params: the problem's, with the chosen value in place of each `Free`.
         cost: the cost of `trajectory`, the path of the sweeping process from the true x0.
         cost_error: an estimate of the numerical error of `cost`. It says nothing of N or of
             global optimality.
@@ -58,7 +61,8 @@ class Solution:
         remaining_gain: an estimate of how much lower the cost can get near these controls.
         needs_feedback: the controls alone are too sensitive to replay to `tol`, so `cost` and
             `trajectory` are those of `policy`.
-        terminal_multipliers: of the terminal equalities, then of the terminal inequalities.
+        terminal_multipliers: of the end equalities, then of the end inequalities. Within each,
+            the terminal ones come first, then the endpoint ones, then C(0)'s on a free start.
         path_multipliers: of the path inequalities, for each half of each interval, `(2N, k)`.
         starts: how many starts were made.
         history: one row for each γ.
@@ -101,6 +105,10 @@ class Solution:
     terminal_multipliers: Any = None
     path_multipliers: Any = None
     starts: Any = 1
+    times: Any = None
+    x0: Any = None
+    params: Any = None
+    free_values: Any = None  # the chosen ones as one vector, for warm starts
     # It gives None for gains that are not at hand, unless its argument asks to compute them.
     make_gains: Callable[[bool], Any] = lambda compute: None
 
@@ -133,8 +141,13 @@ class Solution:
         """The controls with feedback, u = P_U(u_k + K_k·(x − x_k)), for `sj.simulate`."""
         if not self.trajectory.success:
             raise ValueError(f"a solution whose path failed has no policy: {self.message}")
-        starts = np.arange(len(self.controls)) / len(self.controls) * self.horizon
-        return Policy(self.controls, self.trajectory.evaluate(starts), self.gains, self.horizon)
+        states, rest = self.trajectory.evaluate(self.times[:-1]), (self._shares, self.free_values)
+        return Policy(self.controls, states, self.gains, self.horizon, *rest)
+
+    @property
+    def _shares(self) -> np.ndarray | None:
+        equal = np.ptp(np.diff(self.times)) <= 1e-13 * self.horizon
+        return None if equal else self.times / self.horizon
 
     @property
     def multipliers(self) -> Any:
@@ -163,7 +176,16 @@ class Solution:
         resumable = self.optimal and not time and self.make_gains(False) is not None
         policy = self.policy if self.needs_feedback or resumable else None
         optimum = self.cost if resumable else math.nan
-        return WarmStart(np.asarray(self.controls), self.horizon, time, duals, policy, optimum)
+        return WarmStart(
+            np.asarray(self.controls),
+            self.horizon,
+            time,
+            duals,
+            policy,
+            optimum,
+            self._shares,
+            self.free_values,
+        )
 
     def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
         """Draw the solution. Returns the figure, and saves it to `path` if that is given.
@@ -257,6 +279,8 @@ _RAGGED = (
     "minima",
     "terminal_multipliers",
     "path_multipliers",
+    "params",
+    "free_values",
 )
 
 
@@ -284,6 +308,7 @@ class Batch(Solution):
             columns |= {name: Column(members, name) for name in _RAGGED}
         else:
             columns["trajectory"] = Trajectories(columns["trajectory"])
+            columns["params"] = stacked(columns["params"])
 
         def penalized() -> Any:
             column = Column(members, "penalized_trajectory")

@@ -22,7 +22,7 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], has_text: bool 
     """A table as the bytes of a CSV file."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(map(_inert, header))
     writer.writerows((map(_inert, row) for row in rows) if has_text else rows)
     return text.getvalue().encode()
 

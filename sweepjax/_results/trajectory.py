@@ -10,16 +10,20 @@ import numpy as np
 
 from .._core.arguments import is_traced
 from .._core.status import Status
-from .._integration.march import Path
+from .._integration.decision import Decision
+from .._integration.paths import Path
+from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
 from .._model.structure import Model, Structure
 
 
 class Context:
-    """What a trajectory carries that is no array: its message, and its problem for plots."""
+    """What a trajectory carries that is no array: its message, names, and problem for plots."""
 
-    def __init__(self, message: str = "", problem: Problem | None = None) -> None:
-        self.message, self.problem = message, problem
+    def __init__(
+        self, message: str = "", problem: Problem | None = None, names: Names = NO_NAMES
+    ) -> None:
+        self.message, self.problem, self.names = message, problem, names
 
     # All contexts are alike to JAX, so that trajectories of one shape share a tree structure.
     def __eq__(self, other: object) -> bool:
@@ -29,7 +33,7 @@ class Context:
         return 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Context, (self.message,)  # a frozen problem cannot be pickled
+        return Context, (self.message, None, self.names)  # a frozen problem cannot be pickled
 
     def __deepcopy__(self, memo: Any) -> "Context":
         return self
@@ -43,6 +47,7 @@ class Trajectory(eqx.Module):
         xs: the states, `(K, n)`.
         cost: the terminal cost plus the integral of the running cost.
         controls: the controls that gave the path, `(N, m)`.
+        times: the N + 1 times between which they are constant.
         code: the status as an integer, 0 for success. Unlike `status`, it works under jit.
     """
 
@@ -56,10 +61,11 @@ class Trajectory(eqx.Module):
     stored_numbers: Any
     constraint_count: int = eqx.field(static=True)
     context: Context = eqx.field(static=True)
+    times: Any = None
 
     @property
     def multipliers(self) -> Any:
-        """λ in x' = f − Σ λ_i ∇ψ_i, `(K, r)`."""
+        """λ in x' = f − E·Σ λ_i ∇ψ_i, `(K, r)`."""
         if not self.stored_numbers.size:
             return self.stored_multipliers
         if is_traced(self.stored_multipliers) or self.stored_multipliers.ndim > 2:
@@ -108,7 +114,7 @@ class Trajectory(eqx.Module):
         A multiplier counts if it is over a millionth of that constraint's largest.
         """
         ts, spans = np.asarray(self.ts), []
-        for column in np.asarray(self.multipliers).T:
+        for column in np.abs(self.multipliers).T:
             # A node's multiplier acts over the step that ends there.
             acting = column[1:] > 1e-6 * column.max()
             edges = np.flatnonzero(np.diff(acting, prepend=False, append=False))
@@ -169,17 +175,18 @@ class Trajectories(tuple[Trajectory, ...]):
 
 
 def trajectory_of(
-    model: Model, path: Path, horizon: Any, status: Status, message: str = ""
+    model: Model, path: Path, decision: Decision, status: Status, message: str = ""
 ) -> Trajectory:
     """The public form of a simulated path."""
     return Trajectory(
-        ts=path.positions / len(path.controls) * float(horizon),
+        ts=path.ts,
         xs=path.ys[:, : model.structure.n],
         cost=path.cost if path.ok else np.nan,
         controls=path.controls,
         code=status.code,
         **stated_contacts(model.structure, path.multipliers, path.numbers),
-        context=Context(message, model.stated),
+        context=Context(message, model.at(decision.values).stated, model.names),
+        times=decision.times,
     )
 
 

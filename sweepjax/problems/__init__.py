@@ -10,6 +10,16 @@ from ._classical import (
     van_der_pol,
 )
 from ._crowd import evacuation
+from ._general import (
+    diode_bridge,
+    heavy_block,
+    hypersensitive,
+    periodic_cam,
+    rolling_blade,
+    stiff_circuit,
+    three_springs,
+    two_ellipses,
+)
 from ._paper import growing_lens, moving_interval
 from ._pushing import distant_push, open_gate, pass_discs
 from ._simulation import annulus, half_plane, play_operator
@@ -20,18 +30,26 @@ __all__ = [
     "bryson_denham",
     "cart_pole",
     "corridor",
+    "diode_bridge",
     "distant_push",
     "ellipse_detour",
     "evacuation",
     "growing_lens",
     "half_plane",
+    "heavy_block",
+    "hypersensitive",
     "marine_vehicles",
     "minimum_time",
     "moving_interval",
     "narrow_time",
     "open_gate",
     "pass_discs",
+    "periodic_cam",
     "play_operator",
     "push_ball",
+    "rolling_blade",
+    "stiff_circuit",
+    "three_springs",
+    "two_ellipses",
     "van_der_pol",
 ]

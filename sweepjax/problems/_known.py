@@ -39,5 +39,8 @@ KNOWN = {
     "pass_discs": Known(None, {"intervals": 30}),
     "open_gate": Known(None, {"intervals": 30}),
     "bryson_denham": Known(4.0),
+    "rolling_blade": Known(-0.75),
+    "heavy_block": Known(-13.5),
+    "periodic_cam": Known(11 / 12, {"intervals": 48}),
     "evacuation": Known(None, {"intervals": 4, "tol": 2e-2}),
 }

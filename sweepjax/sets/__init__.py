@@ -5,6 +5,20 @@ Every geometric argument may be a function of t, or of (t, params) if the proble
 
 from ._base import Intersection, Set
 from ._crowd import Discs, Walls
+from ._ellipses import Ellipses
+from ._equalities import Subspace, Surface
 from ._shapes import Ball, HalfSpace, OutsideBall, Polytope
 
-__all__ = ["Ball", "Discs", "HalfSpace", "Intersection", "OutsideBall", "Polytope", "Set", "Walls"]
+__all__ = [
+    "Ball",
+    "Discs",
+    "Ellipses",
+    "HalfSpace",
+    "Intersection",
+    "OutsideBall",
+    "Polytope",
+    "Set",
+    "Subspace",
+    "Surface",
+    "Walls",
+]

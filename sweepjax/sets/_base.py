@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,6 +54,9 @@ def norm(v: Array) -> Array:
 class Set(eqx.Module):
     """A moving set {x : ψ(t, x) ≤ 0}. Calling it gives ψ, of shape (r,)."""
 
+    equality: ClassVar[bool] = False  # the set is {ψ = 0} instead
+    field_arguments: ClassVar[str] = "t"  # of those of its fields that are functions
+
     @abc.abstractmethod
     def __call__(self, t: Any, x: Array, *params: Any) -> Array: ...
 
@@ -84,3 +87,8 @@ def parts_of(constraints: Any) -> tuple[Callable[..., Any], ...]:
     if constraints is None:
         return ()
     return constraints.parts if isinstance(constraints, Intersection) else (constraints,)
+
+
+def is_equality(part: Any) -> bool:
+    """Whether a part of a set is where its function is 0."""
+    return isinstance(part, Set) and part.equality

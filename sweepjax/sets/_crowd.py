@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import MAX_DISCS, whole
+from .._core.arguments import MAX_DISCS, positive, real_array, whole
 from ._base import Set, at, moving, moving_length, norm
+
+FAR = -1e50  # ψ for a pair that cannot touch
 
 
 def _centres(name: str, x: Array, count: int | None) -> Array:
@@ -20,26 +22,56 @@ def _centres(name: str, x: Array, count: int | None) -> Array:
     return (x if count is None else x[: 2 * count]).reshape(-1, 2)
 
 
+def segments_of(name: str, value: Any) -> Any:
+    """An argument as an array of segments, (count, 2, 2)."""
+    segments = real_array(name, value)
+    if segments.shape[-2:] != (2, 2) or segments.ndim > 3:
+        raise ValueError(
+            f"{name} must have shape (count, 2, 2), two end points for each, got {segments.shape}"
+        )
+    return segments.reshape(-1, 2, 2)
+
+
+def from_segments(points: Any, segments: Any) -> tuple[Any, Any]:
+    """To each point from the nearest point of each segment, and how far along that lies."""
+    along, offsets = segments[:, 1] - segments[:, 0], points[..., None, :] - segments[:, 0]
+    lengths = along[:, 0] ** 2 + along[:, 1] ** 2 + 1e-100
+    share = ((offsets[..., 0] * along[:, 0] + offsets[..., 1] * along[:, 1]) / lengths).clip(0, 1)
+    return offsets - share[..., None] * along, share
+
+
 class Discs(Set):
     """`count` discs that do not overlap: ψ = r_i + r_j − |p_i − p_j| for i < j.
 
     The pairs are ordered as by `numpy.triu_indices(count, 1)`. `radius` is one number or one a
     disc. `sparse` forces neighbour lists on or off; by default large crowds use them.
-    `capacity` is the number of pairs that a list holds at first.
+    `capacity` is the number of pairs that a list holds at first. A disc whose centre is within
+    `reach` of one of the segments `exits` has left, and touches no other; `sj.Floor` sets both.
     """
 
     count: int = eqx.field(static=True)
     radius: Any
     sparse: bool | None = eqx.field(static=True)
     capacity: int | None = eqx.field(static=True)
+    exits: Any
+    reach: Any
 
     def __init__(
-        self, count: int, radius: Any, *, sparse: bool | None = None, capacity: int | None = None
+        self,
+        count: int,
+        radius: Any,
+        *,
+        sparse: bool | None = None,
+        capacity: int | None = None,
+        exits: Any = None,
+        reach: Any = None,
     ) -> None:
         self.count = whole("Discs count", count, MAX_DISCS)
         self.radius = moving_length("Discs radius", radius)
         self.sparse = sparse
         self.capacity = None if capacity is None else whole("Discs capacity", capacity)
+        self.exits = None if exits is None else segments_of("Discs exits", exits)
+        self.reach = None if exits is None else np.asarray(positive("Discs reach", reach))
 
     @property
     def pairs(self) -> int:
@@ -57,6 +89,12 @@ class Discs(Set):
             raise ValueError(f"Discs needs one radius or {self.count}, got shape {radius.shape}")
         return jnp.broadcast_to(radius, (self.count,))
 
+    def present(self, x: Array) -> Array:
+        """Which discs have not left, (count,)."""
+        if self.exits is None:
+            return jnp.ones(self.count, bool)
+        return norm(from_segments(self.centres(x), self.exits)[0]).min(-1) > self.reach
+
     def overlaps(self, first: Any, second: Any, t: Any, x: Array, *params: Any) -> Array:
         """ψ for the pairs (first[k], second[k])."""
         centres, radii = self.centres(x), self.radii(t, *params)
@@ -64,6 +102,9 @@ class Discs(Set):
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
         first, second = np.triu_indices(self.count, 1)
+        if self.exits is not None:
+            present, overlaps = self.present(x), self.overlaps(first, second, t, x, *params)
+            return jnp.where(present[first] & present[second], overlaps, FAR)
         if self.count > 16:
             return self.overlaps(first, second, t, x, *params)
         # The gradient of indexing is a scatter, which would break up the compiled loop.
@@ -95,10 +136,10 @@ class Walls(Set):
             raise ValueError(f"Walls needs segments of shape (walls, 2, 2), got {segments.shape}")
         return segments.reshape(-1, 2, 2)
 
+    def offsets(self, t: Any, x: Array, *params: Any) -> tuple[Array, Array]:
+        """`from_segments` for the centres."""
+        return from_segments(_centres("Walls", x, self.count), self.ends(t, *params))
+
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
-        ends = self.ends(t, *params)
-        along = ends[:, 1] - ends[:, 0]
-        offsets = _centres("Walls", x, self.count)[:, None] - ends[:, 0]
-        share = jnp.clip((offsets * along).sum(-1) / ((along**2).sum(-1) + 1e-100), 0.0, 1.0)
-        distances = norm(offsets - share[..., None] * along)
+        distances = norm(self.offsets(t, x, *params)[0])
         return (at(self.radius, t, params).reshape(-1, 1) - distances).ravel()

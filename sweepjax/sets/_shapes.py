@@ -1,28 +1,40 @@
 """Half-spaces, polytopes and balls. `coordinates` picks the entries of x that they act on."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._base import Set, at, indices, moving, moving_length, pick
 
+_WRITTEN_OUT = 4096  # entries; a smaller product is not worth a library call in a compiled loop
 
-class Polytope(Set):
-    """normals @ x ≤ offsets, with `normals` (r, n) and `offsets` (r,)."""
+
+class Affine(Set):
+    """What polytopes and subspaces share: ψ = normals @ x − offsets."""
 
     normals: Any
     offsets: Any
     coordinates: tuple[int, ...] | None = eqx.field(static=True)
 
+    matrix_name: ClassVar[str] = "normals"
+
     def __init__(
         self, normals: Any, offsets: Any, *, coordinates: Sequence[int] | None = None
     ) -> None:
-        self.normals = moving(f"{type(self).__name__} normals", normals)
+        self.normals = moving(f"{type(self).__name__} {self.matrix_name}", normals)
         self.offsets = moving(f"{type(self).__name__} offsets", offsets)
         self.coordinates = indices(coordinates)
+
+    def gradients(self, t: Any, n: int, *params: Any) -> Array:
+        """∇ψ at time t, (r, n)."""
+        normals = jnp.atleast_2d(at(self.normals, t, params))
+        if self.coordinates is None:
+            return normals
+        return jnp.zeros((len(normals), n)).at[:, np.array(self.coordinates)].add(normals)
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
         x = pick(x, self.coordinates)
@@ -30,10 +42,14 @@ class Polytope(Set):
         offsets = at(self.offsets, t, params)
         if normals.shape[1:] != x.shape or offsets.shape not in ((), normals.shape[:1]):
             raise ValueError(
-                f"{type(self).__name__} needs normals of shape (r, {x.size}) and offsets of shape "
-                f"(r,), got {normals.shape} and {offsets.shape}"
+                f"{type(self).__name__} needs {self.matrix_name} of shape (r, {x.size}) and "
+                f"offsets of shape (r,), got {normals.shape} and {offsets.shape}"
             )
-        return (normals * x).sum(-1) - offsets
+        return (normals @ x if normals.size > _WRITTEN_OUT else (normals * x).sum(-1)) - offsets
+
+
+class Polytope(Affine):
+    """normals @ x ≤ offsets, with `normals` (r, n) and `offsets` (r,)."""
 
 
 class HalfSpace(Polytope):

@@ -1,0 +1,221 @@
+"""The optimizer's variables z, and the decision that they stand for.
+
+z holds the controls, from the middle of U and in units of `reach` times its half-width. Under
+`squashed`, they are the image of z under their set's smooth map (tanh for a box) instead. Then comes
+a *tail* that lies in a box: √N·ln(T/T₀), √N times the free values in their own units, and on an
+uneven grid the *spans*, which are the intervals' lengths over their mean. In these units every
+variable has about the same effect on the cost.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._integration.decision import Decision, padded
+from .._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
+from .._model.problem import Problem
+from .._model.structure import Model
+
+LEAST_SPAN = 1e-4
+
+
+class Room(NamedTuple):
+    """How far the variables may move."""
+
+    reach: Any
+    values: Any = None  # rows for the guess, the lower and upper bounds, and the unit
+    spans: Any = None  # rows for the lower and upper bounds
+
+    @classmethod
+    def of(cls, model: Model, intervals: int, grid: Any, reach: float) -> "Room":
+        """`grid` is None, "free" or the shares."""
+        values = spans = None
+        if (guess := model.values) is not None and model.ranges is not None:
+            values = np.array([guess, *model.ranges, reach * model.ranges.units(guess)])
+        if isinstance(grid, str):
+            spans = np.repeat([[LEAST_SPAN], [np.inf]], intervals, axis=1)
+        elif grid is not None:
+            spans = np.tile(intervals * np.diff(grid), (2, 1))
+        return cls(reach, values, spans)
+
+    def for_rows(self, rows: int) -> "Room":
+        """The same with intervals of length 0 added."""
+        if self.spans is None:
+            return self
+        return self._replace(spans=np.pad(self.spans, ((0, 0), (0, rows - self.spans.shape[1]))))
+
+
+def shares_of(spans: Any) -> Any:
+    """The control times over T, for intervals with lengths in these proportions."""
+    xp = np if isinstance(spans, np.ndarray) else jnp
+    ends = spans.cumsum() if xp is np else (np.tri(spans.size) * spans).sum(1)  # no library call
+    return xp.concatenate([xp.zeros(1), ends / ends[-1]])
+
+
+class Variables:
+    """The map between z and a `Decision`. It computes in NumPy if given NumPy arrays.
+
+    z has `rows` controls, of which those past `intervals` have no effect.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        room: Room,
+        intervals: Any,
+        rows: int | None = None,
+        squashed: Any = False,
+    ) -> None:
+        self.control_set: ControlSet = problem.control_set or NoControl()
+        self.problem, self.room, self.intervals, self.squashed = problem, room, intervals, squashed
+        self.shape = rows or intervals, self.control_set.size
+        self.cut, self.reach = self.shape[0] * self.shape[1], room.reach
+        self.unit = self.reach * self.control_set.scale
+        # A reach under 1 means that U is far wider than the controls in use.
+        self.middle = self.control_set.middle * (self.reach == 1)
+        self.xp = xp = np if isinstance(self.unit, np.ndarray) else jnp
+        self.root, self.nominal = intervals**0.5, problem.nominal_horizon
+        self.times = self.nominal, self.nominal
+        if problem.free_time:
+            self.times = (
+                xp.maximum(problem.horizon.lower, 1e-9 * self.nominal),
+                problem.horizon.upper,
+            )
+        values, spans = room.values, room.spans
+        self.bounds = [
+            self._tail(
+                self.times[side],
+                None if values is None else values[1 + side],
+                None if spans is None else spans[side],
+            )
+            for side in (0, 1)
+        ]
+        self.size = self.cut + self.bounds[0].size
+        # A box needs no rows. Flat bounds make the optimizer's loops much cheaper.
+        self.box: list[Array] | None = None
+        if xp is jnp and isinstance(box := self.control_set, Box):
+            self.box = []
+            for bound, side, tail in zip((box.lower, box.upper), (-1, 1), self.bounds, strict=True):
+                row = jnp.where(squashed, side * np.inf, (bound - self.middle) / self.unit)
+                self.box.append(self._join(jnp.broadcast_to(row, self.shape), tail))
+
+    def through_tanh(self) -> "Variables":
+        """The same with the controls as the image of z under their set's smooth map."""
+        return Variables(self.problem, self.room, self.intervals, self.shape[0], True)
+
+    def with_rows(self, rows: int) -> "Variables":
+        """The same with padding."""
+        return Variables(self.problem, self.room.for_rows(rows), self.intervals, rows)
+
+    def stationarity(self, decision: Decision, gradient: Decision) -> float:
+        """The largest entry of u − P_U(u − ∇J), and its like for the horizon and the free values."""
+        controls, horizon, (low, high) = decision.controls, decision.horizon, self.times
+        moved = np.abs(self.control_set.project(controls - gradient.controls) - controls)
+        largest = max(
+            moved.max(initial=0.0), abs(min(max(horizon - gradient.horizon, low), high) - horizon)
+        )
+        if decision.values is not None:
+            values = np.clip(decision.values - gradient.values, *self.room.values[1:3])
+            largest = max(largest, np.abs(values - decision.values).max())
+        return float(largest)
+
+    def _tail(self, horizon: Any, values: Any, spans: Any) -> Any:
+        xp = self.xp
+        parts = [
+            (self.root * xp.log(horizon / self.nominal))[None]
+            if self.problem.free_time
+            else xp.zeros(1)
+        ]
+        if values is not None:
+            parts.append(self.root * (values - self.room.values[0]) / self.room.values[3])
+        return xp.concatenate(parts if spans is None else [*parts, spans])
+
+    def _join(self, rows: Any, tail: Any) -> Any:
+        return self.xp.concatenate([rows.ravel(), tail])
+
+    def _either(self, squashed: Callable[[], Any], plain: Callable[[], Any]) -> Any:
+        if isinstance(self.squashed, bool):
+            return squashed() if self.squashed else plain()
+        return jnp.where(self.squashed, squashed(), plain())
+
+    def rows(self, z: Any) -> Any:
+        """The part of z that stands for the controls, (rows, m)."""
+        return z[: self.cut].reshape(self.shape)
+
+    def encode(self, decision: Decision) -> np.ndarray:
+        """z for a decision."""
+        (controls, horizon, shares, values), more = decision, self.shape[0] - self.intervals
+        rows = self._either(
+            lambda: self.control_set.unsquash(controls) / self.reach,
+            lambda: (controls - self.middle) / self.unit,
+        )
+        spans = None
+        if shares is not None:
+            spans = np.clip(self.intervals * np.diff(padded(shares, more)), *self.room.spans)
+        return self._join(padded(rows, more), self._tail(horizon, values, spans))
+
+    def decode(self, z: Any) -> Decision:
+        """The decision that z stands for, with its padding."""
+        rows, room, shares, values = self.rows(z), self.room, None, None
+        controls = self._either(
+            lambda: self.control_set.squash(self.reach * rows),
+            lambda: self.middle + rows * self.unit,
+        )
+        if room.spans is not None:
+            shares = shares_of(z[-self.shape[0] :])
+        if room.values is not None:
+            guess, unit = room.values[0], room.values[3]
+            values = guess + unit / self.root * z[self.cut + 1 : self.cut + 1 + guess.size]
+        return Decision(
+            controls, self.nominal * self.xp.exp(z[self.cut] / self.root), shares, values
+        )
+
+    def admissible(self, z: np.ndarray) -> Decision:
+        """Like `decode`, with no padding and no rounding error outside the bounds."""
+        if self.room.spans is not None:
+            z = np.append(z[: self.cut], np.clip(z[self.cut :], *self.bounds))
+        (controls, horizon, shares, values), (low, high) = self.decode(z), self.times
+        return Decision(
+            self.control_set.project(controls[: self.intervals]),
+            float(min(max(horizon, low), high)),
+            None if shares is None else shares[: self.intervals + 1],
+            None if values is None else np.clip(values, *self.room.values[1:3]),
+        )
+
+    def project(self, z: Any) -> Any:
+        """The nearest admissible z."""
+        if self.box:
+            return jnp.minimum(jnp.maximum(z, self.box[0]), self.box[1])
+        rows = self.rows(z)
+        nearest = self._either(
+            lambda: rows,
+            lambda: (
+                (self.control_set.project(self.middle + rows * self.unit) - self.middle) / self.unit
+            ),
+        )
+        return self._join(nearest, self.xp.clip(z[self.cut :], *self.bounds))
+
+    def face(self, z: Array, gradient: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The projector onto the face on which descent from z is held, and its curvature."""
+        if self.box:
+            fixed = _held(z, gradient, *self.box)
+            return lambda v: jnp.where(fixed, 0.0, v), jnp.zeros(())
+        tangent, bend = self.control_set.face(
+            self.middle + self.rows(z) * self.unit, self.rows(gradient) / self.unit
+        )
+        held = _held(z[self.cut :], gradient[self.cut :], *self.bounds)
+
+        def along(v: Array) -> Array:
+            rows = self.rows(v)
+            return self._join(
+                self._either(lambda: rows, lambda: tangent(rows)), ~held * v[self.cut :]
+            )
+
+        return along, self._join(jnp.where(self.squashed, 0.0, bend * self.unit**2), 0.0 * held)
+
+
+def _held(z: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(gradient > 0, z - lower, upper - z) <= ON_BOUNDARY
