@@ -24,6 +24,7 @@ from ._results.files import load
 from ._results.journal import Journal
 from ._results.solution import Batch, Solution
 from ._results.trajectory import Trajectory
+from .sets._floor import Floor
 
 __version__ = "0.1.0"
 
@@ -36,6 +37,7 @@ __all__ = [
     "Comparison",
     "Constants",
     "FixedGamma",
+    "Floor",
     "Free",
     "FreeTime",
     "Implicit",

@@ -20,11 +20,11 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def shared_cache(tmp_path_factory):
     """Workers and child processes of one test run compile each program only once."""
-    from sweepjax._core.runtime import use_compilation_cache
-
     base = tmp_path_factory.getbasetemp()
-    os.environ["XDG_CACHE_HOME"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
-    use_compilation_cache()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["XDG_CACHE_HOME"] = str(base)
+    for name in ("SWEEPJAX_CACHE", "SWEEPJAX_CACHE_DIR"):
+        os.environ.pop(name, None)
 
 
 @pytest.fixture

@@ -15,11 +15,12 @@ from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.optimizer import solving_seconds
 from .._optimization.records import Journal
+from .._optimization.watch import Watch
 from .._results.archive import solutions_from, solutions_to
 from .._results.comparison import Comparison, Entry
 from .._results.journal import claimed
 from .options import checked_settings, guess_of, subject
-from .progress import stage_printer
+from .progress import shown
 from .simulate import simulate
 from .solve import solve, solve_checked
 
@@ -37,16 +38,17 @@ def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
 
 def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> Entry:
     iterates: list[Any] = []
-    watched = dataclasses.replace(
-        settings, on_stage=stage_printer(progress), on_iterate=lambda *seen: iterates.append(seen)
-    )
-    began = solving_seconds()
-    solution = solve_checked(model, watched, guess)
+    watched = dataclasses.replace(settings, on_iterate=lambda *seen: iterates.append(seen))
+    with shown(progress, watch := Watch()) as row:
+        began = solving_seconds()
+        solution = solve_checked(
+            model, dataclasses.replace(watched, on_stage=row, watch=watch), guess
+        )
     # A short solve is timed again, since the first run of compiled code is slow to start.
     if solution.seconds < 2:
         iterates.clear()
         began, compiling = solving_seconds(), solution.compile_seconds
-        solution = solve_checked(model, dataclasses.replace(watched, on_stage=None), guess)
+        solution = solve_checked(model, watched, guess)
         solution = dataclasses.replace(solution, compile_seconds=compiling)
     kept: Any = (
         np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []

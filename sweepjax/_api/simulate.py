@@ -22,8 +22,8 @@ from .._core.arguments import (
     whole,
 )
 from .._core.status import SolveError, Status
-from .._integration.accuracy import COARSE, converge, first_scales, follow, scales_of
-from .._integration.diagnosis import Verdict, check_mobility, inaccuracy, review
+from .._integration.accuracy import COARSE, climb, converge, first_scales, follow, scales_of
+from .._integration.diagnosis import Verdict, chaotic, check_mobility, inaccuracy, review
 from .._integration.events import outpaced
 from .._integration.feedback import Policy
 from .._integration.geometry import checked_start
@@ -94,9 +94,10 @@ def simulate(
     if is_traced((model.data, setup)):
         return _simulate_traced(model, integrator, setup)
 
-    path, verdict = run(_simulate(model, integrator, setup, tol))
+    path, verdict, errors = run(_simulate(model, integrator, setup, tol))
     status, message = verdict or (Status.SUCCESS, "")
     trajectory = trajectory_of(model, path, setup.decision, status, message)
+    trajectory.context.errors = errors
     if status is Status.SUCCESS and message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     elif status is not Status.SUCCESS and throw:
@@ -209,34 +210,48 @@ def _checked_policy(model: Model, policy: Policy) -> Policy:
     return Policy(*arrays, positive("policy.horizon", policy.horizon), policy.shares)  # type: ignore[call-arg]
 
 
+def _differences(coarse: Path, fine: Path, n: int) -> tuple[np.ndarray, float]:
+    """How far apart two paths are in each state, and in the cost."""
+    states = [np.interp(coarse.positions, fine.positions, x) for x in fine.ys[:, :n].T]
+    apart = np.abs(np.transpose(states) - coarse.ys[:, :n])
+    apart[:-1][coarse.at_jumps[:-1]] = 0.0
+    return apart.max(0), abs(fine.cost - coarse.cost)
+
+
 def _simulate(
     model: Model, integrator: Integrator, setup: Setup, tol: float
-) -> Task[tuple[Path, Verdict | None]]:
-    structure, n = model.structure, model.structure.n
+) -> Task[tuple[Path, Verdict | None, tuple[float, float]]]:
+    """The path, what is wrong with it, and the errors of its states and its cost if they are known."""
+    structure, n, errors = model.structure, model.structure.n, (math.nan, math.nan)
     start = yield from checked_start(model)
     setup = setup._replace(start=(yield from start.shifted(setup.penalty)))
     path = yield from follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
     yield from check_mobility(model, path)
-    if path.ok and not integrator.substeps:
-        scales = scales_of(structure, path)
+    if path.ok and isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
+        path = yield from follow(
+            model, integrator, setup, max(tol, 1e-7), scales_of(structure, path)
+        )
+    elif path.ok and not integrator.substeps:
         # Small units get a relative tolerance, and the factor 2 is a margin for the estimate.
-        sizes = np.abs(path.ys[:, :n]).max(0)
+        scales, sizes = scales_of(structure, path), np.abs(path.ys[:, :n]).max(0)
         allowed = tol / 2 * np.maximum(sizes, np.clip(sizes.max(), 1e-6, 1.0))
 
         def excess(coarse: Path, fine: Path) -> float:
-            states = [np.interp(coarse.positions, fine.positions, x) for x in fine.ys[:, :n].T]
-            apart = np.abs(np.transpose(states) - coarse.ys[:, :n]) / allowed
-            apart[:-1][coarse.at_jumps[:-1]] = 0.0
-            return max(apart.max(), abs(fine.cost - coarse.cost) / tol / max(1, abs(fine.cost)))
+            states, cost = _differences(coarse, fine, n)
+            return max((states / allowed).max(), cost / tol / max(1, abs(fine.cost)))
 
-        if isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
-            path = yield from follow(model, integrator, setup, max(tol, 1e-7), scales)
+        if structure.layout.buckles:
+            coarse, path = yield from climb(model, integrator, setup, path, scales, excess)
         else:
             coarse, path, _ = yield from converge(model, integrator, setup, tol / 4, scales, excess)
-            if path.ok and excess(coarse, path) > 1:
-                error = tol * excess(coarse, path)
-                return path, (yield from inaccuracy(model, setup, path, error))
-    return path, (yield from review(model, integrator, setup, path))
+        if path.ok:
+            states, cost = _differences(coarse, path, n)
+            errors, over = (float(states.max()), cost), excess(coarse, path)
+            if over > 1 and structure.layout.buckles:
+                return path, chaotic(path, *errors), errors
+            if over > 1:
+                return path, (yield from inaccuracy(model, setup, path, tol * over)), errors
+    return path, (yield from review(model, integrator, setup, path)), errors
 
 
 def _start_shift(model: Model, penalty: Penalty) -> Any:

@@ -17,11 +17,12 @@ from .._optimization.records import Journal, Outcome, Settings
 from .._optimization.schedules import Schedule
 from .._optimization.search import search
 from .._optimization.starts import next_starts
+from .._optimization.watch import Watch
 from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution
 from .options import checked_settings, guess_of, subject, warn_if_soft
-from .progress import stage_printer
+from .progress import shown
 
 
 def solve(
@@ -62,24 +63,46 @@ def solve(
         starts: the guess and `starts` − 1 random starts are solved, and the best is returned.
             "auto" adds starts until new ones stop finding lower minima.
         seed: of everything random.
-        progress: print a row for each γ. By default only a terminal gets them.
+        progress: show a live line, and a row for each γ. By default a terminal gets both, and a
+            notebook the line.
         throw: raise `SolveError` unless the solve succeeds. If False, only `status` says so.
         max_evaluations: the budget of each start, 50,000 by default.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
+
+    Ctrl-C raises `KeyboardInterrupt` as usual, with the best result so far as its `solution`.
     """
     options, model = dict(locals()), model_of(problem)
     settings = checked_settings(model, **options)
     first = guess_of(model.problem, guess, settings)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
-    with claimed(journal, lambda: subject(model, settings, first)):
-        watched = dataclasses.replace(settings, on_stage=stage_printer(progress), journal=journal)
-        solution = solve_checked(model, watched, first)
+    watch = Watch()
+    try:
+        with (
+            claimed(journal, lambda: subject(model, settings, first)),
+            shown(progress, watch) as row,
+        ):
+            watched = dataclasses.replace(settings, on_stage=row, journal=journal, watch=watch)
+            solution = solve_checked(model, watched, first)
+    except KeyboardInterrupt as interrupt:
+        best = watch.best_so_far()
+        keep(interrupt, best and solution_of(model, settings, [best]))
+        raise
     if solution.success and solution.message:
         warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
     if throw and not solution.success:
         raise SolveError(solution.status, solution.message, solution, solution.trajectory)
     return solution
+
+
+def keep(interrupt: KeyboardInterrupt, solution: Solution | None) -> None:
+    """Let an interrupt carry what was found until then."""
+    vars(interrupt)["solution"] = solution
+    if solution is not None:
+        interrupt.add_note(
+            f"The best so far, {solution!r}, is this exception's `solution`. At a prompt or in a "
+            "notebook that is sys.last_value.solution."
+        )
 
 
 def solve_checked(model: Model, settings: Settings, guess: Guess) -> Solution:
@@ -91,5 +114,9 @@ def solve_checked(model: Model, settings: Settings, guess: Guess) -> Solution:
         outcomes += run_many([search(model, silent if i else settings, guess, i) for i in starts])
     compiling = compile_seconds() - compiled
     return solution_of(
-        model, settings, outcomes, time.perf_counter() - began - compiling, compiling
+        model,
+        settings.quiet(watch=None),
+        outcomes,
+        time.perf_counter() - began - compiling,
+        compiling,
     )

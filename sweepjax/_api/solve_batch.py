@@ -28,6 +28,7 @@ from .members import Members, able_to_hold
 from .options import checked_settings, subject, warn_if_soft
 from .progress import member_bar
 from .simulate import require_finite_gamma
+from .solve import keep
 
 # About the memory that the lanes of one device may take, in float64 numbers.
 _LANE_NUMBERS = 2**27
@@ -105,7 +106,11 @@ def solve_batch(
         member_bar(progress if process_index() == 0 else False, members.size) as advance,
     ):
         while chunks.firsts[-1] < members.size:
-            chunk = chunks.next(chunk_size)
+            try:
+                chunk = chunks.next(chunk_size)
+            except KeyboardInterrupt as interrupt:
+                keep(interrupt, Batch.of(held, np.nan, np.nan) if held else None)
+                raise
             held += [] if stored else chunk
             advance(len(chunk))
         compiling = compile_seconds() - compiled

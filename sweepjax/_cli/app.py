@@ -15,7 +15,7 @@ import numpy as np
 import typer
 
 from .. import problems
-from .._core.runtime import use_compilation_cache
+from .._compile.disk import suspended
 from .experiment import Experiment
 from .figures import redraw
 
@@ -69,13 +69,11 @@ def run(
     process: Annotated[int | None, typer.Option(help="This process's number, from 0.")] = None,
 ) -> None:
     """Solve a problem or a batch, and write the result."""
-    with _reporting(" Finished stages are kept; add --resume to go on."):
+    with _reporting(" Finished stages are kept; add --resume to go on."), suspended(not cache):
         experiment = Experiment.open(config, out, device)
         if figures is not None:
             experiment.config.run.figures = figures
         experiment.start_devices(coordinator, processes, process)
-        if cache:
-            use_compilation_cache()
         solution = experiment.run(resume, overwrite)
     if solution is not None:
         print(f"{solution}\n{'results':<10} {experiment.out}")
@@ -92,11 +90,9 @@ def compare(
     cache: Cache = True,
 ) -> None:
     """Run several methods from the same start; by default L-BFGS and Nelder-Mead."""
-    with _reporting(" Finished methods are kept; run it again to go on."):
+    with _reporting(" Finished methods are kept; run it again to go on."), suspended(not cache):
         experiment = Experiment.open(config, out, device)
         experiment.start_devices(None, None, None)
-        if cache:
-            use_compilation_cache()
         comparison = experiment.compare(resume, overwrite)
     print(f"{comparison}\nresults: {experiment.out}")
     raise typer.Exit(0 if any(entry.solution.success for entry in comparison) else NOT_CONVERGED)

@@ -81,11 +81,12 @@ def _threaded(tasks: Sequence[Task[Result]]) -> list[Result]:
         with jax.default_device(device if explicit else None):
             return run(task, stop)
 
-    with ThreadPoolExecutor(min(cores(), len(tasks))) as pool:
-        try:
-            return list(pool.map(work, tasks))
-        finally:
-            stop.set()
+    pool = ThreadPoolExecutor(min(cores(), len(tasks)))
+    try:
+        return list(pool.map(work, tasks))
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def vectorizes_by_default() -> bool:

@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -18,8 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.host import abandoned
 from .._core.runtime import local_devices
 from .._model.structure import Structure
+from . import disk
 
 Result = TypeVar("Result")
 Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
@@ -31,6 +34,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter",
 }
+_LONG_WORK = 5e4  # from which a call may take too long for Ctrl-C to wait
 _tracing = threading.RLock()
 _compilers = ThreadPoolExecutor(3, thread_name_prefix="sweepjax-compile")
 
@@ -60,6 +64,11 @@ _clock = _Clock()
 def compile_seconds() -> float:
     """How long this process has spent tracing programs and waiting for the compiler."""
     return _clock.total
+
+
+def is_compiling() -> bool:
+    """Whether it is doing so now."""
+    return _clock.inside > 0
 
 
 def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
@@ -98,10 +107,18 @@ class _Layout:
 
 
 class Program:
-    """A function of one pytree, traced once, on vectors in and out."""
+    """A function of one pytree, traced once, on vectors in and out.
 
-    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
+    If it has a `name`, which must say all that the function computes, it is kept on disk.
+    """
+
+    def __init__(
+        self, function: Callable[[Any], Any], example: Any, name: str | None = None
+    ) -> None:
         self.inputs = _Layout(example)
+        self.name = name and repr(
+            (name, str(self.inputs.treedef), [p[:2] for p in self.inputs.places])
+        )
         self._variants: dict[Hashable, Future] = {}
         self._executables: dict[Hashable, Any] = {}
 
@@ -132,16 +149,31 @@ class Program:
 
         return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
 
+    def _build(self, lowered: Any, options: dict[str, Any] | None, place: Path | None) -> Any:
+        executable = _compile(lowered, options)
+        if place is not None:
+            disk.write(place, executable, self.outputs)
+        return executable
+
     def prepare(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Future:
-        """Trace the program, or the variant that `lower` makes, and start to compile it."""
-        key = key, jax.config.jax_default_device  # type: ignore[attr-defined]
-        if key not in self._variants:
+        """Load the program, or the variant that `lower` makes, or trace it and start to compile."""
+        variant = key, jax.config.jax_default_device  # type: ignore[attr-defined]
+        if variant not in self._variants:
             with _clock, _tracing:
-                if key not in self._variants:
-                    lowered = lower() if lower else self._lowered
-                    options = _CPU_OPTIONS if local_devices()[0].platform == "cpu" else None
-                    self._variants[key] = _compilers.submit(_compile, lowered, options)
-        return self._variants[key]
+                if variant not in self._variants:
+                    self._variants[variant] = self._begin(key, lower)
+        return self._variants[variant]
+
+    def _begin(self, key: Hashable, lower: Callable[[], Any] | None) -> Future:
+        devices = local_devices()[: None if lower else 1]
+        place = disk.place_of(self.name and f"{self.name} {key}", devices)
+        if kept := disk.read(place, devices):
+            loaded: Future = Future()
+            executable, self.outputs = kept
+            loaded.set_result(executable)
+            return loaded
+        options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+        return _compilers.submit(self._build, lower() if lower else self._lowered, options, place)
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
         """The executable, once it is ready."""
@@ -163,9 +195,9 @@ class Program:
             vector[place] = leaf.ravel() if shape else leaf
         return vector
 
-    def call(self, inputs: Any) -> Task[Any]:
-        """Run the program. Outputs are NumPy arrays."""
-        vector = yield Job(self, self.pack(inputs))
+    def call(self, inputs: Any, work: float = 0) -> Task[Any]:
+        """Run the program. Outputs are NumPy arrays. `work` is about its steps × (states + rows)."""
+        vector = yield Job(self, self.pack(inputs), work > _LONG_WORK)
         return self.outputs.unpack(vector)
 
 
@@ -174,6 +206,7 @@ class Job(NamedTuple):
 
     program: Program
     vector: np.ndarray
+    long: bool = False
 
 
 class Upcoming(NamedTuple):
@@ -185,7 +218,8 @@ class Upcoming(NamedTuple):
 def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
     """The program `function(structure, inputs)`, made on the first use of `key`."""
     if key not in structure.programs:
-        made = Program(lambda inputs: function(structure, inputs), example)
+        name = structure.identity and f"{structure.identity} {key!r}"
+        made = Program(lambda inputs: function(structure, inputs), example, name)
         structure.programs.setdefault(key, made)
     return structure.programs[key]
 
@@ -196,6 +230,29 @@ def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
         return _run(task, stop)
 
 
+def _aside(executable: Any, vector: np.ndarray) -> Any:
+    """Call on another thread, since Python sees no signal while compiled code runs on this one."""
+    result: Future = Future()
+
+    def work() -> None:
+        try:
+            with jax.enable_x64(True):
+                result.set_result(np.asarray(executable(vector)))
+        except BaseException as error:
+            result.set_exception(error)
+        finally:
+            abandoned.discard(threading.get_ident())
+
+    (thread := threading.Thread(target=work, name="sweepjax-call")).start()
+    try:
+        return result.result()
+    except KeyboardInterrupt:
+        abandoned.add(thread.ident)
+        if result.done():
+            abandoned.discard(thread.ident)
+        raise
+
+
 def _run(task: Task[Result], stop: threading.Event | None) -> Result:
     reply = None
     try:
@@ -204,6 +261,8 @@ def _run(task: Task[Result], stop: threading.Event | None) -> Result:
             if isinstance(job, Upcoming):
                 for upcoming in job.programs:
                     upcoming.prepare()
+            elif job.long and threading.current_thread() is threading.main_thread():
+                reply = _aside(job.program.compiled(), job.vector)
             else:
                 reply = np.asarray(job.program.compiled()(job.vector))
     except StopIteration as end:

@@ -83,7 +83,8 @@ def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iter
         share = cone.two_sided(1.0, jnp.where(change < -room, room / -change, 1.0)).min()
         if not rows.layout.complete:
             share = jnp.minimum(
-                share, jnp.maximum(_STRIDE / rows.stride(t, dx), overlap / jnp.abs(dx).max())
+                share,
+                jnp.maximum(_STRIDE / rows.stride(t, dx), overlap / (jnp.abs(dx).max() + 1e-300)),
             )
         dx, change = share * dx, share * change
     # ψ's own rounding error is unknown, so the floor rises when progress has ended.

@@ -1,5 +1,6 @@
 """Calls from compiled code into NumPy."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ try:
 except ImportError:
     buffer_callback = None  # type: ignore[assignment]
 
+# Threads whose compiled call no one waits for any more. Its next call of the host ends it.
+abandoned: set[int | None] = set()
+
 
 def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) -> Any:
     """`function(*arguments)` on NumPy's arrays. It must be pure, and give one array of `shape`."""
@@ -18,6 +22,8 @@ def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) ->
     empty = [None if leaf.size else np.zeros(leaf.shape) for leaf in leaves]
 
     def call(*buffers: Any) -> np.ndarray:
+        if threading.get_ident() in abandoned:
+            return np.full(shape.shape, np.nan)
         given = map(np.asarray, buffers)
         with np.errstate(all="ignore"):
             return function(*tree.unflatten([next(given) if a is None else a for a in empty]))

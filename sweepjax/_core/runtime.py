@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 
 import jax
 
@@ -115,16 +114,3 @@ def join_cluster(coordinator: str | None, processes: int | None, process: int | 
     """Join other processes through `jax.distributed`; JAX reads what is None from Slurm or MPI."""
     _set_if_known("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(coordinator, processes, process, own_gpus(os.environ))
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, in the user's own JAX cache if there is one."""
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "sweepjax"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -18,6 +18,7 @@ class Status(enum.StrEnum):
     INACCURATE = "inaccurate"
     FLAT_START = "flat_start"
     INVALID_INPUT = "invalid_input"
+    INTERRUPTED = "interrupted"
 
     @property
     def code(self) -> int:

@@ -16,6 +16,8 @@ COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less
 FINEST = 1e-13
 _LONG = 2**18  # steps
+_RUNG = 16.0  # by which `climb` lowers the tolerance, and a convergent error should fall
+_CHEAP = 2e6  # steps × (states + rows), up to which one rung that gains nothing may be bad luck
 
 
 def first_scales(structure: Structure, x0: np.ndarray) -> np.ndarray:
@@ -104,3 +106,35 @@ def converge(
                 break
             coarse, tolerance = fine, tolerance / 4
         tolerance /= min(1.5 * max(over, 2.0), 256.0)
+
+
+def climb(
+    model: Model,
+    integrator: Integrator,
+    setup: Setup,
+    coarse: Path,
+    scales: np.ndarray,
+    excess: Callable[[Path, Path], float],
+) -> Task[tuple[Path, Path]]:
+    """Like `converge`, for a path that may be chaotic and whose steps are costly.
+
+    It refines from the path `coarse` on in small rungs, and stops as soon as the error no longer
+    falls, or would take more steps than can be stored. A pair that fails leaves the one before.
+    """
+    tolerance, best, idle, pair = COARSE, math.inf, 0, (coarse, coarse)
+    while tolerance > FINEST:
+        accuracy = accuracy_for(model.structure, tolerance, len(setup.controls), scales)
+        if tolerance < COARSE:
+            coarse = yield from march(model, integrator, setup, accuracy)
+        fine = (
+            (yield from march(model, integrator, setup, accuracy.halved())) if coarse.ok else coarse
+        )
+        if not fine.ok:
+            return pair if tolerance < COARSE else (coarse, fine)
+        pair, over = (coarse, fine), excess(coarse, fine)
+        idle, best = (idle + 1) * (over > best / math.sqrt(_RUNG)), min(best, over)
+        cheap = len(fine.ts) * (model.structure.n + model.structure.rows) < _CHEAP
+        if over <= 1 or idle > cheap or (not cheap and _out_of_reach(model, fine, tolerance, over)):
+            break
+        tolerance /= min(max(1.5 * over, 4.0), _RUNG)
+    return pair

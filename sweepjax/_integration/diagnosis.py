@@ -110,6 +110,17 @@ def inaccuracy(model: Model, setup: Setup, path: Path, error: float) -> Task[Ver
     )
 
 
+def chaotic(path: Path, state_error: float, cost_error: float) -> Verdict:
+    """What a crowd's path is good for, when finer steps stopped helping."""
+    return Verdict(
+        Status.INACCURATE,
+        f"with {len(path.ts) - 1:,} steps the cost {path.cost:.6g} is accurate to about "
+        f"{cost_error:.1e}, and the states to about {state_error:.1e}. Finer steps do not reach tol, "
+        "as who passes whom in a jam is chaotic. The path is still one that the crowd could take: "
+        "keep it with throw=False, or give fixed steps with integrator=sj.Implicit(substeps).",
+    )
+
+
 def check_nonempty(model: Model, setup: Setup, path: Path) -> Verdict | None:
     """A penalized path goes on through an empty set, so look wherever it is furthest outside."""
     structure = model.structure

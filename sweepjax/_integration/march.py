@@ -312,7 +312,9 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
     while status is Status.SUCCESS and cursor.position < intervals:
         inputs = own.data, given, intervals, accuracy, cursor
-        cursor, code, cost, ends, count, records, applied = yield from loop.call(inputs)
+        cursor, code, cost, ends, count, records, applied = yield from loop.call(
+            inputs, 256 * (structure.n + structure.rows)
+        )
         given = given if applied is None else given._replace(controls=applied.copy())
         records, status = records[:count], Status.from_code(code)
         blocks.append(records[records[:, 0] > 0])

@@ -71,6 +71,12 @@ class Graph:
         """The key in a form that is the same in every process."""
         return hashlib.sha256(without_addresses(repr(self.key)).encode()).hexdigest()
 
+    @functools.cached_property
+    def portable(self) -> bool:
+        """Whether the digest says all that it computes. It does not for a call back into Python."""
+        text = repr(self.key)
+        return text == without_addresses(text)
+
     def variables(self, numbers: Any, held: Sequence[Any], arguments: Sequence[Any]) -> dict:
         """The values that the steps start from."""
         values, start = dict(self.fixed), 0

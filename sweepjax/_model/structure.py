@@ -79,8 +79,12 @@ class Structure:
         return self.equalities + sum(self.lengths[name] for name in INEQUALITIES)
 
     @functools.cached_property
-    def identity(self) -> str:
-        """All that compiled code depends on, as text that is the same in every process."""
+    def identity(self) -> str | None:
+        """All that compiled code depends on, as text that is the same in every process, if any is."""
+        blank = jax.tree.unflatten(self.treedef, self.leaves)
+        own = type(blank.control_set or NoControl()).__module__ == NoControl.__module__
+        if not (own and all(one.graph.portable for one in frozen_within(blank))):
+            return None
         shapes = [(leaf.shape, leaf.dtype) for leaf in self.leaves]
         return repr(
             (self.treedef, shapes, self.layout, self.owners.tolist(), self.free, self.stiff)

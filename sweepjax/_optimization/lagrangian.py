@@ -127,6 +127,7 @@ def _minimize(
     for tries_left in reversed(range(_GREEDY_TRIES)):
         most = min(goal.evaluations, last - state.evaluations)
         reached = yield from optimizer.minimize(sub, decision, goal._replace(evaluations=most))
+        optimizer.latest = None
         state.take(reached)
         may_retry = tries_left and sub.duals.size and state.evaluations < last
         if not (may_retry and _runs_away(scales, reached, goal)):

@@ -1,5 +1,7 @@
 """The default first-order optimizer: L-BFGS, first through tanh and then projected onto U."""
 
+import functools
+
 import numpy as np
 
 from .._compile.program import Task
@@ -15,6 +17,7 @@ from .optimizer import (
     RUNAWAY,
     SNAPSHOTS,
     Goal,
+    Latest,
     Observer,
     Reached,
     report_snapshots,
@@ -25,7 +28,7 @@ from .variables import Variables
 # tanh keeps the first steps off the boundary of U. Once it saturates it hides unfinished work.
 _TANH_EVALUATIONS, _TANH_TOLERANCE = 6, 1e-2
 # Steps × rows × evaluations in one compiled call, of which nothing is seen until it ends.
-_CALL_WORK, _LEAST_CALL = 4e6, 6
+_CALL_WORK, _LEAST_CALL = 2e6, 6
 # At tolerances this loose, a crowd's gradient is tamed and a stall is called sooner.
 _ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0)
 
@@ -48,6 +51,7 @@ class LBFGS:
         self.model, self.integrator, self.variables = model, integrator, variables
         self.observer, self.opening = observer, opening
         self.padded = variables.with_rows(padded_rows(variables.intervals))
+        self.latest: Latest | None = None
         self.memory = Pairs.empty(self.padded.size)
         self.evaluations = self.iterations = 0
 
@@ -68,13 +72,15 @@ class LBFGS:
         while True:
             began, before = solving_seconds(), self.evaluations
             loop = descent_program(model.structure, self.integrator, variables.shape[0], inputs)
-            run: Descent = yield from loop.call(inputs)
+            run: Descent = yield from loop.call(inputs, work)
             self.evaluations += int(run.evaluations)
             if run.swept.code != Status.CONTACT_OVERFLOW.code or not model.grow():
                 break
             inputs = inputs._replace(z=run.point.z)
         self.iterations += int(run.iterations)
         if run.swept.code == 0:
+            best = functools.partial(variables.admissible, run.point.z)
+            self.latest = Latest(self.evaluations, run.swept.cost, best)
             span = range(before, self.evaluations)
             report_snapshots(self.observer, variables, run.snapshots, span, began)
             self.memory = self.memory if variables.squashed else run.pairs

@@ -17,7 +17,7 @@ from .._integration.integrators import Integrator
 from .._model.structure import Structure
 from .lbfgs import LBFGS
 from .objective import Subproblem, padded_grid, sweeper
-from .optimizer import Goal, Observer, Reached, solving_seconds
+from .optimizer import Goal, Latest, Observer, Reached, solving_seconds
 from .variables import Variables
 
 _REPORT_RATIO = 1.3  # between the evaluations at which an observer is told
@@ -111,6 +111,7 @@ class SimplexOptimizer:
     """Runs a `NelderMead`. `lbfgs` only takes one gradient at its end, for the report."""
 
     memory = ()
+    latest: Latest | None = None
 
     def __init__(self, method: NelderMead, lbfgs: LBFGS, observer: Observer | None = None) -> None:
         self.method, self.lbfgs, self.observer = method, lbfgs, observer
@@ -127,6 +128,7 @@ class SimplexOptimizer:
             value, evaluations = function(z), evaluations + 1
             if value < lowest:
                 best, lowest = z, value
+                self.latest = Latest(evaluations, value, functools.partial(variables.admissible, z))
             if self.observer and evaluations >= _REPORT_RATIO * reported:
                 reported = evaluations
                 self.observer(evaluations, solving_seconds(), variables.admissible(best))

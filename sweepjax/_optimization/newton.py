@@ -23,7 +23,7 @@ from .._integration.shooting import Rollout, Seeds, Shot, rollout_program, tape_
 from .._integration.witnesses import WITNESSES
 from .._model.structure import Model, Structure
 from .objective import Subproblem, merit, padded_grid
-from .optimizer import BOTTOMLESS, Goal, Observer, Reached, solving_seconds
+from .optimizer import BOTTOMLESS, Goal, Latest, Observer, Reached, solving_seconds
 from .quadratic import LocalModel, Step
 from .riccati import minimizer_program
 from .variables import Variables, shares_of
@@ -34,6 +34,7 @@ _FIRST_DAMPING, _DAMPING_FACTOR = 1.0, 4.0  # at 1, a step across U must gain ab
 # Shares of the model's decrease: Armijo's, and one after which the damping is cut.
 _SUFFICIENT, _GOOD = 0.05, 0.5
 _BACKTRACKS, _SHRINKING = 8, 0.4
+_OVERFLOWING = 1e100  # a value or a derivative whose products are no longer finite
 _STALL_WINDOW = 10  # iterations that together must gain more than is negligible
 _MODEL_ACCURACY = 0.01  # of a negligible gain
 # A path is lost if its value has risen by this share of the cost. So many steps try to restore it.
@@ -98,6 +99,7 @@ class NewtonOptimizer:
     ) -> None:
         self.structure, self.integrator, self.variables = model.structure, integrator, variables
         self.model = model
+        self.latest: Latest | None = None
         self.state_units, self.constraint_units = units
         self.observer, self.evaluations = observer, 0
         (intervals, m), n, lengths = variables.shape, self.structure.n, self.structure.lengths
@@ -114,12 +116,15 @@ class NewtonOptimizer:
         return Shot(*fixed, policy, self.memory.seeds, True)
 
     def _roll(self, sub: Subproblem, shot: Shot) -> Task[_Point]:
-        rollout = yield from rollout_program(self.model.structure, self.integrator, shot).call(shot)
+        work = shot.grid.steps * (self.structure.n + self.structure.m) ** 2
+        rollout = yield from rollout_program(self.model.structure, self.integrator, shot).call(
+            shot, work
+        )
         constraints = np.append(rollout.terminal, rollout.witnesses.max(2))
         with np.errstate(all="ignore"):
             value = float(merit(self.structure, sub, rollout.cost, constraints))
             total = value + sum(part.sum() for part in (*rollout.intervals, *rollout.end))
-        sound = rollout.code == 0 and math.isfinite(total if shot.derivatives else value)
+        sound = rollout.code == 0 and abs(total if shot.derivatives else value) < _OVERFLOWING
         self.evaluations += 1
         decision = Decision.of(shot.policy)._replace(controls=rollout.controls)
         return _Point(rollout, decision, constraints, value if sound else math.inf)
@@ -230,6 +235,7 @@ class NewtonOptimizer:
             good = values[-1] - point.value > _GOOD * step.decrease
             self.memory = self.memory._replace(damping=_next_damping(damping, share, good))
             values.append(point.value)
+            self.latest = Latest(self.evaluations, point.rollout.cost, point.decision._replace)
             if self.observer and share:
                 self.observer(self.evaluations, solving_seconds(), point.decision)
         return self._reached(point, math.inf, len(values) - 1, False)

@@ -4,6 +4,7 @@ It stops when its best value has not fallen by more than a negligible gain for `
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from .._model.graph import trace
 from .._model.structure import Structure
 from .lbfgs import LBFGS
 from .objective import Subproblem, evaluate_at
-from .optimizer import SNAPSHOTS, Goal, Observer, Reached, report_snapshots, solving_seconds
+from .optimizer import SNAPSHOTS, Goal, Latest, Observer, Reached, report_snapshots, solving_seconds
 from .variables import Variables
 
 _PATIENCE = 30
@@ -168,6 +169,15 @@ class OptaxOptimizer:
     def memory(self, memory: Any) -> None:
         self.lbfgs.memory = memory
 
+    @property
+    def latest(self) -> Latest | None:
+        """The compiled loop shows nothing while it runs."""
+        return self.lbfgs.latest
+
+    @latest.setter
+    def latest(self, latest: Latest | None) -> None:
+        self.lbfgs.latest = latest
+
     def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """See `Optimizer`."""
         lbfgs = self.lbfgs
@@ -185,7 +195,7 @@ class OptaxOptimizer:
             inputs,
         )
         began = solving_seconds()
-        steps = yield from loop.call(inputs)
+        steps = yield from loop.call(inputs, math.inf)
         spent = 1 + int(steps.evaluations)
         if steps.value < before.value:
             report_snapshots(self.observer, variables, steps.snapshots, range(1, spent), began)

@@ -61,10 +61,19 @@ class Reached(NamedTuple):
 Observer = Callable[[int, float, Decision], None]
 
 
+class Latest(NamedTuple):
+    """The best point of a minimization that is under way."""
+
+    evaluations: int
+    cost: float
+    decision: Callable[[], Decision]
+
+
 class Optimizer(Protocol):
     """Lowers one objective after another. `memory` is what it carries from each to the next."""
 
     memory: Any
+    latest: Latest | None
 
     def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
         """Go from this decision until the goal is met, progress stalls or the budget is spent."""

@@ -61,6 +61,7 @@ class Settings:
     on_stage: Callable[[Stage], None] | None = None
     on_iterate: Observer | None = None
     journal: Journal | None = None
+    watch: Any = None  # a `Watch`, which side runs report to as well
 
     @property
     def refines(self) -> bool:

@@ -225,7 +225,7 @@ def _minimize(model: Quadratic) -> Minimizer:
 
 @functools.lru_cache(32)
 def _program(treedef: Any, shapes: tuple) -> Program:
-    return Program(_minimize, treedef.unflatten([np.zeros(shape) for shape in shapes]))
+    return Program(_minimize, treedef.unflatten([np.zeros(shape) for shape in shapes]), "riccati")
 
 
 def minimizer_program(model: Quadratic) -> Program:

@@ -94,6 +94,8 @@ class Run:
         elif guess.policy is not None and self.state.newton:
             states, gains = guess.policy.states, guess.policy.gains
             self.optimizer.memory = self.optimizer.memory._replace(states=states, gains=gains)
+        if settings.watch:
+            settings.watch.runs.append(self)
 
     def _first_state(self, guess: Guess, opening: Opening) -> State:
         scales, weights = self.scales, opening.weight * first_weights(self.scales)
@@ -286,6 +288,8 @@ class Run:
                 evaluations=state.evaluations - sum(row.evaluations for row in state.history),
             )
         )
+        if self.settings.watch:
+            self.settings.watch.offer(state.decision, real, state.history[-1].violation)
         if self.settings.on_stage:
             self.settings.on_stage(state.history[-1])
         if real.ok and self.limits.size:

@@ -28,6 +28,7 @@ from .records import Outcome, Settings, best_of
 from .regridding import regridded
 from .run import OPTIMIZER_SHARE, Opening, Run
 from .scales import Scales, survey
+from .variations import spaced, strong_variations
 from .verification import Verifier
 
 # A cold run starts soft, so that the state feels constraints that it does not yet touch.
@@ -39,7 +40,8 @@ WARM = Opening(level=FIRM, barrier=True)
 RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
-_RESTARTS, _REGRIDDINGS = 4, 8
+_RESTARTS, _REGRIDDINGS, _VARIATIONS = 4, 8, 16
+_WORTHWHILE = 1e-4  # of the cost: the least gain that a strong variation must promise
 # After these failures, a free horizon is tried at these powers of a factor times its guess.
 _OFF_SCALE = Status.INFEASIBLE, Status.INACCURATE
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
@@ -120,6 +122,8 @@ class _Search:
         self.guess, self.path = guess, path
         self.verifier = Verifier(model, settings)
         self.runs: list[Run] = []
+        if settings.watch:
+            settings.watch.offer(guess.decision, path, self.verifier.violation(path))
 
     def _run(self, settings: Settings, guess: Guess, opening: Opening, name: str = "") -> Run:
         self.runs.append(Run(self.model, settings, self.start, self.scales, guess, opening, name))
@@ -202,6 +206,41 @@ class _Search:
                 break
             else:
                 sharpen = False
+        return outcome
+
+    def vary(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """If f is stiff, try strong variations on ever fewer intervals, for as long as they gain."""
+        settings, control_set, spacing, gains = (
+            self.settings,
+            self.model.problem.control_set,
+            4,
+            None,
+        )
+        default = settings.schedule is None and not settings.alone
+        for index in range(_VARIATIONS if self.model.structure.stiff and default else 0):
+            if not (control_set and outcome.success and outcome.solved) or outcome.needs_feedback:
+                break
+            guess, allowed = Guess.of(outcome), settings.allowed(outcome.path.cost)
+            if gains is None:
+                setup = _setup(self.start, guess)
+                best, gains = yield from strong_variations(
+                    self.verifier, control_set, outcome, setup
+                )
+            if not (
+                chosen := spaced(gains, max(allowed, _WORTHWHILE * abs(outcome.path.cost)), spacing)
+            ):
+                break
+            controls = guess.controls.copy()
+            controls[chosen] = best[chosen]
+            again = yield from self.solve(
+                settings, guess._replace(controls=controls), WARM, f"{name}-vary{index}"
+            )
+            if again.success and again.path.cost < outcome.path.cost - allowed:
+                outcome, gains = again, None
+            elif len(chosen) == 1:
+                break
+            else:
+                spacing *= 4
         return outcome
 
     def _margin(self) -> float:
@@ -390,7 +429,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     outcome = yield from last.restart(outcome, name)
     if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
         outcome = yield from last.rescue(outcome, name)
-    outcome = yield from last.regrid(outcome, name)
+    outcome = yield from last.regrid((yield from last.vary(outcome, name)), name)
     if settings.schedule is None:
         outcome = yield from runs.protect_guess(outcome, name)
     return (yield from last.conclude(outcome))

@@ -24,6 +24,7 @@ class Context:
         self, message: str = "", problem: Problem | None = None, names: Names = NO_NAMES
     ) -> None:
         self.message, self.problem, self.names = message, problem, names
+        self.errors = np.nan, np.nan  # of the states and of the cost
 
     # All contexts are alike to JAX, so that trajectories of one shape share a tree structure.
     def __eq__(self, other: object) -> bool:
@@ -33,7 +34,11 @@ class Context:
         return 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Context, (self.message, None, self.names)  # a frozen problem cannot be pickled
+        return (
+            Context,
+            (self.message, None, self.names),
+            {"errors": self.errors},
+        )  # a frozen problem cannot be pickled
 
     def __deepcopy__(self, memo: Any) -> "Context":
         return self
@@ -95,6 +100,16 @@ class Trajectory(eqx.Module):
     def message(self) -> str:
         """What went wrong and what to change, or ''."""
         return self.context.message
+
+    @property
+    def state_error(self) -> float:
+        """The largest change of a state when `simulate` last halved its steps; NaN if it did not."""
+        return self.context.errors[0]
+
+    @property
+    def cost_error(self) -> float:
+        """The same for the cost."""
+        return self.context.errors[1]
 
     def evaluate(self, t: Any) -> Any:
         """The state at the time or times `t`, of shape `t.shape + (n,)`, linear between nodes."""

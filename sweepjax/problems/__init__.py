@@ -1,4 +1,4 @@
-"""Ready problems. Each function here builds a `Problem`."""
+"""Ready problems. Each function in `__all__` builds a `Problem`, and the other two a `Floor`."""
 
 from ._applied import corridor, ellipse_detour, marine_vehicles, push_ball
 from ._classical import (
@@ -10,6 +10,9 @@ from ._classical import (
     van_der_pol,
 )
 from ._crowd import evacuation
+from ._floors import partitioned_room as partitioned_room
+from ._floors import round_a_partition, two_exits
+from ._floors import school_wing as school_wing
 from ._general import (
     diode_bridge,
     heavy_block,
@@ -48,8 +51,10 @@ __all__ = [
     "play_operator",
     "push_ball",
     "rolling_blade",
+    "round_a_partition",
     "stiff_circuit",
     "three_springs",
     "two_ellipses",
+    "two_exits",
     "van_der_pol",
 ]

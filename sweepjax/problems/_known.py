@@ -42,5 +42,6 @@ KNOWN = {
     "rolling_blade": Known(-0.75),
     "heavy_block": Known(-13.5),
     "periodic_cam": Known(11 / 12, {"intervals": 48}),
+    "two_exits": Known(None, {"intervals": 3, "tol": 2e-2}),
     "evacuation": Known(None, {"intervals": 4, "tol": 2e-2}),
 }

@@ -1,0 +1,65 @@
+"""The peers for large systems: cromosim's projection for a crowd, and NNLS for a polytope.
+
+cromosim is under the GPL, so it is only called.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.spatial import KDTree
+
+
+def _contacts(centres: np.ndarray, radii: np.ndarray, walls: np.ndarray, reach: float) -> Any:
+    """Rows (i, j, gap, unit vector toward j) for all gaps under `reach`. A wall's j is −1."""
+    i, j = KDTree(centres).query_pairs(2 * radii.max() + reach, output_type="ndarray").T
+    along, offsets = walls[:, 1] - walls[:, 0], centres[:, None] - walls[:, 0]
+    shares = np.clip((offsets * along).sum(2) / (along**2).sum(1), 0, 1)
+    discs = np.repeat(np.arange(len(centres)), len(walls))
+    toward = np.vstack(
+        [centres[j] - centres[i], (shares[..., None] * along - offsets).reshape(-1, 2)]
+    )
+    distances = np.linalg.norm(toward, axis=1)
+    gaps = distances - np.append(radii[i] + radii[j], radii[discs])
+    table = np.column_stack(
+        [np.append(i, discs), np.append(j, -np.ones_like(discs)), gaps, toward / distances[:, None]]
+    )
+    return table[gaps < reach]
+
+
+def walk(
+    field: Callable[[np.ndarray], Any],
+    x0: np.ndarray,
+    radii: np.ndarray,
+    walls: np.ndarray,
+    step: float,
+    steps: int,
+) -> tuple[np.ndarray, float]:
+    """The end state and the running cost. `field(x)` gives the desired velocities and its rate."""
+    from cromosim.micro import projection
+
+    centres, cost = x0.reshape(-1, 2).copy(), 0.0
+    for _ in range(steps):
+        desired, rate = field(centres.ravel())
+        # Two people at unit speed close this gap in one step, and pushing adds a little.
+        contacts = _contacts(centres, radii, walls, 3 * step)
+        people = np.column_stack([centres, radii, np.ones_like(radii)])
+        velocities = projection(step, people, contacts, np.reshape(desired, (-1, 2)))[2]
+        centres += step * np.reshape(velocities, (-1, 2))
+        cost += step * float(rate)
+    return centres.ravel(), cost
+
+
+def catch_up(
+    normals: np.ndarray, offsets: Callable[[float], np.ndarray], times: np.ndarray
+) -> np.ndarray:
+    """Moreau's scheme from 0, with each projection as Lawson and Hanson's least-distance problem."""
+    x, target = np.zeros(normals.shape[1]), np.eye(normals.shape[1] + 1)[-1]
+    for t in times[1:]:
+        excess = normals @ x - offsets(t)
+        if excess.max() > 0:
+            matrix = np.vstack([-normals.T, excess])
+            residual = matrix @ nnls(matrix, target, maxiter=100 * len(normals))[0] - target
+            x = x - residual[:-1] / residual[-1]
+    return x

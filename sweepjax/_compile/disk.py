@@ -1,0 +1,132 @@
+"""Compiled programs on disk, so that a new process need not trace or compile them.
+
+An entry is named by a hash of everything that its code depends on, and starts with a checksum. It
+appears whole, by a rename, so processes need no lock. Whatever goes wrong here is a miss.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+MOST_BYTES = 2**29
+_ENTRY = re.compile(r"[0-9a-f]{40}\.program(\.\w+\.part)?")
+_OFF = ("0", "off", "false", "no")
+_suspended = False
+
+
+@contextlib.contextmanager
+def suspended(off: bool = True) -> Iterator[None]:
+    """A context in which the cache is neither read nor written."""
+    global _suspended
+    before, _suspended = _suspended, off
+    try:
+        yield
+    finally:
+        _suspended = before
+
+
+def _folder() -> Path | None:
+    if _suspended or os.environ.get("SWEEPJAX_CACHE", "").strip().lower() in _OFF:
+        return None
+    if own := os.environ.get("SWEEPJAX_CACHE_DIR"):
+        return Path(own).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sweepjax"
+
+
+def _processor() -> str:
+    """Machine code must not pass between unlike nodes that share a home folder."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return platform.node()
+
+
+@functools.cache
+def _environment() -> str:
+    """The source of this package, and the versions and settings that shape its compiled code."""
+    hashed = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        hashed.update(file.read_bytes())
+    versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "optax", "numpy")]
+    machine = sys.version_info[:2], platform.machine(), _processor()
+    return repr((hashed.hexdigest(), versions, machine, os.environ.get("XLA_FLAGS")))
+
+
+def place_of(name: str | None, devices: Sequence[Any]) -> Path | None:
+    """The file for a program with this name, or None if it is not to be kept."""
+    # An address, or a user's own class, says nothing of the code behind it.
+    if name is None or re.search(r" at 0x|<class '(?!sweepjax\.)", name):
+        return None
+    try:
+        if (folder := _folder()) is None:
+            return None
+        kinds = [(one.id, one.device_kind, one.client.platform_version) for one in devices]
+        precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        digest = hashlib.sha256(repr((_environment(), kinds, precision, name)).encode())
+    except Exception:
+        return None
+    return folder / f"{digest.hexdigest()[:40]}.program"
+
+
+def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
+    """The executable and what was kept beside it, or None."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        if place is None or (hasattr(os, "getuid") and place.stat().st_uid != os.getuid()):
+            return None  # an entry is code, so only one's own are run
+        content = place.read_bytes()
+        if hashlib.sha256(place.name.encode() + content[32:]).digest() != content[:32]:
+            return None
+        serialized, beside = pickle.loads(content[32:])
+        if b"lapack_" in serialized[0]:  # JAX loads LAPACK only when it lowers a call of it
+            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+        executable = deserialize_and_load(*serialized, devices[0].client, devices)
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        place.touch()
+    return executable, beside
+
+
+def write(place: Path, executable: Any, beside: Any) -> None:
+    """Keep an executable, unless it calls Python. The entries that were used longest ago make room."""
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):
+        serialized = serialize(executable)
+        if b"_callback" in serialized[0]:
+            return
+        content = pickle.dumps((serialized, beside))
+        place.parent.mkdir(0o700, parents=True, exist_ok=True)
+        _make_room(place.parent, MOST_BYTES - len(content))
+        handle, temporary = tempfile.mkstemp(".part", f"{place.name}.", place.parent)
+        try:
+            with open(handle, "wb") as file:
+                file.write(hashlib.sha256(place.name.encode() + content).digest() + content)
+            os.replace(temporary, place)
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+
+
+def _make_room(folder: Path, most: int) -> None:
+    entries = []
+    for path in folder.iterdir():
+        if _ENTRY.fullmatch(path.name):
+            with contextlib.suppress(OSError):  # another process may have removed it
+                entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        if (most := most - status.st_size) < 0:
+            path.unlink(missing_ok=True)

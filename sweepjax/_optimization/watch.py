@@ -1,0 +1,93 @@
+"""How far a solve has come, for a progress line and for what is kept if it is interrupted."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+from .._compile.program import run
+from .._core.status import Status
+from .._integration.accuracy import COARSE
+from .._integration.decision import Decision
+from .._integration.diagnosis import Verdict
+from .._integration.paths import Path
+from .records import Outcome
+
+_GRACE = 0.8  # seconds that the last controls get for their simulation
+_INTERRUPTED = Verdict(
+    Status.INTERRUPTED,
+    "the solve was interrupted. These are the best controls so far, with a rough cost; pass this "
+    "solution as the guess to go on.",
+)
+
+
+class Watch:
+    """The runs of one solve add themselves to `runs`, and offer each real path that they see."""
+
+    def __init__(self) -> None:
+        self.runs: list[Any] = []
+        self.best: Outcome | None = None
+
+    def offer(self, decision: Decision, path: Path, violation: float) -> None:
+        """Keep it if it is nearer to feasible than the best, or as near and cheaper."""
+
+        def rank(path: Path, violation: float) -> tuple[float, float]:
+            return max(violation, COARSE), path.cost
+
+        if path.ok and (
+            self.best is None or rank(path, violation) < rank(self.best.path, self.best.violation)
+        ):
+            self.best = Outcome(
+                _INTERRUPTED, decision._replace(controls=path.controls), path, violation=violation
+            )
+
+    @property
+    def evaluations(self) -> int:
+        """Those of all runs so far."""
+        latest = [(one.state.evaluations, one.optimizer.latest) for one in self.runs]
+        return sum(done + (now.evaluations if now else 0) for done, now in latest)
+
+    @property
+    def stage(self) -> int:
+        """The number of the stage under way, counted over all runs from 1."""
+        return 1 + sum(len(one.state.history) for one in self.runs)
+
+    @property
+    def penalized_cost(self) -> float:
+        """That of the best point of the minimization under way, or NaN."""
+        latest = self.runs[-1].optimizer.latest if self.runs else None
+        return latest.cost if latest else math.nan
+
+    def _try_latest(self) -> None:
+        last = self.runs[-1]
+        latest: Callable[[], Decision] | None = (
+            last.optimizer.latest and last.optimizer.latest.decision
+        )
+        decision, stop = latest() if latest else last.state.decision, threading.Event()
+        setup = last.setup()._replace(policy=None, **decision._asdict())
+        (timer := threading.Timer(_GRACE, stop.set)).start()
+        try:
+            path = run(last.verifier.simulate(setup, last.state.sizes, COARSE), stop)
+            self.offer(decision, path, last.verifier.violation(path))
+        except CancelledError:
+            if self.best and latest and self.stage == 1:  # only the guess has a real cost
+                self.best = Outcome(_INTERRUPTED, decision, _unfinished(self.best.path, decision))
+        finally:
+            timer.cancel()
+
+    def best_so_far(self) -> Outcome | None:
+        """The best outcome, or None if not even the guess was simulated."""
+        if self.runs:
+            self._try_latest()
+        return self.best and dataclasses.replace(self.best, evaluations=self.evaluations)
+
+
+def _unfinished(path: Path, decision: Decision) -> Path:
+    """The first node alone."""
+    first = {
+        name: getattr(path, name)[:1]
+        for name in ("positions", "ts", "ys", "multipliers", "numbers")
+    }
+    return dataclasses.replace(path, **first, controls=decision.controls, status=Status.INTERRUPTED)

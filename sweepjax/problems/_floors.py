@@ -1,0 +1,77 @@
+"""People who find their way out of a floor plan."""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arguments import whole
+from .._model.controls import Box
+from .._model.problem import Problem
+from ..sets._floor import Floor
+
+
+def _segments(*lines: list[tuple[float, float]]) -> list[Any]:
+    return [pair for line in lines for pair in itertools.pairwise(line)]
+
+
+def partitioned_room() -> Floor:
+    """The floor of `round_a_partition`."""
+    walls = _segments([(-3, -3), (3, -3), (3, 3), (-3, 3), (-3, -3)], [(0, -3), (0, 1)])
+    return Floor(walls, [[(1, 0), (1, 0)]], 0.25, reach=0.002)
+
+
+def round_a_partition() -> Problem:
+    """A disc takes the shortest way round a wall to a point. The cost is its time of arrival."""
+    floor = partitioned_room()
+    return Problem(
+        dynamics=lambda t, x, u: floor.direction(x),
+        constraints=floor.constraints(1),
+        running_cost=lambda t, x, u: floor.inside(x),
+        x0=[-1.0, 0.0],
+        horizon=4.0,
+        state_names=["x", "y"],
+    )
+
+
+def school_wing() -> Floor:
+    """The floor of `two_exits`, in metres: two rooms on a corridor with an exit at each end."""
+    walls = _segments(
+        [(0, 1.95), (0, 8), (12, 8), (12, 3), (19, 3), (19, 2.5)],
+        [(0, 1.05), (0, 0), (19, 0), (19, 0.5)],
+        [(0, 3), (2.2, 3)],
+        [(3.8, 3), (7, 3)],
+        [(8.6, 3), (12, 3)],
+        [(6, 3), (6, 8)],
+    )
+    return Floor(walls, [[(0, 1.05), (0, 1.95)], [(19, 0.5), (19, 2.5)]], 0.25)
+
+
+def two_exits(people: int = 80, seed: int = 0) -> Problem:
+    """Two classes leave by a corridor. Signs can send them from the near exit to the wide one.
+
+    Everyone walks at 1.2 m/s along the shortest way, and for all of them that leads to the narrow
+    exit. The control is a toll on that exit, in metres, which people add to its distance. The cost is
+    the mean time spent inside, in seconds, plus the mean time that the rest of the way would take.
+    """
+    people, floor, speed = whole("people", people, 2 * 54), school_wing(), 1.2
+    rng = np.random.default_rng(seed)
+    seats = np.mgrid[0.6:5.5:0.6, 4.2:7.5:0.65].reshape(2, -1).T
+    rooms = [rng.permutation(seats)[: (people + 1 - k) // 2] + np.array([6 * k, 0]) for k in (0, 1)]
+    centres = np.vstack(rooms) + rng.uniform(-0.04, 0.04, (people, 2))
+
+    def walk(t: Any, x: Array, u: Array) -> Array:
+        return speed * floor.direction(x, jnp.array([u[0], 0.0]), softness=1.0)
+
+    return Problem(
+        dynamics=walk,
+        constraints=floor.constraints(people, rng.uniform(0.22, 0.25, people)),
+        running_cost=lambda t, x, u: floor.inside(x).mean(),
+        terminal_cost=lambda x: floor.distance(x).mean() / speed,
+        x0=centres.ravel(),
+        horizon=24.0,
+        control_set=Box(-8.0, 8.0),
+        control_names=["toll on the narrow exit (m)"],
+    )
