@@ -41,9 +41,9 @@ def walk(
 
     centres, cost = x0.reshape(-1, 2).copy(), 0.0
     for _ in range(steps):
-        desired, rate = field(centres.ravel())
-        # Two people at unit speed close this gap in one step, and pushing adds a little.
-        contacts = _contacts(centres, radii, walls, 3 * step)
+        desired, rate = map(np.asarray, field(centres.ravel()))
+        # Someone who is pushed can go several times as fast as they wish.
+        contacts = _contacts(centres, radii, walls, radii.mean())
         people = np.column_stack([centres, radii, np.ones_like(radii)])
         velocities = projection(step, people, contacts, np.reshape(desired, (-1, 2)))[2]
         centres += step * np.reshape(velocities, (-1, 2))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.layout import ListedLayout
+from .._model.mobility import times
 from .._model.structure import System
 from ..sets import Discs, Walls
 from ..sets._base import norm
@@ -21,6 +22,10 @@ from .linear import LEAST_SLACK
 from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
 from .penalty import Penalty, reach_of
 from .rows import Linearized, Part, Rows, compliances, lengths, nudge
+
+
+def _take(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class _Block(NamedTuple):
@@ -107,9 +112,9 @@ class ListedRows(Rows):
 
     def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
         centres, radii = self.discs.centres(x), self._radii(t)
-        apart = centres[near.second] - centres[near.first]
+        apart = _take(centres, near.second) - _take(centres, near.first)
         distances = norm(apart)
-        overlaps = radii[near.first] + radii[near.second] - distances
+        overlaps = _take(radii, near.first) + _take(radii, near.second) - distances
         cos, sin = apart.T / (2**0.5 * distances)
         contacts = Contacts(near.first, near.second, cos, sin, 2 * mu / distances)
         return _Block(
@@ -149,7 +154,9 @@ class ListedRows(Rows):
         def potential(x: Array) -> Any:
             return sum(own @ self.system.apply(part, t, nudge(x)) for part, own in bent)
 
-        joined = _Joined(blocks, jax.linearize(jax.grad(potential), x)[1] if bent else None, x.size)
+        joined = _Joined(
+            blocks, jax.linearize(jax.grad(potential), x)[1] if bent else None, x.size, near.order
+        )
         mobility, (values, slopes) = self.system.mobility(t, x), joined.columns()
         give, drag = joined.compliances(mobility), self.drag(t, x, joined.spread(mu * slopes))
         maps = joined.curve, joined.spread, joined.gather
@@ -161,8 +168,8 @@ class ListedRows(Rows):
 class _Joined:
     """The blocks as linear maps. `bend` is the curvature of those that are no contacts."""
 
-    def __init__(self, blocks: list[_Block], bend: Any, n: int) -> None:
-        self.blocks, self.bend, self.n = blocks, bend, n
+    def __init__(self, blocks: list[_Block], bend: Any, n: int, order: Array) -> None:
+        self.blocks, self.bend, self.n, self.order = blocks, bend, n, order
         tables = [block.contacts for block in blocks if block.contacts is not None]
         self.contacts = Contacts(*map(jnp.concatenate, zip(*tables, strict=True)))
         dense = [block.normals for block in blocks if block.contacts is None]
@@ -194,7 +201,9 @@ class _Joined:
 
     def _relative(self, dx: Array) -> Array:
         points = self._points(dx)
-        return (points[self.contacts.first] - points[self.contacts.second]).T
+        return lax.optimization_barrier(
+            _take(points, self.contacts.first) - _take(points, self.contacts.second)
+        ).T
 
     def _total(self, along_x: Array, along_y: Array) -> Array:
         forces, total = jnp.stack([along_x, along_y], axis=1), self._points(jnp.zeros(self.n))
@@ -232,17 +241,13 @@ class _Joined:
             return iterate(rhs)
 
         def factor(rhs: Array) -> Array:
-            scale, loose = (
-                jnp.ones(self.n) if root is None else root,
-                jnp.maximum(slack, LEAST_SLACK),
-            )
-            force, gap = rhs[: self.n], rhs[self.n :]
+            force, gap, loose = rhs[: self.n], rhs[self.n :], jnp.maximum(slack, LEAST_SLACK)
             stiffness, dense = self._split(weights**2 / loose)
             hessian = jax.vmap(self.bend)(jnp.eye(self.n)) if self.bend else jnp.zeros((0, 0))
-            force += scale * self.spread(weights * gap / loose)
+            force += times(root, self.spread(weights * gap / loose))
             others = Others(self.normals, dense, hessian)
-            dx = solve_banded(self.contacts, stiffness, others, scale, force, exact)
-            return jnp.concatenate([dx, (weights * self.gather(scale * dx) - gap) / loose])
+            dx = solve_banded(self.order, self.contacts, stiffness, others, root, force, exact)
+            return jnp.concatenate([dx, (weights * self.gather(times(root, dx)) - gap) / loose])
 
         return lax.platform_dependent(rhs, cpu=factor, default=iterate)
 

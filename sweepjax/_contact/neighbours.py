@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..sets._base import norm
+from .banded import banded_order
 
 # The cells around a disc cover about three times the area of its neighbourhood.
 _CANDIDATES_PER_PAIR = 4
@@ -19,6 +20,7 @@ class Neighbours(NamedTuple):
     centres: Array
     radii: Array
     present: Array  # which discs have not left
+    order: Array  # see `banded_order`
     overflow: Array
 
     @property
@@ -43,7 +45,13 @@ def no_neighbours(count: int, capacity: int) -> Neighbours:
     """An empty list that is stale everywhere."""
     none, nowhere = jnp.zeros(capacity, jnp.int32), jnp.full((count, 2), jnp.inf)
     return Neighbours(
-        none, none, nowhere, jnp.zeros(count), jnp.ones(count, bool), jnp.array(False)
+        none,
+        none,
+        nowhere,
+        jnp.zeros(count),
+        jnp.ones(count, bool),
+        jnp.arange(count, dtype=jnp.int32),
+        jnp.array(False),
     )
 
 
@@ -82,7 +90,15 @@ def find_neighbours(
     codes = jnp.sort(codes)[:capacity] % count**2
     first, second = (codes // count).astype(jnp.int32), (codes % count).astype(jnp.int32)
     overflow = (close.sum() > capacity) | (ends[-1] > slots.size)
-    return Neighbours(first, second, centres, radii, jnp.broadcast_to(present, count), overflow)
+    return Neighbours(
+        first,
+        second,
+        centres,
+        radii,
+        jnp.broadcast_to(present, count),
+        banded_order(count, first, second),
+        overflow,
+    )
 
 
 def carry_over(values: Array, old: Neighbours, new: Neighbours) -> Array:

@@ -65,7 +65,8 @@ def overreach(rows: Rows, near: Any, chord: Chord, allowed: Array) -> Array:
     `allowed` is the error that each state may have. A wall that is thinner than that still shows,
     because its normal turns round.
     """
-    worst = jnp.square(rows.stride(chord.ts[0], chord.xs[1] - chord.xs[0]))
+    stride = rows.stride(chord.ts[0], chord.xs[1] - chord.xs[0])
+    worst = jnp.zeros(()) if stride is None else stride**2
     for own in _profiles(rows, near, chord):
         planar = own.gradients.shape[-1] != allowed.size
         # Sliding along a curved boundary, the tangent leads four times as deep as the chord.

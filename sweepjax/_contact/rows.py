@@ -94,9 +94,9 @@ class Rows:
         """Which of the r constraints each row is, r for an unused one; empty if all are rows."""
         return jnp.zeros(0, int)
 
-    def stride(self, t: Any, move: Array) -> Any:
-        """The length of a move, in units under which no two bodies can pass through each other."""
-        return 0.0
+    def stride(self, t: Any, move: Array) -> Array | None:
+        """The length of a move, in units under which no body passes through another, if known."""
+        return None
 
     def curved(self, mu: Array, buckling: Any) -> Array:
         """The μ whose curvature counts in derivatives."""

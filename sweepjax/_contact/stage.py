@@ -21,10 +21,12 @@ from .._core.derivatives import implicit
 from .._core.status import Status
 from .cone import Cone
 from .linear import matmul, matvec, solve_stage_system
-from .rows import nudge
+from .rows import Linearized, nudge
 
 _MAX_ITERATIONS = 90
 _REGULARIZATION = 1e-13
+_CHECKED = 0.05  # of `last_step`: the residual at which a large stage ends with no further step
+_STIFF_STEP = 1e-7  # the relative step with which a stage that is implicit in f ends
 _STRIDE = 0.5  # the longest Newton step, as `Rows.stride` measures it
 _MAX_PIECES, _LEAST_PIECE = 48, 1e-3  # of a stage that is split
 
@@ -49,13 +51,25 @@ def _largest(array: Array) -> Array:
     return array.max(initial=0.0)
 
 
-def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iterate:
-    x, rows, penalty, redundant = state.x, cone.rows, cone.row_penalty, cone.structure.rows > 1
-    mu, near = rows.refresh(t, x, state.mu, state.near, cone.penalty)
+class _Residuals(NamedTuple):
+    """A stage's equations at one point, after its rows have moved onto the penalty's curve."""
+
+    local: Linearized
+    pushes: Array
+    widths: Array
+    force: Array
+    gap: Array
+    overlap: Array
+    size: Array  # of the last three together
+    strongest: Array  # of the pushes
+
+
+def _residuals(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Residuals:
+    x, mu, penalty = state.x, state.mu, cone.row_penalty
     # Under a high load a nonconvex set buckles, and Newton's steps circle a saddle. Spells
     # without the curvature lead away from it.
     curved = (state.done % 30 < 15) & cone.two_sided(True, mu > 0)
-    local = cone.linearize(t, a, x, jnp.where(curved, mu, 0.0), near)
+    local = cone.linearize(t, a, x, jnp.where(curved, mu, 0.0), state.near)
     (values, slopes, give, system), before = local, mu * local.yields
     total = values / slopes + before
     pushes, widths = penalty.pushes(total, slopes, a if give is None else a * give)
@@ -63,40 +77,57 @@ def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iter
     force, gap = b - x - system.push(pushes) + cone.drift(t, a, x), pushes - before
     # In an empty set the pushes grow until `gap` rounds to 0, but the overlap remains.
     overlap = _largest((cone.two_sided(jnp.abs(values), values) - 700 * penalty.softness) / slopes)
-    residual = jnp.maximum(_largest(jnp.abs(gap)), overlap)
-    if cone.control is None:
-        residual = jnp.maximum(jnp.abs(force).max(), residual)
+    size = jnp.maximum(_largest(jnp.abs(gap)), overlap)
+    if cone.control is None:  # a stiff f makes a large residual of a rounding error in x
+        size = jnp.maximum(jnp.abs(force).max(), size)
     strongest = _largest(cone.two_sided(jnp.abs(pushes), pushes))
+    return _Residuals(local, pushes, widths, force, gap, overlap, size, strongest)
+
+
+def _newton_step(cone: Cone, t: Array, left: _Residuals, done: Array) -> tuple[Array, Array]:
+    """The changes of x and of the pushes."""
+    pushes, redundant = cone.two_sided(1.0, left.pushes), cone.structure.rows > 1
     # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
     # residual bounds them, and raising it with the count breaks cycles of active sets.
-    damping = jnp.minimum(1e-4 * (1 + state.done) ** 3, 1.0)
-    delta = _REGULARIZATION + redundant * damping * residual / (
-        jnp.maximum(strongest, residual) + 1e-300
+    damping = redundant * jnp.minimum(1e-4 * (1 + done) ** 3, 1.0)
+    delta = _REGULARIZATION + damping * left.size / (
+        jnp.maximum(left.strongest, left.size) + 1e-300
     )
     dx, change = solve_stage_system(
-        system, cone.two_sided(1.0, pushes), widths, (force, gap), delta
+        left.local.system, pushes, left.widths, (left.force, left.gap), delta
     )
-    if redundant:
-        # Along a self-stress, stop about where the first contact lets go. The full step would
-        # open many, and lose the balance of forces.
-        room = pushes + residual
-        share = cone.two_sided(1.0, jnp.where(change < -room, room / -change, 1.0)).min()
-        if not rows.layout.complete:
-            share = jnp.minimum(
-                share,
-                jnp.maximum(_STRIDE / rows.stride(t, dx), overlap / (jnp.abs(dx).max() + 1e-300)),
-            )
-        dx, change = share * dx, share * change
+    if not redundant:
+        return dx, change
+    # Along a self-stress, stop about where the first contact lets go. The full step would open
+    # many, and lose the balance of forces.
+    room = left.pushes + left.size
+    share = cone.two_sided(1.0, jnp.where(change < -room, room / -change, 1.0)).min()
+    if (stride := cone.rows.stride(t, dx)) is not None:
+        needed = left.overlap / (jnp.abs(dx).max() + 1e-300)
+        share = jnp.minimum(share, jnp.maximum(_STRIDE / stride, needed))
+    return share * dx, share * change
+
+
+def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iterate:
+    x, done, last_step = state.x, state.done, cone.leeway.last_step
+    mu, near = cone.rows.refresh(t, x, state.mu, state.near, cone.penalty)
+    left = _residuals(cone, t, b, a, state._replace(mu=mu, near=near))
     # ψ's own rounding error is unknown, so the floor rises when progress has ended.
-    floor = jnp.abs(x).max() * jnp.where(state.done < 8, 1e-14, 1e-12)
-    floor = floor + jnp.where(state.done < 16, 1e-300, 1e-13)
-    excess = residual / (
-        cone.leeway.last_step * jnp.minimum(strongest, 100 * jnp.abs(x - b).max()) + floor
+    floor = jnp.abs(x).max() * jnp.where(done < 8, 1e-14, 1e-12) + jnp.where(
+        done < 16, 1e-300, 1e-13
     )
-    if cone.control is not None:  # a stiff f makes a large residual of a rounding error in x
-        enough = 1e-7 * (jnp.abs(x) + jnp.abs(b)) + floor
+    moved = jnp.minimum(left.strongest, 100 * jnp.abs(x - b).max())
+    step = functools.partial(_newton_step, cone, t, left, done)
+    if cone.structure.large and cone.control is None:
+        # A factorization costs more than a look at the residual, so none is made on trust.
+        excess = left.size / (_CHECKED * last_step * moved + floor)
+        dx, change = lax.cond(excess <= 1, lambda: (0 * x, 0 * mu), step)
+    else:
+        (dx, change), excess = step(), left.size / (last_step * moved + floor)
+    if cone.control is not None:
+        enough = _STIFF_STEP * (jnp.abs(x) + jnp.abs(b)) + floor
         excess = jnp.maximum(excess, (jnp.abs(dx) / enough).max())
-    return _Iterate(x + dx, (pushes + change) / local.yields, near, state.done + 1, excess)
+    return _Iterate(x + dx, (left.pushes + change) / left.local.yields, near, done + 1, excess)
 
 
 def _newton(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
@@ -132,7 +163,9 @@ def solve_stage(
         return _newton(cone, t, b, a, guess)
     (t0, x0), rows = origin, cone.rows
     known = Stage(x0, guess.multipliers, rows.enter(x0, guess.near))
-    ahead = (guess.x - x0) / jnp.maximum(rows.stride(t, guess.x - x0) / _STRIDE, 1.0)
+    ahead = guess.x - x0
+    if (stride := rows.stride(t, ahead)) is not None:
+        ahead /= jnp.maximum(stride / _STRIDE, 1.0)
 
     def attempt(state: tuple) -> tuple:
         count, reached, piece, known, _ = state

@@ -30,7 +30,7 @@ from .schemes import Memory
 from .stepper import Stepper
 from .stiffness import LIMITING, POINTS, UNSTABLE, decay_rates
 
-_RECORD_NUMBERS = 2**13
+_RECORD_NUMBERS, _WIDE_RECORDS = 2**13, 2**17  # what one call of the loop records, at most
 _STORED_NUMBERS = 2**27
 _REJECTED, _FAILED = -1.0, -2.0  # stand for the position in the record of a step that was not taken
 # Steps after which f is tested for stiffness: so many, and so many over the root of the tolerance.
@@ -207,7 +207,9 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     memory = stepper.init(steps.origin)
     contacts = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], memory)
     width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
-    records = jnp.zeros((max(_RECORD_NUMBERS // width, 32), width))
+    records = jnp.zeros(
+        (max(_RECORD_NUMBERS // width, min(_WIDE_RECORDS // width, 128), 32), width)
+    )
 
     def unfinished(carry: _Carry) -> Array:
         return (carry.attempts < len(records)) & (over_lanes(steps.going(carry).astype(int)) > 0)

@@ -14,7 +14,7 @@ from .._contact.penalty import Penalty
 from .._contact.rows import Rows
 from .._contact.stage import settled
 from .._core.status import Status
-from .._model.structure import LARGE, System
+from .._model.structure import System
 from .integrators import Implicit, Integrator
 from .schemes import Memory
 
@@ -36,7 +36,7 @@ class Stepper:
     ) -> None:
         self.system, self.structure = system, (structure := system.structure)
         self.integrator, self.penalty, self.leeway = integrator, penalty, leeway
-        splits = final or structure.stiff or structure.n >= LARGE or not structure.layout.complete
+        splits = final or structure.stiff or structure.large
         staged = structure.r or (structure.stiff and isinstance(integrator, Implicit))
         self.cone = Cone(structure, system.problem, penalty, leeway, splits) if staged else None
         self.drift = drift = diffrax.ODETerm(system.drift)

@@ -63,6 +63,11 @@ class Structure:
         """The length of a `Penalty`'s arrays."""
         return self.layout.penalties
 
+    @property
+    def large(self) -> bool:
+        """Whether a stage's linear solve costs far more than a branch or a call."""
+        return self.n >= LARGE or not self.layout.complete
+
     @functools.cached_property
     def width(self) -> int:
         """The length of y: the state, then the running cost so far if there is one."""
