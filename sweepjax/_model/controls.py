@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arguments import is_traced, positive, vector, whole
+from .._core.display import repr_with_values
 
 Face = tuple[Callable[[Array], Array], Array]
 
@@ -68,6 +69,8 @@ class ControlSet(eqx.Module):
     """A closed convex subset of R^m."""
 
     __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
+
+    __repr__ = repr_with_values
 
     @property
     @abc.abstractmethod

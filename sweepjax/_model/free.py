@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.arguments import is_traced, real_array
+from .._core.display import repr_with_values
 from .frozen import data_of
 
 
@@ -21,6 +22,8 @@ class Free(eqx.Module):
     guess: Any
     lower: Any
     upper: Any
+
+    __repr__ = repr_with_values
 
     def __init__(self, guess: Any, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self.guess = real_array("Free guess", guess)

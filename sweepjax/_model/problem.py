@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from .._core.arguments import MAX_STATES, is_traced, positive, real_array, vector, whole
+from .._core.display import repr_with_values
 from ..sets._shapes import Sphere
 from .controls import ControlSet
 from .free import Free, guessed, is_free
@@ -40,6 +41,8 @@ class FreeTime(eqx.Module):
     lower: Any
     upper: Any
     guess: Any
+
+    __repr__ = repr_with_values
 
     def __init__(self, lower: Any, upper: Any, guess: Any = None) -> None:
         low = 0.0 if np.ndim(lower) == 0 and lower == 0 else positive("FreeTime lower", lower)
@@ -157,6 +160,8 @@ class Problem(eqx.Module):
     constraint_names: tuple[str, ...] | None = eqx.field(static=True)
 
     __getattribute__ = object.__getattribute__  # Equinox's own makes each method call slow
+
+    __repr__ = repr_with_values
 
     def __init__(
         self,

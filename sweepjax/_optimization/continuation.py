@@ -26,6 +26,7 @@ from .verification import Verified
 
 FIRM = 1e3  # a level at which the penalty no longer changes the basin
 _STIFFEST = 1e15
+_CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is far under its travel
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
 _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
 _NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
@@ -51,6 +52,8 @@ def _explicit(run: Run) -> bool:
 
 def _top(run: Run) -> float:
     """The level from which on the penalty's own error may be under tol."""
+    if run.structure.layout.buckles:
+        return max(FIRM, _CROWD_TOP / run.settings.tol)
     return (1.0 if _follows_path(run) else FIRM) / run.settings.tol
 
 

@@ -30,7 +30,7 @@ _TANH_EVALUATIONS, _TANH_TOLERANCE = 6, 1e-2
 # Steps × rows × evaluations in one compiled call, of which nothing is seen until it ends.
 _CALL_WORK, _LEAST_CALL = 2e6, 6
 # At tolerances this loose, a crowd's gradient is tamed and a stall is called sooner.
-_ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0)
+_ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0, 1.0)
 
 
 def _tame(sub: Subproblem) -> Subproblem:
@@ -49,7 +49,7 @@ class LBFGS:
         opening: bool = False,
     ) -> None:
         self.model, self.integrator, self.variables = model, integrator, variables
-        self.observer, self.opening = observer, opening
+        self.observer, self.opening, self.chaotic = observer, opening, False
         self.padded = variables.with_rows(padded_rows(variables.intervals))
         self.latest: Latest | None = None
         self.memory = Pairs.empty(self.padded.size)
@@ -93,10 +93,11 @@ class LBFGS:
         horizon, and holds for steps far too short to gain the tolerance.
         """
         sizes, once = [], goal._replace(evaluations=1)
-        for variant in (_tame(sub), sub):
+        for variant in () if self.chaotic else (_tame(sub), sub):
             run = yield from self._descend(variant, self.padded, z, once, Stall())
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
-        return _tame(sub) if sizes[1] > 2 * sizes[0] else sub
+        self.chaotic = self.chaotic or sizes[1] > 2 * sizes[0]  # firmer contacts only add to it
+        return _tame(sub) if self.chaotic else sub
 
     def _open(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Decision]:
         """A few steps through tanh."""

@@ -34,7 +34,6 @@ _GROWTH = 3.0  # of the trust radius, after a step that was accepted at once
 _CAPACITY, _MOST_PADDED = (25, 2), 400  # see `capacity`; a larger N has code of its own
 _MAX_TRIES = 30
 _MARGIN = 10.0  # on the gain that a quasi-Newton model promises, which tends to be too low
-_FUTILE = 0.01  # a search ends when its step promises this share of a negligible gain
 
 
 class Descent(NamedTuple):
@@ -57,6 +56,7 @@ class Stall(NamedTuple):
 
     window: Any = LONGEST_WINDOW
     share: Any = 0.1
+    futile: Any = 0.01  # a search ends when its step promises this share
 
 
 class Inputs(NamedTuple):
@@ -160,7 +160,9 @@ def _attempt(
     best, kept = choose(opening | accepted, (point, swept), (base, run.swept))
     overflow = swept.code == Status.CONTACT_OVERFLOW.code
     kept = kept._replace(code=jnp.where(overflow, swept.code, kept.code))
-    least = jnp.maximum(_FUTILE * goal.negligible(kept.cost), 1e-15 * jnp.abs(base.value))
+    least = jnp.maximum(
+        inputs.stall.futile * goal.negligible(kept.cost), 1e-15 * jnp.abs(base.value)
+    )
     last = opening | accepted | (jnp.abs(slope) <= least) | (search.tries >= _MAX_TRIES)
     trial = _Trial(share, jnp.abs(point.z - base.z).max(), slope, change, accepted, last)
 

@@ -13,6 +13,8 @@ from .._results.trajectory import Trajectory
 from .canvas import FORCE, new_figure
 from .shapes import Scene
 
+_CAPTIONED = 300  # pixels, from which there is room for a key
+
 
 def _forces(scene: Scene, trajectory: Trajectory, t: float) -> np.ndarray:
     node = min(int(np.searchsorted(trajectory.ts, t)), len(trajectory.ts) - 1)
@@ -23,7 +25,7 @@ def _forces(scene: Scene, trajectory: Trajectory, t: float) -> np.ndarray:
         else np.arange(amounts.size)
     )
     return scene.forces(
-        t, trajectory.evaluate(t), np.asarray(rows)[amounts > 0], amounts[amounts > 0]
+        t, trajectory.evaluate(t), np.asarray(rows)[amounts != 0], amounts[amounts != 0]
     )
 
 
@@ -39,13 +41,19 @@ def animate(
     scene = Scene(trajectory.context.problem, xs.shape[1], coordinates)
     figure = new_figure(path, 1, 1)
     canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
-    scene.frame(ax, xs)
+    scene.frame(ax, xs, ts[-1])
     width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
-    figure.set_size_inches(
-        whole("pixels", pixels, 4096, 64) / figure.dpi * np.array([1, height / width])
-    )
+    inches = whole("pixels", pixels, 4096, 64) / figure.dpi
+    figure.set_size_inches(inches, inches * height / width + 0.4 * (pixels >= _CAPTIONED))
     ax.set(xticks=[], yticks=[])
-    clock = ax.text(0.02, 0.98, "", transform=ax.transAxes, va="top", family="monospace")
+    if pixels >= _CAPTIONED:
+        key = [
+            "red: contact forces",
+            "grey: outside the set" * bool(scene.worst),
+            "dashes: limits" * bool(scene.limits),
+        ]
+        ax.set_xlabel(";  ".join(filter(None, key)), fontsize="x-small")
+    clock = ax.set_title("t = 0", loc="left", family="monospace", fontsize="small", pad=3)
     times = np.linspace(0, ts[-1], frames)
     forces = [_forces(scene, trajectory, t) for t in times]
     sizes = np.linalg.norm(np.concatenate(forces)[:, 2:], axis=1)
@@ -54,7 +62,7 @@ def animate(
     images = []
     for t, table in zip(times, forces, strict=True):
         x = trajectory.evaluate(t)
-        u = controls[min(int(t / ts[-1] * len(controls)), len(controls) - 1)]
+        u = controls[np.searchsorted(trajectory.times[1:-1], t, "right")]
         artists = scene.draw(ax, t, x) + scene.draw_limits(ax, t, x, u)
         places, pushes = table[:, :2], table[:, 2:] / large
         sizes = np.linalg.norm(pushes, axis=1, keepdims=True) + 1e-300
@@ -83,7 +91,11 @@ def animate(
         clock.set_text(f"t = {t:.3g}")
         canvas.draw()
         figure.set_layout_engine("none")
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize(32))
+        images.append(
+            Image.fromarray(np.asarray(canvas.buffer_rgba()))
+            .convert("RGB")
+            .quantize(48, Image.Quantize.FASTOCTREE)
+        )
         for artist in artists:
             artist.remove()
     Path(path).parent.mkdir(parents=True, exist_ok=True)

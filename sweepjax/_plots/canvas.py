@@ -1,15 +1,19 @@
 """What all figures share."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 WALL = "0.82"
 EDGE = "0.35"
 FORCE = "crimson"
-_LEGEND_LINES = 8
+TIME = "time t"
+_LEGEND_LINES = 9
 
 
 def new_figure(path: Any, width: float, height: float) -> Figure:
@@ -29,10 +33,54 @@ def finish(figure: Figure, path: Any) -> Figure:
     return figure
 
 
-def label(ax: Axes, title: str, across: str = "t") -> None:
-    """Give a panel its title, axis label, and a legend if that is short."""
+def draw_panels(
+    panels: Sequence[Callable[[Axes], None]],
+    path: Any,
+    ax: Any,
+    size: tuple[float, float] = (4.0, 3.1),
+) -> Figure:
+    """Draw into a user's axes, or into a new figure whose panels have this size."""
+    if ax is None:
+        columns = 2 if len(panels) == 4 else min(len(panels), 3)
+        rows = -(-len(panels) // columns)
+        figure = new_figure(path, size[0] * columns, size[1] * rows)
+        axes: Any = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+    else:
+        axes = np.ravel(np.array(ax, dtype=object))
+        if not all(isinstance(one, Axes) for one in axes):
+            raise TypeError(f"ax must be a matplotlib Axes, or one for each panel, got {ax!r}")
+        if len(axes) != len(panels):
+            raise ValueError(f"ax has {len(axes)} axes for {len(panels)} panels; give one for each")
+        figure = axes[0].figure.figure  # that of a subfigure is the whole
+    for draw, own in zip(panels, axes, strict=True):
+        draw(own)
+    return finish(figure, path)
+
+
+def key_entry(ax: Axes, text: str, **style: Any) -> None:
+    """Add a line, or with a `facecolor` an area, to the legend alone."""
+    if "facecolor" in style:
+        ax.fill([], [], label=text, **style)
+    else:
+        ax.plot([], [], label=text, **style)
+
+
+def label(
+    ax: Axes, title: str, across: str = TIME, up: str | None = None, below: bool = False
+) -> None:
+    """Give a panel its title, its axis labels, and a legend if that is short and says anything.
+
+    One that is long, or is asked to go `below`, lies outside the axes and so covers nothing.
+    """
     ax.set_title(title, fontsize="medium")
-    ax.set_xlabel(across)
+    ax.set(xlabel=across, ylabel=up or ax.get_ylabel())
     ax.spines[["top", "right"]].set_visible(False)
-    if 1 < len(ax.get_legend_handles_labels()[0]) <= _LEGEND_LINES:
-        ax.legend(fontsize="small", framealpha=0.6, edgecolor="none")
+    handles, texts = ax.get_legend_handles_labels()
+    if texts == [ax.get_ylabel()] or not 0 < len(texts) <= _LEGEND_LINES:
+        return
+    style: Any = {"fontsize": "small", "framealpha": 0.7, "edgecolor": "none"}
+    if below or len(texts) > 3:
+        under = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
+        style |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
+        style |= {"ncols": 2 if max(map(len, texts)) > 12 else 3, "columnspacing": 1.0}
+    ax.legend(handles, texts, **style)

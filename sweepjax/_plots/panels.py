@@ -1,5 +1,6 @@
 """The panels of `plot()`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,29 +10,34 @@ from matplotlib.figure import Figure
 
 from .._results.solution import Batch, Solution
 from .._results.trajectory import Trajectory
-from .canvas import finish, label, new_figure
-from .shapes import Scene, shade_over_time
+from .canvas import TIME, draw_panels, label
+from .shapes import Scene, has_bodies, shade_over_time
 
 _MANY = 12
+_MOMENTS = 5  # at which a moving set is drawn
 
 
-def _lines(ax: Axes, ts: Any, columns: Any, symbol: str, **style: Any) -> None:
-    columns = np.asarray(columns)
-    style["lw"] = 1.5 if columns.shape[1] <= _MANY else 0.5
-    for index, line in enumerate(ax.plot(ts, columns, **style) if columns.size else []):
-        line.set_label(f"{symbol}[{index}]")
+def _labels(names: Sequence[str], symbol: str, count: int) -> list[str]:
+    return list(names) or [f"{symbol}[{index}]" for index in range(count)]
+
+
+def _lines(ax: Axes, ts: Any, columns: Any, labels: list[str], kind: str, **style: Any) -> None:
+    """The axis takes the name of a single line, and else that of their `kind`."""
+    style["lw"] = 1.5 if len(labels) <= _MANY else 0.5
+    for line, text in zip(ax.plot(ts, columns, **style) if labels else [], labels, strict=True):
+        line.set_label(text if len(labels) <= _MANY else "_hidden")
+    ax.set_ylabel(labels[0] if len(labels) == 1 else kind)
+
+
+def _state_labels(trajectory: Trajectory) -> list[str]:
+    return _labels(trajectory.context.names.states, "x", trajectory.xs.shape[1])
 
 
 def states(ax: Axes, trajectory: Trajectory) -> None:
     """x against t; for a scalar state, with the set."""
-    _lines(ax, trajectory.ts, trajectory.xs, "x")
-    problem = trajectory.context.problem
-    if (
-        trajectory.xs.shape[1] == 1
-        and trajectory.constraint_count
-        and problem
-        and trajectory.ts[-1]
-    ):
+    _lines(ax, trajectory.ts, trajectory.xs, _state_labels(trajectory), "state x")
+    problem, scalar = trajectory.context.problem, trajectory.xs.shape[1] == 1
+    if scalar and trajectory.constraint_count and problem and trajectory.ts[-1]:
         ax.margins(0, 0.2)
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
         shade_over_time(ax, problem)
@@ -41,48 +47,68 @@ def states(ax: Axes, trajectory: Trajectory) -> None:
 def controls(ax: Axes, trajectory: Trajectory) -> None:
     """u against t."""
     values = np.asarray(trajectory.controls)
-    edges = np.linspace(0, trajectory.ts[-1], len(values) + 1)
-    _lines(ax, edges, np.vstack([values, values[-1:]]), "u", drawstyle="steps-post")
+    labels = _labels(trajectory.context.names.controls, "u", values.shape[1])
+    _lines(
+        ax,
+        trajectory.times,
+        np.vstack([values, values[-1:]]),
+        labels,
+        "control u",
+        drawstyle="steps-post",
+    )
     ax.axhline(0, color="0.85", lw=0.8, zorder=0)  # it keeps a steady control from looking wild
     label(ax, "controls")
 
 
 def multipliers(ax: Axes, trajectory: Trajectory) -> None:
-    """λ against t; for a crowd, the largest."""
+    """λ against t; for many constraints, the largest."""
     ts, values = np.asarray(trajectory.ts), np.asarray(trajectory.stored_multipliers)
     many = trajectory.stored_numbers.size or trajectory.constraint_count > _MANY
-    values = values.max(1, keepdims=True) if many else values
+    values = np.abs(values).max(1, keepdims=True) if many else values
     # The tiny steps that locate an impact carry spikes that mean nothing, so average over spans.
     edges = np.linspace(0, ts[-1], min(max(len(ts) // 2, 2), 400))
     totals = np.cumsum(values * np.diff(ts, prepend=0)[:, None], axis=0)
     means = [np.diff(np.interp(edges, ts, total)) / (edges[1] or 1.0) for total in totals.T]
-    _lines(
-        ax, (edges[1:] + edges[:-1]) / 2, np.transpose(np.reshape(means, (-1, len(edges) - 1))), "λ"
+    labels = (
+        ["largest λ"] if many else _labels(trajectory.context.names.constraints, "λ", len(means))
     )
+    if len(labels) == 1 and trajectory.context.names.constraints and not many:
+        labels = [f"λ of {labels[0]}"]
+    _lines(ax, (edges[1:] + edges[:-1]) / 2, np.transpose(means), labels, "multiplier λ")
     label(ax, "largest multiplier" if many else "multipliers")
 
 
 def contacts(ax: Axes, trajectory: Trajectory) -> None:
     """When each constraint acts."""
+    count, names = trajectory.constraint_count, trajectory.context.names.constraints
     acting = [(i, *span) for i, spans in enumerate(trajectory.contact_intervals) for span in spans]
     if acting:
-        ax.hlines(*np.transpose(acting), lw=8 if trajectory.constraint_count <= _MANY else 1)
-    ax.set(xlim=(0, trajectory.ts[-1] or 1), ylim=(-0.5, max(trajectory.constraint_count, 1) - 0.5))
+        ax.hlines(*np.transpose(acting), lw=8 if count <= _MANY else 1)
+    ax.set(xlim=(0, trajectory.ts[-1] or 1), ylim=(-0.5, max(count, 1) - 0.5))
     ax.locator_params("y", integer=True, min_n_ticks=1)
-    ax.set_ylabel("constraint")
-    label(ax, "contact intervals")
+    if 0 < len(names) <= _MANY:
+        ax.set_yticks(range(count), names)
+    label(ax, "contact intervals", up="constraint")
 
 
 def plane(ax: Axes, trajectory: Trajectory) -> None:
-    """The paths in the plane, with the set at the end."""
-    xs = np.asarray(trajectory.xs)
-    scene = Scene(trajectory.context.problem, xs.shape[1])
-    scene.frame(ax, xs)
-    scene.draw(ax, float(trajectory.ts[-1]), xs[-1])
+    """The paths in the plane, with the set at the end and its outline at earlier times."""
+    xs, end = np.asarray(trajectory.xs), float(trajectory.ts[-1])
+    scene, times = Scene(trajectory.context.problem, xs.shape[1]), np.linspace(0, end, _MOMENTS)
+    scene.frame(ax, xs, end)
+    artists = scene.draw(ax, end, xs[-1])
+    moves = scene.draw_history(ax, times, trajectory.evaluate(times))
+    scene.explain(ax, artists, "at the end" if moves else "")
     style: Any = {"lw": 0.4} if len(scene.points) > _MANY else {"marker": "o", "markevery": [-1]}
-    ax.plot(xs[:, scene.points[:, 0]], xs[:, scene.points[:, 1]], **style)
-    label(ax, "paths, and the set at T", "x[0]")
-    ax.set_ylabel("x[1]")
+    for k, (first, second) in enumerate(scene.points):
+        ax.plot(xs[:, first], xs[:, second], f"C{k}", **style)
+    names = np.array(_state_labels(trajectory))[scene.points]
+    axes = (
+        names[0]
+        if len(names) == 1
+        else [", ".join(own) if len(own) < 3 else f"{own[0]}, …" for own in names.T]
+    )
+    label(ax, "paths in the plane", *axes, below=True)
 
 
 def cost(ax: Axes, solution: Solution) -> None:
@@ -100,21 +126,26 @@ def cost(ax: Axes, solution: Solution) -> None:
     ax.plot(across[order], rows.cost[order], marker=marker, ms=4, label="sweeping process")
     if varies and gammas.max() > 30 * gammas.min():
         ax.set_xscale("log")
-    label(ax, "cost", "γ" if varies else "member" if isinstance(solution, Batch) else "stage")
+    label(
+        ax,
+        "cost",
+        "penalty strength γ" if varies else "member" if isinstance(solution, Batch) else "stage",
+        "cost",
+    )
 
 
 def costates(ax: Axes, solution: Solution) -> None:
     """p against t."""
-    _lines(ax, solution.trajectory.ts, solution.costates, "p")
+    names = [f"p of {name}" for name in solution.trajectory.context.names.states]
+    labels = _labels(names, "p", solution.costates.shape[1])
+    _lines(ax, solution.trajectory.ts, solution.costates, labels, "costate p")
     label(ax, "costates")
 
 
 def maximum(ax: Axes, solution: Solution) -> None:
     """The residual of the maximum condition."""
-    ax.stairs(
-        solution.maximum_residual, np.linspace(0, solution.horizon, len(solution.controls) + 1)
-    )
-    label(ax, "residual of the maximum condition")
+    ax.stairs(solution.maximum_residual, solution.times)
+    label(ax, "the maximum condition", up="residual")
 
 
 _OF_PATH = {draw.__name__: draw for draw in (states, controls, multipliers, plane, contacts)}
@@ -125,7 +156,7 @@ PANELS = [*_OF_PATH, *_OF_SOLUTION]
 def _usual(trajectory: Trajectory) -> list[str]:
     problem, n = trajectory.context.problem, trajectory.xs.shape[1]
     swept = bool(trajectory.constraint_count)
-    planar = swept and problem is not None and (n == 2 or trajectory.constraint_count > _MANY)
+    planar = swept and problem is not None and (n == 2 or has_bodies(problem))
     planar = planar and n > 1 and np.isfinite(trajectory.xs).all()
     wanted = {
         "states": True,
@@ -134,15 +165,6 @@ def _usual(trajectory: Trajectory) -> list[str]:
         "plane": planar,
     }
     return [name for name, yes in wanted.items() if yes]
-
-
-def _figure(panels: list[Callable[[Axes], None]], path: Any) -> Figure:
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = -(-len(panels) // columns)
-    figure = new_figure(path, 4.0 * columns, 2.7 * rows)
-    for index, draw in enumerate(panels):
-        draw(figure.add_subplot(rows, columns, index + 1))
-    return finish(figure, path)
 
 
 def _chosen(panels: Sequence[str] | str, known: list[str], trajectory: Trajectory) -> list[str]:
@@ -154,15 +176,30 @@ def _chosen(panels: Sequence[str] | str, known: list[str], trajectory: Trajector
     return names
 
 
+def _for_axes(usual: list[Any], ax: Any) -> list[Any]:
+    """With no choice of panels, a user's axes get the first of the usual ones."""
+    return usual if ax is None else usual[: np.size(ax)]
+
+
 def plot_trajectory(
-    trajectory: Trajectory, path: Any, panels: Sequence[str] | str | None
+    trajectory: Trajectory, path: Any, panels: Sequence[str] | str | None, ax: Any = None
 ) -> Figure:
     """See `Trajectory.plot`."""
-    names = _usual(trajectory) if panels is None else _chosen(panels, list(_OF_PATH), trajectory)
-    return _figure([lambda ax, name=name: _OF_PATH[name](ax, trajectory) for name in names], path)  # type: ignore[misc]
+    names = (
+        _for_axes(_usual(trajectory), ax)
+        if panels is None
+        else _chosen(panels, list(_OF_PATH), trajectory)
+    )
+    return draw_panels(
+        [functools.partial(_OF_PATH[name], trajectory=trajectory) for name in names], path, ax
+    )
 
 
-def _overlay(batch: Batch, path: Any) -> Figure:
+def _axis(names: Sequence[str], kind: str) -> str:
+    return names[0] if len(names) == 1 else kind
+
+
+def _overlay(batch: Batch, path: Any, ax: Any) -> Figure:
     """A few members over each other, from dark to light."""
     import matplotlib
 
@@ -175,26 +212,34 @@ def _overlay(batch: Batch, path: Any) -> Figure:
         for member, colour in zip(shown, colours, strict=True):
             own = member.penalized_trajectory if soft else member.trajectory
             ax.plot(own.ts, own.xs, color=colour, lw=1)
-        label(ax, f"{'penalized ' * soft}states of {len(shown)} members")
+        label(
+            ax,
+            f"{'penalized ' * soft}states of {len(shown)} members, from dark to light",
+            TIME,
+            _axis(batch[0].trajectory.context.names.states, "state x"),
+        )
 
     def steps(ax: Axes) -> None:
         for member, colour in zip(shown, colours, strict=True):
             for column in member.controls.T:
-                edges = np.linspace(0, member.horizon, len(column) + 1)
-                ax.stairs(column, edges, baseline=None, color=colour)
-        label(ax, "controls")
+                ax.stairs(column, member.times, baseline=None, color=colour)
+        label(ax, "controls", TIME, _axis(batch[0].trajectory.context.names.controls, "control u"))
 
-    return _figure([lambda ax: cost(ax, batch), paths, steps], path)
+    return draw_panels(
+        _for_axes([lambda ax: cost(ax, batch), paths, steps], ax), path, ax, (4.4, 3.1)
+    )
 
 
-def plot_solution(solution: Solution, path: Any, panels: Sequence[str] | str | None) -> Figure:
+def plot_solution(
+    solution: Solution, path: Any, panels: Sequence[str] | str | None, ax: Any = None
+) -> Figure:
     """See `Solution.plot`."""
     if isinstance(solution, Batch):
         if panels is not None:
             raise ValueError("panels are for one member, as in batch[0].plot(panels='all')")
-        return _overlay(solution, path)
+        return _overlay(solution, path, ax)
     trajectory = solution.trajectory
-    names = _usual(trajectory) + ["cost"] * bool(trajectory.constraint_count)
+    names = _for_axes(_usual(trajectory) + ["cost"] * bool(trajectory.constraint_count), ax)
     if panels is not None:
         names = _chosen(panels, PANELS, trajectory)
 
@@ -203,4 +248,4 @@ def plot_solution(solution: Solution, path: Any, panels: Sequence[str] | str | N
             return lambda ax: _OF_PATH[name](ax, trajectory)
         return lambda ax: _OF_SOLUTION[name](ax, solution)
 
-    return _figure([drawer(name) for name in names], path)
+    return draw_panels([drawer(name) for name in names], path, ax)

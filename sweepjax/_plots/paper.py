@@ -36,7 +36,7 @@ def _interval(solution: Solution, known: Known, path: Path) -> None:
         ax.plot(ts, xs, **style)
     if problem := solution.trajectory.context.problem:
         shade_over_time(ax, problem)
-    label(ax, "the path in the moving interval C(t)")
+    label(ax, "the path in the moving interval C(t)", below=True)
     finish(figure, path)
 
 

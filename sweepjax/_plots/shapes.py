@@ -8,15 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 
 from .._model.problem import Problem
-from ..sets import Discs, Walls
-from ..sets._base import at, parts_of
-from .canvas import EDGE, WALL
+from ..sets import Discs, Ellipses, Walls
+from ..sets._base import at, is_equality, parts_of
+from .canvas import EDGE, WALL, key_entry
 
 _PIXELS = 160
+_BODY, _EXIT, _BODIES = "lightsteelblue", "seagreen", (Discs, Walls, Ellipses)
+_MOST_OUTLINED = 12  # bodies, at earlier times
+_WIDEST = 3.0  # times the paths' own extent: how far a picture widens to show whole walls
 _MOST_LIMITED = 4  # with more points, the lines of their path inequalities would hide them
 
 
@@ -27,6 +31,11 @@ def _params(problem: Problem) -> tuple[Any, ...]:
 def _values(problem: Problem, function: Any, *arguments: Any) -> Any:
     """What one of a problem's functions or sets gives, as a vector."""
     return jnp.asarray(function(*arguments, *_params(problem)), dtype=float).ravel()
+
+
+def has_bodies(problem: Problem) -> bool:
+    """Whether its set says that the state holds bodies in the plane."""
+    return any(isinstance(part, _BODIES) for part in parts_of(problem.constraints))
 
 
 def _worst(problem: Problem, parts: list[Any]) -> Callable[..., Any]:
@@ -61,12 +70,16 @@ def shade_over_time(ax: Axes, problem: Problem) -> None:
     ts, xs = np.meshgrid(
         *(np.linspace(*span, 2 * _PIXELS) for span in (ax.get_xlim(), ax.get_ylim()))
     )
-    worst = _worst(problem, list(parts_of(problem.constraints)))
-    _shade(ax, ts, xs, worst(ts.ravel(), xs.reshape(-1, 1)))
+    parts = [part for part in parts_of(problem.constraints) if not is_equality(part)]
+    if not parts:
+        return
+    worst = _worst(problem, parts)
+    if _shade(ax, ts, xs, worst(ts.ravel(), xs.reshape(-1, 1))):
+        key_entry(ax, "outside the set", facecolor=WALL, edgecolor=EDGE)
 
 
 class Scene:
-    """A problem seen in the plane: pairs of coordinates are points, or the centres of discs.
+    """A problem seen in the plane: pairs of coordinates are points, or the centres of bodies.
 
     Any other set is drawn as the positions that the first point cannot take, with the rest of
     the state where it is.
@@ -79,30 +92,45 @@ class Scene:
         self.parts = parts = parts_of(problem.constraints) if problem else ()
         self.ends: list[int] = []  # of each part's rows, once forces are drawn
         self.crowds = [part for part in parts if isinstance(part, Discs | Walls)]
-        others = [part for part in parts if not isinstance(part, Discs | Walls)]
+        self.ellipses = next((part for part in parts if isinstance(part, Ellipses)), None)
+        others = [part for part in parts if not (isinstance(part, _BODIES) or is_equality(part))]
         self.worst = _worst(problem, others) if problem and others else None
+        self.curves = [_worst(problem, [part]) for part in parts if problem and is_equality(part)]
         self.limits = _limits(problem) if problem and problem.path_inequalities else None
         count = max((part.count or n // 2 for part in self.crowds), default=1 if n % 2 else n // 2)
-        self.points = np.reshape(
-            np.arange(2 * count) if coordinates is None else coordinates, (-1, 2)
-        )
+        usual = np.arange(2 * count)
+        if self.ellipses and problem:
+            count = len(self.ellipses.bodies(0.0, np.zeros(n), *_params(problem))[0])  # type: ignore[arg-type]
+            usual = 3 * np.arange(count)[:, None] + [0, 1]
+        self.points = np.reshape(usual if coordinates is None else coordinates, (-1, 2))
         if self.points.max() >= n:
             raise ValueError(f"coordinates {coordinates} do not fit a state of length {n}")
 
     def radii(self, t: float) -> np.ndarray:
-        """The radius of each point."""
-        if not (self.problem and self.crowds):
+        """The radius of each point, or its longer semi-axis."""
+        if not (self.problem and (self.crowds or self.ellipses)):
             return np.zeros(len(self.points))
-        return np.resize(at(self.crowds[0].radius, t, _params(self.problem)), len(self.points))
+        size = self.ellipses.axes if self.ellipses else self.crowds[0].radius
+        sizes = np.asarray(at(size, t, _params(self.problem)))
+        return np.resize(sizes.max(-1) if self.ellipses else sizes, len(self.points))
 
-    def frame(self, ax: Axes, xs: np.ndarray) -> None:
-        """Fit the axes round all positions."""
+    def _walls(self, t: float) -> np.ndarray:
+        walls = [part for part in self.crowds if isinstance(part, Walls)]
+        ends = [part.ends(t, *_params(self.problem)) for part in walls if self.problem]
+        return np.concatenate([np.zeros((0, 2, 2)), *ends])
+
+    def frame(self, ax: Axes, xs: np.ndarray, end: float) -> None:
+        """Fit the axes round all bodies at all times, and round the walls that are near."""
         positions = xs[:, self.points].reshape(-1, 2)
-        low, high = np.nanmin(positions, axis=0), np.nanmax(positions, axis=0)
+        radius = max(self.radii(t).max() for t in (0.0, end))
+        low, high = np.nanmin(positions, axis=0) - radius, np.nanmax(positions, axis=0) + radius
+        corners = np.concatenate([self._walls(t).reshape(-1, 2) for t in (0.0, end)])
+        near = corners[np.abs(corners - (low + high) / 2).max(1) < _WIDEST * (high - low).max()]
+        low, high = np.vstack([low, near]).min(0), np.vstack([high, near]).max(0)
         span = (high - low).max() or 1.0
-        margin = np.maximum(0.08 * span, (0.6 * span - (high - low)) / 2) + self.radii(0.0).max()
+        margin = np.maximum(0.05 * span, (0.5 * span - (high - low)) / 2)
         if self.worst is not None:
-            margin = margin + 0.1 * span
+            margin = margin + 0.13 * span
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), aspect="equal")
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
 
@@ -127,28 +155,80 @@ class Scene:
                     artists.append(ax.contour(first, second, values, [0], **style))
         return artists
 
+    def _level(self, ax: Axes, function: Any, t: float, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        first, second, states = self._moved(ax, x, 0)
+        values = np.nan_to_num(function(np.full(first.size, t), states), nan=1.0)
+        return first, second, values.reshape(first.shape)
+
+    def _outlines(
+        self, ax: Axes, functions: list[Any], t: float, x: np.ndarray, colour: Any
+    ) -> list[Any]:
+        meshes = (self._level(ax, function, t, x) for function in functions)
+        style: Any = {"colors": [colour], "linewidths": 1.0, "zorder": 1}
+        return [
+            ax.contour(*mesh, [0], **style) for mesh in meshes if mesh[2].min() < 0 < mesh[2].max()
+        ]
+
+    def _bodies(self, ax: Axes, t: float, x: np.ndarray, **style: Any) -> list[Any]:
+        if not (self.problem and (self.crowds or self.ellipses)):
+            return []
+        centres, sizes, angles = x[self.points], np.tile(2 * self.radii(t), (2, 1)), 0.0
+        if self.ellipses:
+            table, axes = map(np.asarray, self.ellipses.bodies(t, x, *_params(self.problem)))  # type: ignore[arg-type]
+            centres, sizes, angles = table[:, :2], 2 * axes.T, np.degrees(table[:, 2])
+        for part in self.crowds:
+            if isinstance(part, Discs) and part.exits is not None and part.count == len(centres):
+                sizes = sizes * np.asarray(part.present(x))  # type: ignore[arg-type]
+        style |= {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
+        return [ax.add_collection(EllipseCollection(*sizes, angles, **style), autolim=False)]  # type: ignore[call-arg]
+
+    def _segments(self, ax: Axes, segments: np.ndarray, **style: Any) -> list[Any]:
+        return (
+            [ax.add_collection(LineCollection(list(segments), **style), autolim=False)]
+            if len(segments)
+            else []
+        )
+
     def draw(self, ax: Axes, t: float, x: np.ndarray) -> list[Any]:
         """Draw the set at time t, and return the artists."""
-        artists: list[Any] = []
-        if self.worst is not None:
-            first, second, states = self._moved(ax, x, 0)
-            artists += _shade(ax, first, second, self.worst(np.full(first.size, t), states))
+        artists = _shade(ax, *self._level(ax, self.worst, t, x)) if self.worst else []
+        artists += self._outlines(ax, self.curves, t, x, "k")
+        artists += self._segments(ax, self._walls(t), colors="k", lw=2)
         for part in self.crowds:
-            if isinstance(part, Walls) and self.problem:
-                ends = list(np.asarray(part.ends(t, *_params(self.problem))))
-                artists.append(
-                    ax.add_collection(LineCollection(ends, colors="k", lw=2), autolim=False)
-                )
-        if self.crowds:
-            size = 2 * self.radii(t)
-            place: Any = {
-                "units": "xy",
-                "offsets": x[self.points],
-                "offset_transform": ax.transData,
-            }
-            discs = EllipseCollection(size, size, 0, fc="lightsteelblue", ec=EDGE, lw=0.5, **place)
-            artists.append(ax.add_collection(discs, autolim=False))
-        return artists
+            if isinstance(part, Discs) and part.exits is not None:
+                artists += self._segments(ax, part.exits, colors=_EXIT, lw=4, capstyle="round")
+        return artists + self._bodies(ax, t, x, fc=_BODY, ec=EDGE, lw=0.5)
+
+    def draw_history(self, ax: Axes, times: np.ndarray, xs: np.ndarray) -> bool:
+        """Outline whatever moves at each of these times but the last. False if nothing does."""
+        functions = [*filter(None, [self.worst]), *self.curves]
+        moments = list(zip(times, xs, strict=True))
+        signs = [[np.sign(self._level(ax, f, t, x)[2]) for t, x in moments] for f in functions]
+        moving = [f for f, own in zip(functions, signs, strict=True) if np.ptp(own, axis=0).any()]
+        walls = np.ptp([self._walls(t) for t in times], axis=0).any()
+        bodies = (self.crowds or self.ellipses) and len(self.points) <= _MOST_OUTLINED
+        if not (moving or walls or bodies):
+            return False
+        for colour, (t, x) in zip(
+            colormaps["plasma"](np.linspace(0, 0.8, len(times) - 1)), moments, strict=False
+        ):
+            self._outlines(ax, moving, t, x, colour)
+            self._segments(ax, self._walls(t) if walls else np.zeros(0), colors=[colour], lw=1)
+            if bodies:
+                self._bodies(ax, t, x, fc="none", ec=[colour], lw=0.8, zorder=1.5)
+            key_entry(ax, f"at t = {t:.3g}", color=colour, lw=1)
+        return True
+
+    def explain(self, ax: Axes, artists: list[Any], when: str = "") -> None:
+        """Add what `draw` drew to the legend."""
+        if any(getattr(artist, "filled", False) for artist in artists):
+            key_entry(ax, f"outside the set {when}".strip(), facecolor=WALL, edgecolor=EDGE)
+        if self.crowds or self.ellipses:
+            key_entry(ax, f"bodies {when or 'at the end'}", facecolor=_BODY, edgecolor=EDGE)
+        if len(self._walls(0.0)) or self.curves:
+            key_entry(ax, "equalities" if self.curves else "walls", color="k")
+        if any(getattr(part, "exits", None) is not None for part in self.crowds):
+            key_entry(ax, "exits", color=_EXIT, lw=4)
 
     def forces(self, t: float, x: np.ndarray, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """Each acting constraint's push on each point, as rows (x, y, push x, push y)."""

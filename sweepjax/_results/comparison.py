@@ -11,7 +11,7 @@ import numpy as np
 from .files import COMPARISON_FILES, remove_result, results_folder, save
 from .folder import Folder
 from .solution import Solution
-from .tables import as_csv, as_markdown, one_line
+from .tables import as_csv, as_html, as_markdown, one_line
 
 _COLUMNS = (
     *("method", "real cost", "penalized cost", "error", "evaluations"),
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     curve: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
     """The result of `compare`. Printing it gives a table."""
 
@@ -61,6 +61,13 @@ class Comparison:
         """The table in Markdown."""
         return as_markdown(_COLUMNS, self._cells())
 
+    def _repr_html_(self) -> str:
+        return as_html(_COLUMNS, self._cells())
+
+    def __repr__(self) -> str:
+        costs = ", ".join(f"{label}: {one.cost:.9g}" for label, one, _ in self.entries)
+        return f"Comparison({costs})"
+
     def __str__(self) -> str:
         from rich import box
         from rich.console import Console
@@ -73,11 +80,11 @@ class Comparison:
         Console(file=text, width=200, markup=False, emoji=False, color_system=None).print(table)
         return text.getvalue().rstrip()
 
-    def plot(self, path: Any = None) -> Any:
-        """Draw the error against time and against evaluations."""
+    def plot(self, path: Any = None, *, ax: Any = None) -> Any:
+        """Draw the error against time and against evaluations, into one or two axes if given."""
         from .._plots.comparison import plot_comparison
 
-        return plot_comparison({label: curve for label, _, curve in self}, self.optimum, path)
+        return plot_comparison({label: curve for label, _, curve in self}, self.optimum, path, ax)
 
     def save(self, folder: Any, *, overwrite: bool = False) -> None:
         """Write the table as Markdown and CSV, the curves, the figure, and each solution."""

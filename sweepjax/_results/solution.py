@@ -17,6 +17,8 @@ from .._optimization.guess import WarmStart
 from .._optimization.records import Duals, Stage
 from .params import stacked
 from .stored import PART, Column, Stored
+from .summary import batch_summary, summary
+from .tables import as_html
 from .trajectory import Trajectories, Trajectory
 
 
@@ -187,15 +189,18 @@ class Solution:
             self.free_values,
         )
 
-    def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
+    def plot(
+        self, path: Any = None, *, panels: Sequence[str] | str | None = None, ax: Any = None
+    ) -> Any:
         """Draw the solution. Returns the figure, and saves it to `path` if that is given.
 
         `panels` picks from "states", "controls", "multipliers", "cost", "plane", "costates",
-        "contacts" and "maximum", or is "all".
+        "contacts" and "maximum", or is "all". `ax` is a matplotlib axes to draw into, or one for
+        each panel. The path's suffix sets the format, such as .png, .pdf or .svg.
         """
         from .._plots import plot_solution
 
-        return plot_solution(self, path, panels)
+        return plot_solution(self, path, panels, ax)
 
     def animate(self, path: Any = "animation.gif", **options: Any) -> Any:
         """Write a GIF of a planar problem. See `Trajectory.animate` for the options."""
@@ -230,38 +235,10 @@ class Solution:
         return f"Solution({self.status}, cost {self.cost:.9g})"
 
     def __str__(self) -> str:
-        lines = {"status": f"{self.status}: {self.message}" if self.message else str(self.status)}
-        if math.isfinite(self.cost):
-            lines["cost"] = f"{_rounded(self.cost, self.cost_error)} ± {self.cost_error:.1e}"
-        if self.trajectory.constraint_count and math.isfinite(self.penalized_cost):
-            apart = abs(self.penalized_cost - self.cost)
-            lines["penalized"] = (
-                f"{self.penalized_cost:.9g} at gamma = {self.gamma:.4g}, {apart:.1e} from the cost"
-            )
-        lines["horizon"] = f"{self.horizon:.7g}, in {len(self.controls)} intervals"
-        if self.history:
-            lines["residuals"] = (
-                f"stationarity {self.stationarity:.1e}, violation {self.violation:.1e}"
-            )
-        if self.optimal:
-            lines["optimal"] = f"locally, with about {self.remaining_gain:.1e} left to gain"
-        if self.starts > 1 and self.minima:
-            lines["starts"] = f"{self.minima[0].starts} of {self.starts} agreed on the lowest cost"
-            lines["minima"] = ", ".join(f"{m.cost:.7g} ({m.starts}x)" for m in self.minima)
-        lines["work"] = (
-            f"{len(self.history)} stages, {self.evaluations} evaluations, {self._times()}"
-        )
-        return "\n".join(f"{name:<10} {text}" for name, text in lines.items())
+        return "\n".join(f"{name:<10} {text}" for name, text in summary(self).items())
 
-    def _times(self) -> str:
-        compiling = f" + {self.compile_seconds:.1f} s compiling" * (self.compile_seconds > 0.05)
-        return f"{self.seconds:.3g} s{compiling}"
-
-
-def _rounded(value: float, error: float) -> str:
-    """The digits of a value that its error leaves meaningful."""
-    digits = math.log10(abs(value) / error) if value and error > 0 else 10
-    return f"{value:.{int(min(max(digits + 1, 2), 10))}g}"
+    def _repr_html_(self) -> str:
+        return as_html((), summary(self).items())
 
 
 _SHARED = (
@@ -363,17 +340,10 @@ class Batch(Solution):
         return f"Batch({self.success.sum()} of {len(self)} succeeded)"
 
     def __str__(self) -> str:
-        counts = f"{self.success.sum()} of {len(self)} members succeeded, in {self._times()}"
-        if doubtful := (self.success & ~self.optimal).sum():
-            counts += f"; {doubtful} of them not shown to be optimal"
-        if self.needs_feedback.any():
-            counts += f"; {self.needs_feedback.sum()} need feedback"
-        lines = [counts]
-        lines.append(f"{'member':>6}  {'gamma':>10}  {'cost':>16}  {'penalized':>16}  status")
-        for i in sorted({*range(len(self))[:6], *range(len(self))[-5:]}):
-            costs = f"{self.cost[i]:16.9g}  {self.penalized_cost[i]:16.9g}"
-            row = f"{i:6d}  {self.gamma[i]:10.4g}  {costs}  {self.status[i]}"
-            lines.append(f"{'...':>6}" if i == 5 < len(self) - 5 else row)
-        failed = np.flatnonzero(~self.success)
-        lines += [f"member {i}: {self.status[i]}: {self.message[i]}" for i in failed[:3]]
-        return "\n".join(lines)
+        headline, rows, failures = batch_summary(self)
+        lines = ("{:>6}  {:>10}  {:>16}  {:>16}  {}".format(*row).rstrip() for row in rows)
+        return "\n".join([headline, *lines, *failures])
+
+    def _repr_html_(self) -> str:
+        headline, rows, failures = batch_summary(self)
+        return as_html(rows[0], rows[1:], " ".join([f"{headline}.", *failures]))

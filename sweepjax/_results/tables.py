@@ -1,6 +1,7 @@
 """Tables for other programs, in which a user's text stays text."""
 
 import csv
+import html
 import io
 import re
 from collections.abc import Iterable, Sequence
@@ -36,3 +37,17 @@ def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
     lines = [header, ["---"] * len(header), *(map(escaped, row) for row in rows)]
     return "".join("| " + " | ".join(line) + " |\n" for line in lines)
+
+
+def as_html(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
+    """A table for a notebook. Each row's first cell heads it."""
+
+    def cell(tag: str, text: str) -> str:
+        return f'<{tag} style="text-align: left">{html.escape(text)}</{tag}>'
+
+    lines = ["".join(cell("th", text) for text in header)] if header else []
+    lines += [
+        cell("th", first) + "".join(cell("td", text) for text in rest) for first, *rest in rows
+    ]
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table>{cell('caption', caption) if caption else ''}{body}</table>"

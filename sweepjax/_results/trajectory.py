@@ -142,14 +142,17 @@ class Trajectory(eqx.Module):
             spans.append(merged)
         return spans
 
-    def plot(self, path: Any = None, *, panels: Sequence[str] | str | None = None) -> Any:
+    def plot(
+        self, path: Any = None, *, panels: Sequence[str] | str | None = None, ax: Any = None
+    ) -> Any:
         """Draw the path. Returns the figure, and saves it to `path` if that is given.
 
-        `panels` picks from "states", "controls", "multipliers", "plane" and "contacts".
+        `panels` picks from "states", "controls", "multipliers", "plane" and "contacts". `ax` is
+        a matplotlib axes to draw into, or one for each panel. The path's suffix sets the format.
         """
         from .._plots import plot_trajectory
 
-        return plot_trajectory(self, path, panels)
+        return plot_trajectory(self, path, panels, ax)
 
     def animate(
         self,

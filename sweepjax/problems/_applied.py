@@ -20,6 +20,9 @@ def corridor() -> Problem:
         x0=[-60.0, -48.0],
         horizon=6.0,
         control_set=Box([-5.0, -5.0], [5.0, 5.0]),
+        state_names=["rear", "front"],
+        control_names=["rear effort", "front effort"],
+        constraint_names=["spacing"],
     )
 
 
@@ -50,6 +53,9 @@ def push_ball() -> Problem:
         terminal_cost=lambda x: 100 * _miss(x),
         x0=[-1.0, 0.0, 0.0, 0.0],
         horizon=4.0,
+        state_names=["finger x", "finger y", "ball x", "ball y"],
+        control_names=["speed x", "speed y"],
+        constraint_names=["touch"],
         control_set=Box([-1.0, -1.0], [1.0, 1.0]),
     )
 
@@ -63,5 +69,8 @@ def ellipse_detour() -> Problem:
         terminal_equalities=lambda x: x - jnp.array([0.0, -4.0]),
         x0=[1.0, 5.0],
         horizon=10.0,
+        state_names=["x", "y"],
+        control_names=["thrust x", "thrust y"],
+        constraint_names=["ellipse"],
         control_set=Box([-1.0, -1.0], [1.0, 1.0]),
     )

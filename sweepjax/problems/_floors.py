@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,17 +40,17 @@ def round_a_partition() -> Problem:
 def school_wing() -> Floor:
     """The floor of `two_exits`, in metres: two rooms on a corridor with an exit at each end."""
     walls = _segments(
-        [(0, 1.95), (0, 8), (12, 8), (12, 3), (19, 3), (19, 2.5)],
-        [(0, 1.05), (0, 0), (19, 0), (19, 0.5)],
-        [(0, 3), (2.2, 3)],
-        [(3.8, 3), (7, 3)],
+        [(0, 2.1), (0, 8), (12, 8), (12, 3), (17, 3), (17, 2.5)],
+        [(0, 0.9), (0, 0), (17, 0), (17, 0.5)],
+        [(0, 3), (2, 3)],
+        [(4, 3), (6.6, 3)],
         [(8.6, 3), (12, 3)],
         [(6, 3), (6, 8)],
     )
-    return Floor(walls, [[(0, 1.05), (0, 1.95)], [(19, 0.5), (19, 2.5)]], 0.25)
+    return Floor(walls, [[(0, 0.9), (0, 2.1)], [(17, 0.5), (17, 2.5)]], 0.2)
 
 
-def two_exits(people: int = 80, seed: int = 0) -> Problem:
+def two_exits(people: int = 100, seed: int = 0) -> Problem:
     """Two classes leave by a corridor. Signs can send them from the near exit to the wide one.
 
     Everyone walks at 1.2 m/s along the shortest way, and for all of them that leads to the narrow
@@ -63,11 +64,16 @@ def two_exits(people: int = 80, seed: int = 0) -> Problem:
     centres = np.vstack(rooms) + rng.uniform(-0.04, 0.04, (people, 2))
 
     def walk(t: Any, x: Array, u: Array) -> Array:
-        return speed * floor.direction(x, jnp.array([u[0], 0.0]), softness=1.0)
+        centres = x.reshape(-1, 2)
+        on_stairs = jax.nn.sigmoid(4 * (2 - centres[:, :1])) * jax.nn.sigmoid(
+            8 * (2.8 - centres[:, 1:])
+        )
+        directions = floor.direction(centres, jnp.array([u[0], 0.0]), softness=1.0)
+        return (speed * (1 - 0.8 * on_stairs) * directions).ravel()
 
     return Problem(
         dynamics=walk,
-        constraints=floor.constraints(people, rng.uniform(0.22, 0.25, people)),
+        constraints=floor.constraints(people, rng.uniform(0.17, 0.2, people)),
         running_cost=lambda t, x, u: floor.inside(x).mean(),
         terminal_cost=lambda x: floor.distance(x).mean() / speed,
         x0=centres.ravel(),

@@ -24,6 +24,9 @@ def moving_interval() -> Problem:
         horizon=3.0,
         control_set=Box(-1.0, 1.0),
         constants=Constants(M=28.0, eta=0.5, M_psi=1.0),
+        state_names=["position"],
+        control_names=["speed"],
+        constraint_names=["interval"],
     )
 
 

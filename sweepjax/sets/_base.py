@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arguments import is_traced, real_array, whole
+from .._core.display import repr_with_values
 
 
 def moving(name: str, value: Any) -> Any:
@@ -56,6 +57,8 @@ class Set(eqx.Module):
 
     equality: ClassVar[bool] = False  # the set is {ψ = 0} instead
     field_arguments: ClassVar[str] = "t"  # of those of its fields that are functions
+
+    __repr__ = repr_with_values
 
     @abc.abstractmethod
     def __call__(self, t: Any, x: Array, *params: Any) -> Array: ...

@@ -27,14 +27,24 @@ class Table(NamedTuple):
     unreachable: float  # the entry where no way leads to the exit
 
 
+def _from_walls(points: np.ndarray, walls: np.ndarray) -> np.ndarray:
+    """To each point from the nearest point of any wall, as a complex number."""
+    nearest = np.full(points.shape[:-1], np.inf, complex)
+    for wall in walls:
+        offsets = from_segments(points, wall[None])[0][..., 0, :] @ [1, 1j]
+        nearest = np.where(np.abs(offsets) < np.abs(nearest), offsets, nearest)
+    return nearest
+
+
 def clearance(points: np.ndarray, walls: np.ndarray) -> np.ndarray:
     """The distance from each point to the nearest wall."""
-    nearest = np.full(points.shape[:-1], np.inf)
-    for wall in walls:
-        nearest = np.minimum(
-            nearest, np.hypot(*from_segments(points, wall[None])[0][..., 0, :].T).T
-        )
-    return nearest
+    return np.abs(_from_walls(points, walls))
+
+
+def _stand_ins(points: np.ndarray, walls: np.ndarray, room: float) -> np.ndarray:
+    """Each point, or if a wall is within `room` of it, the point pushed out that far."""
+    offsets = _from_walls(_pairs(points), walls)
+    return points + np.maximum(room - np.abs(offsets), 0.0) * np.exp(1j * np.angle(offsets))
 
 
 def passable(exits: np.ndarray, walls: np.ndarray, radius: float) -> np.ndarray:
@@ -137,15 +147,19 @@ def _nearest(points: np.ndarray, segment: np.ndarray) -> np.ndarray:
 
 
 def _extended(
-    points: np.ndarray, free: np.ndarray, distances: np.ndarray, first: np.ndarray
+    points: np.ndarray,
+    free: np.ndarray,
+    taken: np.ndarray,
+    distances: np.ndarray,
+    first: np.ndarray,
 ) -> np.ndarray:
-    """Distances on the whole grid. Where no disc fits, they go on linearly from where one does."""
+    """Distances on the whole grid, linear from those at the points `taken` for the `free` ones."""
     from scipy.ndimage import distance_transform_edt
 
     nearest = tuple(distance_transform_edt(~free, return_distances=False, return_indices=True))
     source = (np.cumsum(free).reshape(free.shape) - 1)[nearest]
-    headings = np.exp(1j * np.angle(first - points[free]))
-    return distances[source] - ((points - points[nearest]) * headings[source].conj()).real
+    headings = np.exp(1j * np.angle(first - taken))
+    return distances[source] - ((points - taken[source]) * headings[source].conj()).real
 
 
 @functools.lru_cache(8)
@@ -161,14 +175,16 @@ def _tabulate(wall_bytes: bytes, exit_bytes: bytes, radius: float, box: tuple[fl
         np.arange(a - 2 * cell, b + 3 * cell, cell) for a, b in zip(low, high, strict=True)
     )
     plan, points = _Plan(walls, radius), across[:, None] + 1j * up
-    free, tables = clearance(_pairs(points), walls) >= radius, []
+    # The table is smoothed, so it must go on into the strip along the walls where no centre can be.
+    moved, tables = _stand_ins(points, walls, plan.outer), []
+    free = clearance(_pairs(moved), walls) >= radius
     for exit_ in exits:
         chunks, known = (
-            np.array_split(points[free], 1 + free.sum() // _CHUNK),
+            np.array_split(moved[free], 1 + free.sum() // _CHUNK),
             plan.from_vertices(exit_),
         )
         found = zip(*(plan.ways(chunk, exit_, known) for chunk in chunks), strict=True)
-        tables.append(_extended(points, free, *map(np.concatenate, found)))
+        tables.append(_extended(points, free, moved[free], *map(np.concatenate, found)))
     distances = np.array(tables)
     unreachable = 10 * distances[np.isfinite(distances)].max()
     return Table(low - 2 * cell, cell, np.minimum(distances, unreachable), unreachable)
