@@ -107,7 +107,7 @@ def write(place: Path, executable: Any, beside: Any) -> None:
 
     with contextlib.suppress(Exception):
         serialized = serialize(executable)
-        if b"_callback" in serialized[0]:
+        if re.search(rb"python_\w*callback", serialized[0]):
             return
         content = pickle.dumps((serialized, beside))
         place.parent.mkdir(0o700, parents=True, exist_ok=True)

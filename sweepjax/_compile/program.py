@@ -32,6 +32,7 @@ Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 # A sum of over 4096 terms would become a library call, which breaks its loop into many kernels.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter",
 }
 _LONG_WORK = 5e4  # from which a call may take too long for Ctrl-C to wait

@@ -76,16 +76,21 @@ def _rounding(local: Local, x: np.ndarray) -> np.ndarray:
     return _ON_BOUNDARY * local.slopes * (np.abs(x).max() or 1e-3)
 
 
+def _onto_cone(edges: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """The nearest point of the cone that these rows span."""
+    if len(edges) < 2:
+        return np.maximum(edges @ vector, 0.0) / ((edges**2).sum(1) + 1e-300) @ edges
+    from scipy.optimize import nnls  # slow to import
+
+    return nnls(edges.T, vector, maxiter=100 * len(edges))[0] @ edges
+
+
 def _inward(normals: np.ndarray) -> np.ndarray:
     """The paper's d: the sum of the projections of −∇ψ_j onto the tangent cone, at unit length."""
-    if len(normals) == 1:
-        return -normals[0] / np.linalg.norm(normals[0])
-    from scipy.optimize import nnls  # only corners pay for this import
-
     direction = np.zeros(normals.shape[1])
-    for normal in normals:
+    for index, normal in enumerate(normals):
         # Moreau's decomposition: take away the projection onto the normal cone.
-        direction -= normal + normals.T @ nnls(normals.T, -normal, maxiter=100 * len(normals))[0]
+        direction -= normal + _onto_cone(np.delete(normals, index, 0), -normal)
     length = np.linalg.norm(direction)
     return direction / length if length > 1e-9 * np.abs(normals).max() else 0 * direction
 

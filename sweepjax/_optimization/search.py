@@ -11,9 +11,8 @@ from .._contact.penalty import normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, first_scales, follow, scales_of
 from .._integration.diagnosis import Verdict, check_mobility, explain
-from .._integration.geometry import Start, checked_start, look_program
+from .._integration.geometry import Start, checked_start
 from .._integration.integrators import IMPLICIT
-from .._integration.march import march_program
 from .._integration.paths import Path, Setup
 from .._model.structure import Model
 from .continuation import FIRM, raise_gamma
@@ -404,13 +403,9 @@ def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_S
 def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
-    guess, cone = guess.for_model(model), normal_cone(model.structure.penalties)
-    # The short programs compile while the long one is traced, which waits until x0 is checked.
-    short = [look_program(model)] if model.structure.r else []
-    example = Setup(cone, model.problem.x0, *guess.decision, guess.policy)
-    yield Upcoming([*short, march_program(model, IMPLICIT, example)])
-    start = yield from checked_start(model)
+    guess, start = guess.for_model(model), (yield from checked_start(model))
     if not isinstance(settings.optimizer, Newton):
+        # The longest compilation begins first. The others are traced and compiled meanwhile.
         yield Upcoming(
             [first_descent_program(model, settings.integrator, settings.intervals, settings.grid)]
         )
