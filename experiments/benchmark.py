@@ -1,31 +1,29 @@
-"""sweepjax with its defaults against CasADi and IPOPT with their best settings for each problem.
+"""sweepjax with its defaults against CasADi with its best settings for each problem.
 
 Every method is judged by what its control gives in `reference.judge`. Needs the benchmark extra.
 """
 
 import argparse
+import contextlib
 import functools
 import json
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from peer.models import MODELS
 from peer.transcriptions import Peer, Setting, settings
 from reference import judge
 from timing import machine, seconds, table
+from trials import Trial, child, in_peer, try_peer
 
 import sweepjax as sj
 
-HERE = Path(__file__).parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # The peer counts as equally good within this relative cost, and under this violation.
 EQUAL = 1e-5
@@ -38,51 +36,19 @@ began = time.perf_counter()
 sj.solve(sj.problems.{name}(), intervals={intervals})
 print([time.perf_counter() - began, peak_megabytes()])
 """
-PEER_FIRST_CALL = "from peer.process import *; print(list(first_call({name!r}, {setting!r})))"
-PEER_BATCH = """
-import time
-from peer.process import *
-solve({name!r}, {setting!r}, None)
-began = time.perf_counter()
-controls = [solve({name!r}, {setting!r}, params).tolist() for params in {params}]
-print([time.perf_counter() - began, controls])
-"""
-
-
-class Trial(NamedTuple):
-    """One setting of the peer, or one of our tolerances."""
-
-    setting: Any
-    seconds: float
-    cost: float
-    violation: float
-
-    def error(self, best: float) -> float:
-        """The relative excess over `best`, or the violation if that is larger."""
-        error = max((self.cost - best) / max(1.0, abs(best)), self.violation, 0.0)
-        return error if np.isfinite(self.cost + self.violation) else np.inf
-
-
-def child(*arguments: str, **environment: str) -> str:
-    """What a fresh Python process prints."""
-    variables = {**os.environ, **environment}
-    options: Any = {"cwd": HERE, "env": variables, "capture_output": True, "text": True}
-    return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
+LENS = "import sweepjax as sj; sj.solve(sj.problems.growing_lens().replace(x0=[0, 0, {height}]))"
 
 
 def search(name: str, problem: sj.Problem, ours: float) -> list[Trial]:
-    """Try the peer's settings, on ever finer grids until one is as good as ours."""
+    """Try IPOPT on ever finer grids until one is as good as ours, and then Fatrop up to that grid."""
     trials: list[Trial] = []
-    for setting in settings():
-        good = [trial for trial in trials if trial.error(ours) <= EQUAL]
-        if any(trial.setting.substeps < setting.substeps for trial in good):
-            break
-        peer = Peer(MODELS[name], setting, 2 * min((trial.seconds for trial in good), default=2.0))
-        began = time.perf_counter()
-        found = peer.solve()
-        trials.append(
-            Trial(setting, time.perf_counter() - began, *judge(problem, *found, 2**14)[:2])
-        )
+    for solver in ("ipopt", "fatrop"):
+        for setting in settings(solver):
+            good = [trial for trial in trials if trial.error(ours) <= EQUAL]
+            if any(trial.setting.substeps < setting.substeps for trial in good):
+                break
+            limit = 2 * min((trial.seconds for trial in good), default=2.0)
+            trials.append(try_peer(name, problem, setting, limit))
     return trials
 
 
@@ -103,9 +69,15 @@ def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[st
         ours.append(Trial(tol, spent, *judge(problem, solution.controls, solution.horizon)[:2]))
     best = ours[-1].cost
     trials = search(name, problem, best)
-    setting = fastest(trials, best).setting
-    peer = Peer(MODELS[name], setting)
-    theirs = Trial(setting, np.nan, *judge(problem, *peer.solve())[:2])
+    plain = fastest(trials, best)
+    # Generated code changes no result, so only the best setting is timed with it too.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        peers = [
+            Peer(MODELS[name], plain.setting._replace(compiled=kind)) for kind in (False, True)
+        ]
+    peer = peers[np.argmin(seconds(*(one.solve for one in peers), repeats=3))]
+    setting = peer.setting
+    theirs = Trial(setting, np.nan, *judge(problem, *peer.solve()[:2])[:2])
     bar = max(theirs.error(best), ours[-1].error(best), TOLERANCES[-1])
     equal = next(trial for trial in ours if trial.error(best) <= bar)
     matched = functools.partial(solve, tol=equal.setting)
@@ -114,28 +86,23 @@ def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[st
     def points(trials: Iterable[Trial]) -> np.ndarray:
         return np.transpose([(trial.seconds, max(trial.error(best), 1e-9)) for trial in trials])
 
-    for method in ("complementarity", "collocation"):
-        ax.loglog(*points(t for t in trials if t.setting.method == method), ".", label=method)
+    for solver, text in (("ipopt", "IPOPT"), ("fatrop", "Fatrop")):
+        own = [t for t in trials if t.setting.solver == solver and np.isfinite(t.error(best))]
+        ax.loglog(*points(own), ".", label=f"{text}, one setting")
     ax.loglog(*points(ours), "k*-", label="sweepjax, tol 1e-2 to 1e-6")
     ax.set(title=name, ylim=(3e-10, 10), xlabel="solve time (s)", ylabel="error")
 
     repeat = [f"`{name}`", f"{1e3 * slow:.1f}", f"{theirs.error(best):.0e}"]
     repeat += [f"{1e3 * default:.1f}", f"{slow / default:.1f}"]
     repeat += [f"{equal.setting:.0e}", f"{1e3 * fast:.1f}", f"{slow / fast:.1f}"]
-    scripts = (
-        FIRST_CALL.format(name=name, intervals=intervals),
-        PEER_FIRST_CALL.format(name=name, setting=setting),
-    )
-    calls = [
-        np.median([json.loads(child("-c", script)) for _ in range(min(repeats, 3))], axis=0)
-        for script in scripts
-    ]
+    script = FIRST_CALL.format(name=name, intervals=intervals)
+    calls = json.loads(child("-c", script, SWEEPJAX_CACHE="off")), plain.first_call
     first = [
         f"`{name}`",
         *(f"{call[0]:.2f}" for call in calls),
         *(f"{call[1]:.0f}" for call in calls),
     ]
-    return (slow / default, slow / fast), setting, repeat, [*first, str(setting)]
+    return (slow / default, slow / fast), setting, [*repeat, str(setting)], first
 
 
 def batch(setting: Setting, size: int, repeats: int) -> str:
@@ -153,8 +120,7 @@ def batch(setting: Setting, size: int, repeats: int) -> str:
     targets = problem.params + np.random.default_rng(0).uniform(-0.3, 0.3, (size, 2))
 
     def share(part: np.ndarray) -> Any:
-        script = PEER_BATCH.format(name="growing_lens", setting=setting, params=part.tolist())
-        return json.loads(child("-c", script, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"))
+        return in_peer(f"batch('growing_lens', {setting!r}, {part.tolist()})")
 
     with ThreadPoolExecutor(CORES) as pool:
         shares = list(pool.map(share, np.array_split(targets, CORES)))
@@ -179,20 +145,20 @@ def batch(setting: Setting, size: int, repeats: int) -> str:
 def whole_process(repeats: int) -> str:
     """From the start of Python to the answer."""
     with tempfile.TemporaryDirectory() as folder:
-        run = "-m", "sweepjax", "run", "growing_lens", "--overwrite", "--out", f"{folder}/out"
+        run = "-m", "sweepjax", "run", "growing_lens"
         commands = {
-            "`import jax, diffrax, optax`": ("-c", "import jax, diffrax, optax"),
-            "a script that calls `solve`": (
-                "-c",
-                "import sweepjax as sj; sj.solve(sj.problems.growing_lens())",
+            "`import jax, diffrax, optax`": (("-c", "import jax, diffrax, optax"), "on"),
+            "a script that solves `growing_lens` for the first time": (
+                ("-c", LENS.format(height=3)),
+                "off",
             ),
-            "`sweepjax run --no-figures --no-cache`": (*run, "--no-figures", "--no-cache"),
-            "`sweepjax run --no-figures`, cache filled": (*run, "--no-figures"),
-            "`sweepjax run` with four figures, cache filled": run,
+            "the same problem again, with a number edited": (("-c", LENS.format(height=2.9)), "on"),
+            "`sweepjax run growing_lens` again, with four figures": (run, "on"),
         }
-        child(*run, XDG_CACHE_HOME=folder)
+        child(*run, SWEEPJAX_CACHE_DIR=folder)
         actions = (
-            functools.partial(child, *words, XDG_CACHE_HOME=folder) for words in commands.values()
+            functools.partial(child, *words, SWEEPJAX_CACHE=cache, SWEEPJAX_CACHE_DIR=folder)
+            for words, cache in commands.values()
         )
         times = seconds(*actions, repeats=repeats)
     rows = [
@@ -218,9 +184,9 @@ def main() -> None:
     figure.axes[0].legend(fontsize="small")
     ratios, _, repeat, first = zip(*results.values(), strict=True)
     header = ["problem", "CasADi (ms)", "its error", "defaults (ms)", "ratio"]
-    header += ["matched `tol`", "matched (ms)", "ratio"]
+    header += ["matched `tol`", "matched (ms)", "ratio", "CasADi's setting"]
     means = [f"**{statistics.geometric_mean(column):.1f}**" for column in zip(*ratios, strict=True)]
-    last = ["geometric mean", "", "", "", means[0], "", "", means[1]]
+    last = ["geometric mean", "", "", "", means[0], "", "", means[1], ""]
     parts = [machine("jax", "casadi") + "\n", table(header, [*repeat, last])]
     header = [
         "problem",
@@ -228,7 +194,6 @@ def main() -> None:
         "CasADi's",
         "memory (MB)",
         "CasADi's",
-        "CasADi's setting",
     ]
     parts.append(table(header, first))
     if "growing_lens" in results:

@@ -35,3 +35,23 @@ def test_every_public_name_and_status_is_in_the_manual():
     )
     assert [name for name in sj.__all__ if name not in api] == []
     assert [status for status in sj.Status if f"`{status}`" not in statuses] == []
+
+
+def test_the_tutorial_runs_and_shows_tables_figures_and_progress(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND")
+    notebook, messages = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4), []
+
+    class Client(NotebookClient):
+        def process_message(self, message, cell, index):
+            messages.append(str(message["content"].get("data", {}).get("text/plain")))
+            return super().process_message(message, cell, index)
+
+    Client(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    kinds = [kind for output in outputs for kind in output.get("data", {})]
+    assert (kinds.count("text/html"), kinds.count("image/png")) == (2, 5)
+    assert any(text.startswith("compiling") for text in messages)

@@ -203,7 +203,7 @@ def test_an_error_in_a_function_names_its_line():
         (lambda: sj.problems.evacuation(people=10**6), "people is 1,000,000, over the limit"),
         (lambda: sj.sets.Discs(10**5, 1.0), "over the limit of 5,000"),
         (lambda: sj.Problem(dynamics=lambda t, x, u: x, x0=np.ones(10**6), horizon=1), "limit"),
-        (lambda: sj.simulate(WIDE.replace(constraints=lambda t, x: x[0] - 2)), "over the limit"),
+        (lambda: sj.simulate(WIDE.replace(constraints=lambda t, x: x[:200] - 2)), "over the limit"),
         (lambda: sj.simulate(INTERVAL).animate("out.mp4"), "only GIFs"),
     ],
 )

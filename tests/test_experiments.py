@@ -36,12 +36,14 @@ def test_the_reference_simulation_matches_closed_forms():
     ("method", "homotopy"),
     [("complementarity", (1, 1e-4, 1e-8)), ("collocation", 3.0 ** np.arange(9))],
 )
-def test_both_transcriptions_of_the_peer_solve_the_corridor(method, homotopy):
+@pytest.mark.parametrize("solver", ["ipopt", "fatrop"])
+def test_both_transcriptions_of_the_peer_solve_the_corridor(method, homotopy, solver):
     pytest.importorskip("casadi")
     from peer.models import MODELS
     from peer.transcriptions import Peer, Setting
 
-    controls, _ = Peer(MODELS["corridor"], Setting(method, 1, tuple(homotopy), True)).solve()
+    setting = Setting(method, 1, tuple(homotopy), True, solver)
+    controls = Peer(MODELS["corridor"], setting).solve().controls
     assert judge(sj.problems.corridor(), controls).cost == pytest.approx(9 + 729 / 34, rel=1e-5)
 
 

@@ -1,28 +1,29 @@
-"""The peer in processes of its own, which never import JAX."""
+"""The peer in processes of its own, which never import JAX. Each function's result is JSON."""
 
-import functools
 import time
 from typing import Any
 
-import numpy as np
 from timing import peak_megabytes
 
-from .models import MODELS
+from .models import HARD, MODELS
 from .transcriptions import Peer, Setting
 
-
-@functools.cache
-def _built(name: str, setting: Setting) -> Peer:
-    return Peer(MODELS[name], setting)
+__all__ = ["Setting", "batch", "trial"]
 
 
-def solve(name: str, setting: Setting, params: Any) -> np.ndarray:
-    """The controls for one value of the parameters. Each process builds the NLP once."""
-    return _built(name, setting).solve(params)[0]
-
-
-def first_call(name: str, setting: Setting) -> tuple[float, float]:
-    """The seconds to build and solve, and the peak memory."""
+def trial(name: str, setting: Setting, limit: float) -> list[Any]:
+    """The seconds to build and to solve, the peak memory, and what was found."""
     began = time.perf_counter()
-    solve(name, setting, None)
-    return time.perf_counter() - began, peak_megabytes()
+    peer = Peer((MODELS | HARD)[name], setting, limit)
+    built = time.perf_counter()
+    controls, *rest = peer.solve()
+    return [built - began, time.perf_counter() - built, peak_megabytes(), controls.tolist(), *rest]
+
+
+def batch(name: str, setting: Setting, members: list[Any]) -> list[Any]:
+    """The seconds to solve for these params with one built NLP, and their controls."""
+    peer = Peer(MODELS[name], setting)
+    peer.solve()
+    began = time.perf_counter()
+    controls = [peer.solve(params).controls.tolist() for params in members]
+    return [time.perf_counter() - began, controls]

@@ -1,16 +1,21 @@
-"""Two transcriptions of a sweeping problem for IPOPT, each solved along a homotopy.
+"""Two transcriptions of a sweeping problem for IPOPT or Fatrop, each solved along a homotopy.
 
 `complementarity` takes implicit midpoint steps with 0 ≤ λ, ψ ≤ 0 and −λψ ≤ σ, and lowers σ.
 `collocation` applies Radau IIA to the penalized ODE, and raises γ.
 """
 
 import itertools
+import subprocess
+import uuid
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from .models import Model
+
+_OPTIMIZED_BYTES = 1e6  # of C code; optimizing more takes the compiler many minutes
 
 
 class Setting(NamedTuple):
@@ -19,24 +24,51 @@ class Setting(NamedTuple):
     method: str
     substeps: int
     homotopy: tuple[float, ...]  # σ or γ
-    warm: bool  # restart IPOPT from the last multipliers with a small barrier
+    warm: bool  # restart from the last point with a small barrier
+    solver: str = "ipopt"
+    compiled: bool = False  # the functions are generated as C code, and compiled
 
     def __str__(self) -> str:
         ends = f"{self.homotopy[0]:g}..{self.homotopy[-1]:g} in {len(self.homotopy)}"
-        return f"{self.method}, {self.substeps} substeps, {ends}{', warm' * self.warm}"
+        solver = {"ipopt": "IPOPT", "fatrop": "Fatrop"}[
+            self.solver
+        ] + " with C code" * self.compiled
+        return f"{solver}, {self.method}, {self.substeps} substeps, {ends}{', warm' * self.warm}"
 
 
-def settings() -> list[Setting]:
+def settings(solver: str = "ipopt") -> list[Setting]:
     """Everything that the search for the best setting tries, cheapest first."""
-    sigmas = [(1e-8,), (1e-2, 1e-8), (1.0, 1e-2, 1e-4, 1e-6, 1e-8), tuple(0.1 ** np.arange(9))]
-    gammas = [(5.0,), (5.0, 50.0), (1.0, 10.0, 100.0, 1e3), tuple(3.0 ** np.arange(11))]
+    sigmas = [
+        (1e-8,),
+        (1e-2, 1e-8),
+        (1.0, 1e-2, 1e-4, 1e-6, 1e-8),
+        tuple((0.1 ** np.arange(9)).tolist()),
+    ]
+    gammas = [(5.0,), (5.0, 50.0), (1.0, 10.0, 100.0, 1e3), tuple((3.0 ** np.arange(11)).tolist())]
     return [
-        Setting(method, substeps, homotopy, warm)
+        Setting(method, substeps, homotopy, warm, solver)
         for substeps in (1, 2, 4, 8)
         for method, paths in (("complementarity", sigmas), ("collocation", gammas))
         for homotopy, warm in itertools.product(paths, (True, False))
         if (warm or len(homotopy) > 1) and (method == "complementarity" or substeps <= 4)
     ]
+
+
+class Found(NamedTuple):
+    """The end of a solve."""
+
+    controls: np.ndarray
+    horizon: float
+    objective: float  # what the transcription claims
+
+
+def _compiled(solver: Any) -> Any:
+    """The solver's functions as a library, which is built in the working folder."""
+    source = Path(solver.generate_dependencies("nlp.c"))
+    level = "-O1" if source.stat().st_size < _OPTIMIZED_BYTES else "-O0"
+    library = source.with_name(f"nlp-{uuid.uuid4().hex}.so").resolve()
+    subprocess.run(["cc", level, "-fPIC", "-shared", source, "-o", library, "-lm"], check=True)
+    return str(library)
 
 
 class Peer:
@@ -46,39 +78,47 @@ class Peer:
         self.model, self.setting = model, setting
         self.unknowns: list[tuple[Any, ...]] = []  # symbols, lower, guess, upper
         self.rows: list[tuple[Any, float]] = []  # lower ≤ expression ≤ 0
-        knob, p = ca.SX.sym("knob"), ca.SX.sym("p", len(model.params))
-        free = isinstance(model.horizon, tuple)
-        horizon = self._new(1, *model.horizon) if free else model.horizon
-        bounds = np.array(model.bounds, dtype=float)
-        controls = [self._new(bounds.size, -bounds, 0, bounds) for _ in range(model.intervals)]
         t, x = ca.SX.sym("t"), ca.SX.sym("x", len(model.x0))
-        values = model.constraints(t, x)
+        values = ca.SX(model.constraints(t, x))
         self.psi = ca.Function("psi", [t, x], [values, ca.jacobian(values, x)])
-
-        step = self._midpoint if setting.method == "complementarity" else self._radau
-        h, x, cost = horizon / (model.intervals * setting.substeps), ca.SX(model.x0), 0
-        for k in range(model.intervals * setting.substeps):
-            x, running = step(k * h, h, x, controls[k // setting.substeps], knob, p)
-            cost += h * running
-        if model.end is not None:
-            self.rows.append((x - ca.DM(model.end), 0.0))
-
+        knob, p = ca.SX.sym("knob"), ca.SX.sym("p", len(model.params))
+        cost, controls, horizon = self._transcribe(knob, p)
         symbols, *limits = zip(*self.unknowns, strict=True)
         self.lower, self.guess, self.upper = map(np.concatenate, limits)
         self.floor = np.concatenate([np.full(row.numel(), low) for row, low in self.rows])
-        nlp = {
-            "x": ca.vertcat(*symbols),
-            "p": ca.vertcat(knob, p),
-            "f": cost + model.terminal_cost(x, p),
-            "g": ca.vertcat(*(row for row, _ in self.rows)),
-        }
-        ipopt = {"print_level": 0, "sb": "yes", "max_wall_time": limit, "max_iter": 500}
-        warm = {"warm_start_init_point": "yes", "mu_init": 1e-4, "warm_start_bound_push": 1e-6}
-        warm["warm_start_mult_bound_push"] = 1e-6
-        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        self.first = self.later = ca.nlpsol("first", "ipopt", nlp, {**options, "ipopt": ipopt})
+        nlp = {"x": ca.vertcat(*symbols), "p": ca.vertcat(knob, p), "f": cost}
+        nlp["g"] = ca.vertcat(*(row for row, _ in self.rows))
+        self.read = ca.Function("read", [nlp["x"]], [ca.horzcat(*controls).T, ca.SX(horizon)])
+        self.first = self.later = ca.nlpsol(
+            "first", setting.solver, nlp, self._options(limit, False)
+        )
+        if setting.compiled:
+            nlp = _compiled(self.first)
+            self.first = self.later = ca.nlpsol(
+                "first", setting.solver, nlp, self._options(limit, False)
+            )
         if setting.warm and len(setting.homotopy) > 1:
-            self.later = ca.nlpsol("later", "ipopt", nlp, {**options, "ipopt": ipopt | warm})
+            self.later = ca.nlpsol("later", setting.solver, nlp, self._options(limit, True))
+
+    def _options(self, limit: float, warm: bool) -> dict[str, Any]:
+        own: dict[str, Any] = {"print_level": 0, "max_iter": 500}
+        options: dict[str, Any] = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+        }
+        if self.setting.solver == "fatrop":
+            options |= {"structure_detection": "auto", "equality": (self.floor == 0).tolist()}
+            own |= (
+                {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6}
+                if warm
+                else {"mu_init": 0.1}
+            )
+        else:
+            own |= {"sb": "yes", "max_wall_time": limit}
+            pushes = dict.fromkeys(("warm_start_bound_push", "warm_start_mult_bound_push"), 1e-6)
+            own |= {"warm_start_init_point": "yes", "mu_init": 1e-4, **pushes} if warm else {}
+        return options | {self.setting.solver: own}
 
     def _new(self, size: int, lower: Any, guess: Any, upper: Any) -> Any:
         symbols = ca.SX.sym("v", size)
@@ -87,6 +127,42 @@ class Peer:
 
     def _state(self) -> Any:
         return self._new(len(self.model.x0), -np.inf, self.model.x0, np.inf)
+
+    def _handed_on(self, first_row: int, carried: list[tuple[Any, Any]]) -> list[Any]:
+        """Fatrop needs each step to have its own copy of what it takes over, tied by its first rows."""
+        if self.setting.solver != "fatrop":
+            return [value for value, _ in carried]
+        copies = [
+            self._new(v.numel(), -np.inf, guess, np.inf) if isinstance(v, ca.SX) else v
+            for v, guess in carried
+        ]
+        ties = [new - old for new, (old, _) in zip(copies, carried, strict=True) if new is not old]
+        self.rows.insert(first_row, (ca.vertcat(*ties), 0.0))
+        return copies
+
+    def _transcribe(self, knob: Any, p: Any) -> tuple[Any, list[Any], Any]:
+        """The cost, the controls and the horizon."""
+        model, substeps, x = self.model, self.setting.substeps, ca.SX(self.model.x0)
+        step = self._midpoint if self.setting.method == "complementarity" else self._radau
+        if self.setting.solver == "fatrop":
+            x = self._state()
+            self.rows.append((x - ca.DM(model.x0), 0.0))
+        free, first_row, controls, cost = isinstance(model.horizon, tuple), 0, [], 0
+        horizon = first = self._new(1, *model.horizon) if free else model.horizon
+        for k in range(model.intervals * substeps):
+            if not k % substeps:
+                controls.append(u := self._new(len(model.bounds), *model.control_range))
+            h = horizon / (model.intervals * substeps)
+            x, running = step(k * h, h, x, u, knob, p)
+            cost += h * running
+            self.rows.append((ca.SX(model.path(x)), -np.inf))
+            carried = [(x, model.x0), (horizon, model.horizon[1] if free else None)]
+            carried.append((u if (k + 1) % substeps else None, model.control_range[1]))
+            x, horizon, u = self._handed_on(first_row, carried)
+            first_row = len(self.rows)
+        if model.end is not None:
+            self.rows.append((x[: len(model.end)] - ca.DM(model.end), 0.0))
+        return cost + model.terminal_cost(x, p), controls, first
 
     def _midpoint(self, t: Any, h: Any, x: Any, u: Any, sigma: Any, p: Any) -> tuple[Any, Any]:
         new = self._state()
@@ -109,9 +185,9 @@ class Peer:
         early, late = (self.model.running_cost(point, u, p) for point in points)
         return points[1], 3 / 4 * early + 1 / 4 * late
 
-    def solve(self, params: Any = None) -> tuple[np.ndarray, float]:
-        """The controls and the horizon."""
-        model, start = self.model, {"x0": self.guess}
+    def solve(self, params: Any = None) -> Found:
+        """Follow the homotopy until its end, or until a solve after the first fails."""
+        model, start, objective = self.model, {"x0": self.guess}, np.nan
         limits = {"lbx": self.lower, "ubx": self.upper, "lbg": self.floor, "ubg": 0}
         for index, knob in enumerate(self.setting.homotopy):
             solver = self.later if index else self.first
@@ -121,7 +197,8 @@ class Peer:
             if index and not solver.stats()["success"]:
                 break
             start = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
-        values = np.clip(ca.DM(start["x0"]).full().ravel(), self.lower, self.upper)
-        free = isinstance(model.horizon, tuple)
-        controls = values[free : free + model.intervals * len(model.bounds)]
-        return controls.reshape(model.intervals, -1), values[0] if free else model.horizon
+            objective = float(found["f"])
+        controls, horizon = self.read(
+            np.clip(ca.DM(start["x0"]).full().ravel(), self.lower, self.upper)
+        )
+        return Found(controls.full(), float(horizon), objective)

@@ -6,6 +6,7 @@ when progress has stalled, or when the evaluations are spent.
 """
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from .._compile.lanes import choose, in_lanes, over_lanes
 from .._compile.program import Program, program
 from .._contact.penalty import Penalty
 from .._core.status import Status
-from .._integration.adjoint import Sweep
+from .._integration.adjoint import Grid, Sweep
 from .._integration.decision import capacity
 from .._integration.integrators import Integrator
 from .._model.structure import Model, Structure
@@ -224,17 +225,15 @@ def padded_rows(intervals: int) -> int:
     return intervals if intervals > _MOST_PADDED else capacity(intervals, *_CAPACITY)
 
 
+def _key(integrator: Integrator, rows: int, nodes: Grid, spans: Any) -> Hashable:
+    return "lbfgs", integrator.key, rows, nodes.positions.size, spans is None
+
+
 def descent_program(
     structure: Structure, integrator: Integrator, rows: int, inputs: Inputs
 ) -> Program:
     """The compiled loop, which takes `Inputs` and gives a `Descent`."""
-    key = (
-        "lbfgs",
-        integrator.key,
-        rows,
-        inputs.sub.grid.positions.size,
-        inputs.sub.room.spans is None,
-    )
+    key = _key(integrator, rows, inputs.sub.grid, inputs.sub.room.spans)
     return program(structure, key, functools.partial(_descend, integrator, rows), inputs)
 
 
@@ -244,6 +243,8 @@ def first_descent_program(
     """The loop that a solve will most likely need, before its inputs are known."""
     structure, rows = model.structure, padded_rows(intervals)
     nodes = padded_grid(np.zeros(intervals * (integrator.substeps or 1) + 1))
+    if (known := structure.programs.get(_key(integrator, rows, nodes, grid))) is not None:
+        return known
     duals, penalty = (
         np.zeros(constraint_count(structure, rows)),
         Penalty.uniform(1.0, structure.penalties),

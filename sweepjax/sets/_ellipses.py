@@ -77,7 +77,9 @@ def _contact(s: Array, terms: tuple[Array, ...]) -> Array:
 
 
 def _maximizer(terms: tuple[Array, ...]) -> Array:
-    """The function is concave. The Newton steps after the bisection carry the derivatives."""
+    """The function is concave. Two chord steps after the bisection carry its first two
+    derivatives, which give the first five of the maximum.
+    """
 
     def slope(s: Array, terms: tuple[Array, ...]) -> Array:  # times a positive factor
         p, q, first, mixed, second = terms
@@ -93,6 +95,5 @@ def _maximizer(terms: tuple[Array, ...]) -> Array:
         return s + jnp.where(slope(s, fixed) > 0, width, -width), width / 2
 
     s = lax.fori_loop(0, _BISECTIONS, halve, (jnp.full_like(fixed[0], 0.5), jnp.array(0.25)))[0]
-    value, rate = jax.jvp(lambda s: slope(s, terms), (s,), (jnp.ones_like(s),))
-    s = s - value / rate
-    return s - slope(s, terms) / rate
+    rate = jax.jvp(lambda s: slope(s, fixed), (s,), (jnp.ones_like(s),))[1]
+    return lax.fori_loop(0, 2, lambda _, s: s - slope(s, terms) / rate, s)

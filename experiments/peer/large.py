@@ -42,7 +42,7 @@ def walk(
     centres, cost = x0.reshape(-1, 2).copy(), 0.0
     for _ in range(steps):
         desired, rate = map(np.asarray, field(centres.ravel()))
-        # Someone who is pushed can go several times as fast as they wish.
+        # Someone who is pushed can go many times as fast as they wish, so a step's reach is wide.
         contacts = _contacts(centres, radii, walls, radii.mean())
         people = np.column_stack([centres, radii, np.ones_like(radii)])
         velocities = projection(step, people, contacts, np.reshape(desired, (-1, 2)))[2]
@@ -57,9 +57,14 @@ def catch_up(
     """Moreau's scheme from 0, with each projection as Lawson and Hanson's least-distance problem."""
     x, target = np.zeros(normals.shape[1]), np.eye(normals.shape[1] + 1)[-1]
     for t in times[1:]:
-        excess = normals @ x - offsets(t)
-        if excess.max() > 0:
-            matrix = np.vstack([-normals.T, excess])
+        excess, move = normals @ x - offsets(t), 0 * x
+        working = excess > 0  # the faces that matter, which more may join
+        while working.any():
+            matrix = np.vstack([-normals[working].T, excess[working]])
             residual = matrix @ nnls(matrix, target, maxiter=100 * len(normals))[0] - target
-            x = x - residual[:-1] / residual[-1]
+            move = -residual[:-1] / residual[-1]
+            if not (broken := (excess + normals @ move > 1e-10) & ~working).any():
+                break
+            working |= broken
+        x = x + move
     return x
