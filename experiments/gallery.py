@@ -25,6 +25,40 @@ def pushing(out: Path) -> None:
     gate.animate(out / "open_gate.gif", frames=50, pixels=440)
 
 
+def kinds(out: Path) -> None:
+    """The pictures of the page on kinds of problem."""
+    ready = sj.problems
+    sj.solve(ready.heavy_block()).plot(out / "heavy_block.png", panels=["states", "multipliers"])
+    sj.solve(ready.rolling_blade()).plot(out / "rolling_blade.png", panels=["plane", "controls"])
+    sj.simulate(ready.three_springs(), [1, -1]).plot(
+        out / "three_springs.png", panels=["states", "contacts"]
+    )
+    sj.simulate(ready.diode_bridge(), tol=1e-4).plot(
+        out / "diode_bridge.png", panels=["states", "contacts"]
+    )
+    sj.solve(ready.periodic_cam(), intervals=48).plot(
+        out / "periodic_cam.png", panels=["states", "controls"]
+    )
+    lens = sj.solve(ready.growing_lens(), intervals=6, grid="free", tol=1e-9)
+    lens.plot(out / "free_grid.png", panels=["controls", "states"])
+    sj.solve(ready.stiff_circuit()).plot(out / "stiff_circuit.png", panels=["controls", "states"])
+    sj.simulate(ready.two_ellipses()).animate(out / "two_ellipses.gif", frames=30, pixels=400)
+
+
+def two_exits(out: Path) -> None:
+    """Optimize the toll, and print how the crowd leaves with it and with none."""
+    problem, floor = sj.problems.two_exits(), sj.problems.school_wing()
+    solution = sj.solve(problem, intervals=3, tol=2e-2)
+    for controls in (0 * solution.controls, solution.controls):
+        path = sj.simulate(problem, controls, integrator=sj.Implicit(160))
+        print(
+            f"tolls {controls.ravel().round(1)}: cost {path.cost:.3g}",
+            floor.evacuation(path),
+            sep="\n",
+        )
+    floor.plot(path, out / "two_exits.png")
+
+
 def main(folder: str | Path = ROOT / "docs" / "images") -> None:
     """Write every picture but those of the benchmarks."""
     out = Path(folder)
@@ -48,6 +82,8 @@ def main(folder: str | Path = ROOT / "docs" / "images") -> None:
         out / "corridor.png", panels=["states", "contacts", "maximum"]
     )
     pushing(out)
+    kinds(out)
+    two_exits(out)
     receding_horizon.main(str(out / "receding_horizon.png"))
     fit_play.main(str(out / "fit_play.png"))
     crowd = sj.solve(sj.problems.evacuation(people=36), intervals=4, tol=2e-2)

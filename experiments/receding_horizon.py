@@ -49,7 +49,7 @@ def main(figure: str = "receding_horizon.png") -> None:
         print(f"{name}: the ball ends {miss:.3f} off ({time.perf_counter() - began:.1f} s)")
         ax.plot(*states[:, 2:].T, marker=".", label=name)
     ax.plot(*TARGET, "k*", ms=12, label="target")
-    ax.set(aspect="equal", title="the ball's path under a gust")
+    ax.set(aspect="equal", title="the ball's path under a gust", xlabel="x", ylabel="y")
     ax.legend()
     plt.savefig(figure, dpi=120)
 

@@ -86,7 +86,7 @@ def solve(
             solution = solve_checked(model, watched, first)
     except KeyboardInterrupt as interrupt:
         best = watch.best_so_far()
-        keep(interrupt, best and solution_of(model, settings, [best]))
+        keep(interrupt, solution_of(model, settings, [best]) if best else None)
         raise
     if solution.success and solution.message:
         warnings.warn(solution.message, RuntimeWarning, stacklevel=2)

@@ -93,7 +93,9 @@ def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
         serialized, beside = pickle.loads(content[32:])
         if b"lapack_" in serialized[0]:  # JAX loads LAPACK only when it lowers a call of it
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-        executable = deserialize_and_load(*serialized, devices[0].client, devices)
+        executable = deserialize_and_load(
+            *serialized, execution_devices=devices, backend=devices[0].client
+        )  # type: ignore[misc]
     except Exception:
         return None
     with contextlib.suppress(OSError):

@@ -187,7 +187,7 @@ class _Joined:
             kinds[block.contacts is None].append(piece)
         return jnp.concatenate(kinds[0]), jnp.concatenate(kinds[1])
 
-    def _merged(self, *kinds: Array) -> Array:
+    def _merged(self, *kinds: Any) -> Array:
         pieces, starts = [], [0, 0]
         for block in self.blocks:
             kind, size = int(block.contacts is None), block.values.size

@@ -26,7 +26,9 @@ def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) ->
             return np.full(shape.shape, np.nan)
         given = map(np.asarray, buffers)
         with np.errstate(all="ignore"):
-            return function(*tree.unflatten([next(given) if a is None else a for a in empty]))
+            return function(
+                *jax.tree.unflatten(tree, [next(given) if a is None else a for a in empty])
+            )
 
     def fill(context: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[...] = call(*buffers)

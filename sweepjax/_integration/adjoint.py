@@ -301,7 +301,7 @@ class _Reversal:
         gradient = jax.tree.map(lambda part: self._combined(slope, part), rows)
         if values is not None:
             gradient = gradient._replace(values=gradient.values + slope[followed:])
-        return Sweep(value, *outputs, last.memory.code, gradient, adjoints, end)
+        return Sweep(value, outputs[0], outputs[1], last.memory.code, gradient, adjoints, end)
 
 
 def _swapped(rows: Decision) -> Decision:

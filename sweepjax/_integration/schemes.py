@@ -83,7 +83,7 @@ class Step:
         self.cone = dataclasses.replace(cone, control=u) if self.stiff else cone
         (self.t0, self.t1), self.n = span, cone.structure.n
         self.times, self.a = stage_times(*span)
-        self.abrupt = _is_abrupt(cone, *span, y0)
+        self.abrupt = _is_abrupt(cone, self.t0, self.t1, y0)
 
     def _lifted(self, x: Array) -> Array:
         return jnp.pad(x, (0, self.y0.size - self.n))

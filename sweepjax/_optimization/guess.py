@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._compile.program import Task
 from .._core.arguments import real_array
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.decision import Decision
@@ -14,7 +16,7 @@ from .._model.controls import NoControl
 from .._model.problem import Problem
 from .._model.structure import Model
 from .records import Duals, Outcome
-from .regridding import split
+from .variables import shares_of
 
 
 class WarmStart(NamedTuple):
@@ -59,6 +61,18 @@ class Guess(NamedTuple):
         if values is not None and self.values is not None and self.values.shape == values.shape:
             values = np.clip(self.values, *model.ranges or ())
         return self._replace(values=values)
+
+
+# Solves from a guess again. The number tells such runs apart in a journal.
+Resolve = Callable[[Guess, int], Task[Outcome]]
+
+
+def split(controls: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same control on `count` intervals, of which the longest is as short as can be."""
+    pieces = np.ones(len(lengths), int)
+    for _ in range(count - len(lengths)):
+        pieces[np.argmax(lengths / pieces)] += 1
+    return np.repeat(controls, pieces, axis=0), shares_of(np.repeat(lengths / pieces, pieces))
 
 
 def _edges(shares: np.ndarray | None, intervals: int, pieces: int = 1) -> np.ndarray:

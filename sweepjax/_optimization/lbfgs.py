@@ -1,6 +1,7 @@
 """The default first-order optimizer: L-BFGS, first through tanh and then projected onto U."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class LBFGS:
         self.iterations += int(run.iterations)
         if run.swept.code == 0:
             best = functools.partial(variables.admissible, run.point.z)
-            self.latest = Latest(self.evaluations, run.swept.cost, best)
+            self.latest = Latest(self.evaluations, float(run.swept.cost), best)
             span = range(before, self.evaluations)
             report_snapshots(self.observer, variables, run.snapshots, span, began)
             self.memory = self.memory if variables.squashed else run.pairs
@@ -96,7 +97,9 @@ class LBFGS:
         for variant in () if self.chaotic else (_tame(sub), sub):
             run = yield from self._descend(variant, self.padded, z, once, Stall())
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
-        self.chaotic = self.chaotic or sizes[1] > 2 * sizes[0]  # firmer contacts only add to it
+        self.chaotic = self.chaotic or bool(
+            sizes[1] > 2 * sizes[0]
+        )  # firmer contacts only add to it
         return _tame(sub) if self.chaotic else sub
 
     def _open(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Decision]:
@@ -127,7 +130,7 @@ class LBFGS:
         if self.opening:
             decision = yield from self._open(sub, decision, goal)
         variables, stall, pace = self.padded, Stall(), FIRST_PACE
-        z = variables.encode(decision)
+        z: Any = variables.encode(decision)
         if self.model.structure.layout.buckles and goal.tolerance >= _ROUGH:
             sub, stall = (yield from self._tamed(sub, z, goal)), _ROUGH_STALL
         while True:

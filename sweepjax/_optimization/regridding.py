@@ -2,19 +2,16 @@
 
 import numpy as np
 
+from .._compile.program import Task
 from .._integration.decision import Decision
 from .._model.controls import ControlSet
-from .variables import LEAST_SPAN, shares_of
+from .guess import Guess, Resolve, WarmStart, carried_over, split
+from .records import Outcome, Settings
+from .run import OPTIMIZER_SHARE
+from .variables import LEAST_SPAN
 
 _ALIKE = 1e-5  # in half-widths of U
-
-
-def split(controls: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The same control on `count` intervals, of which the longest is as short as can be."""
-    pieces = np.ones(len(lengths), int)
-    for _ in range(count - len(lengths)):
-        pieces[np.argmax(lengths / pieces)] += 1
-    return np.repeat(controls, pieces, axis=0), shares_of(np.repeat(lengths / pieces, pieces))
+_ROUNDS = 8
 
 
 def _switch_share(control_set: ControlSet, three: np.ndarray) -> float | None:
@@ -45,7 +42,7 @@ def _merged(
     return controls[new], np.bincount(np.cumsum(new) - 1, lengths)
 
 
-def regridded(control_set: ControlSet, decision: Decision, sharpen: bool) -> Decision | None:
+def _rearranged(control_set: ControlSet, decision: Decision, sharpen: bool) -> Decision | None:
     """Needless times merged, and as many intervals split. None if that changes nothing.
 
     To `sharpen` is also to put a switch in place of an interval that only averages two extreme ones.
@@ -55,3 +52,29 @@ def regridded(control_set: ControlSet, decision: Decision, sharpen: bool) -> Dec
     controls, shares = split(arcs[0], arcs[1], count)
     moved = np.abs(shares - decision.shares).max() > 10 * LEAST_SPAN / count
     return decision._replace(controls=controls, shares=shares) if moved else None
+
+
+def regrid(
+    settings: Settings, control_set: ControlSet, outcome: Outcome, resolve: Resolve
+) -> Task[Outcome]:
+    """Move needless control times elsewhere and solve again, for as long as that gains."""
+    sharpen = True
+    for index in range(_ROUNDS):
+        decision = _rearranged(control_set, outcome.decision, sharpen) if outcome.success else None
+        if decision is None:
+            break
+        before = Guess.of(outcome)
+        old = WarmStart(
+            before.controls, before.horizon, 0.0, before.duals, before.policy, shares=before.shares
+        )
+        again = yield from resolve(carried_over(old, Guess(*decision, True), before.horizon), index)
+        gain, allowed = outcome.path.cost - again.path.cost, settings.allowed(outcome.path.cost)
+        if again.success and gain > -OPTIMIZER_SHARE * allowed:
+            outcome = again
+            if gain <= allowed and index:  # the first round may leave a new switch to sharpen
+                break
+        elif not sharpen:
+            break
+        else:
+            sharpen = False
+    return outcome

@@ -16,7 +16,7 @@ from .._integration.integrators import IMPLICIT
 from .._integration.paths import Path, Setup
 from .._model.structure import Model
 from .continuation import FIRM, raise_gamma
-from .guess import Guess, WarmStart, carried_over, scattered, shaken
+from .guess import Guess, Resolve, scattered, shaken
 from .judging import judge, untouched
 from .lbfgs_loop import first_descent_program
 from .messages import violations
@@ -24,10 +24,10 @@ from .newton import Newton
 from .optimizer import solving_seconds
 from .paper import follow_schedule
 from .records import Outcome, Settings, best_of
-from .regridding import regridded
-from .run import OPTIMIZER_SHARE, Opening, Run
+from .regridding import regrid
+from .run import Opening, Run
 from .scales import Scales, survey
-from .variations import spaced, strong_variations
+from .variations import Variations
 from .verification import Verifier
 
 # A cold run starts soft, so that the state feels constraints that it does not yet touch.
@@ -39,8 +39,7 @@ WARM = Opening(level=FIRM, barrier=True)
 RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
-_RESTARTS, _REGRIDDINGS, _VARIATIONS = 4, 8, 16
-_WORTHWHILE = 1e-4  # of the cost: the least gain that a strong variation must promise
+_RESTARTS = 4
 # After these failures, a free horizon is tried at these powers of a factor times its guess.
 _OFF_SCALE = Status.INFEASIBLE, Status.INACCURATE
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
@@ -179,67 +178,22 @@ class _Search:
         higher = again.path.cost > outcome.path.cost + self.settings.allowed(outcome.path.cost)
         return outcome if higher or not again.success else again
 
-    def regrid(self, outcome: Outcome, name: str) -> Task[Outcome]:
-        """On a free grid, move needless control times elsewhere for as long as that gains."""
-        settings, control_set, sharpen = self.settings, self.model.problem.control_set, True
-        for index in range(_REGRIDDINGS):
-            if (
-                not (isinstance(settings.grid, str) and outcome.success and control_set)
-                or settings.alone
-            ):
-                break
-            if (decision := regridded(control_set, outcome.decision, sharpen)) is None:
-                break
-            controls, horizon, shares, _ = outcome.decision
-            old = WarmStart(
-                controls, horizon, 0.0, outcome.duals, Guess.of(outcome).policy, shares=shares
-            )
-            guess = carried_over(old, Guess(*decision, True), horizon)
-            again = yield from self.solve(settings, guess, RESUMED, f"{name}-grid{index}")
-            gain, allowed = outcome.path.cost - again.path.cost, settings.allowed(outcome.path.cost)
-            if again.success and gain > -OPTIMIZER_SHARE * allowed:
-                outcome = again
-                if gain <= allowed and (index or not sharpen):
-                    break
-            elif not sharpen:
-                break
-            else:
-                sharpen = False
-        return outcome
+    def improve(self, outcome: Outcome, name: str) -> Task[Outcome]:
+        """Go on with changes that small steps cannot make: strong variations, and a new grid."""
+        model, settings, control_set = self.model, self.settings, self.model.problem.control_set
+        if control_set is None or settings.alone:
+            return outcome
 
-    def vary(self, outcome: Outcome, name: str) -> Task[Outcome]:
-        """If f is stiff, try strong variations on ever fewer intervals, for as long as they gain."""
-        settings, control_set, spacing, gains = (
-            self.settings,
-            self.model.problem.control_set,
-            4,
-            None,
-        )
-        default = settings.schedule is None and not settings.alone
-        for index in range(_VARIATIONS if self.model.structure.stiff and default else 0):
-            if not (control_set and outcome.success and outcome.solved) or outcome.needs_feedback:
-                break
-            guess, allowed = Guess.of(outcome), settings.allowed(outcome.path.cost)
-            if gains is None:
-                setup = _setup(self.start, guess)
-                best, gains = yield from strong_variations(
-                    self.verifier, control_set, outcome, setup
-                )
-            if not (
-                chosen := spaced(gains, max(allowed, _WORTHWHILE * abs(outcome.path.cost)), spacing)
-            ):
-                break
-            controls = guess.controls.copy()
-            controls[chosen] = best[chosen]
-            again = yield from self.solve(
-                settings, guess._replace(controls=controls), WARM, f"{name}-vary{index}"
+        def solver(opening: Opening, kind: str) -> Resolve:
+            return lambda guess, index: self.solve(
+                settings, guess, opening, f"{name}-{kind}{index}"
             )
-            if again.success and again.path.cost < outcome.path.cost - allowed:
-                outcome, gains = again, None
-            elif len(chosen) == 1:
-                break
-            else:
-                spacing *= 4
+
+        if model.structure.stiff and settings.schedule is None:
+            variations = Variations(self.verifier, control_set, self.start.x0)
+            outcome = yield from variations.improve(outcome, solver(WARM, "vary"))
+        if isinstance(settings.grid, str):
+            outcome = yield from regrid(settings, control_set, outcome, solver(RESUMED, "grid"))
         return outcome
 
     def _margin(self) -> float:
@@ -418,13 +372,13 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ta
     if index:
         other = yield from _scatter(model, start, guess, runs.scales.reach, settings.seed, index)
         outcome = yield from runs.solve(settings, other, LONG_REACH, name)
-        return (yield from runs.conclude((yield from runs.regrid(outcome, name))))
+        return (yield from runs.conclude((yield from runs.improve(outcome, name))))
     outcome = yield from _from_guess(runs, name)
     last, outcome = yield from _other_horizons(runs, outcome, name)
     outcome = yield from last.restart(outcome, name)
     if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
         outcome = yield from last.rescue(outcome, name)
-    outcome = yield from last.regrid((yield from last.vary(outcome, name)), name)
+    outcome = yield from last.improve(outcome, name)
     if settings.schedule is None:
         outcome = yield from runs.protect_guess(outcome, name)
     return (yield from last.conclude(outcome))

@@ -173,7 +173,7 @@ class Variables:
             controls, self.nominal * self.xp.exp(z[self.cut] / self.root), shares, values
         )
 
-    def admissible(self, z: np.ndarray) -> Decision:
+    def admissible(self, z: Any) -> Decision:
         """Like `decode`, with no padding and no rounding error outside the bounds."""
         if self.room.spans is not None:
             z = np.append(z[: self.cut], np.clip(z[self.cut :], *self.bounds))

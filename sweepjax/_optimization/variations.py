@@ -8,54 +8,81 @@ than a steady control. The maximum principle can, for all intervals at the cost 
 import numpy as np
 
 from .._compile.program import Task
+from .._contact.penalty import normal_cone
 from .._integration.feedback import Policy
 from .._integration.paths import Setup
 from .._model.controls import ControlSet
+from .guess import Guess, Resolve
 from .records import Outcome
 from .verification import Verifier
 
-_FINENESS = 1e-4
+_WORTHWHILE = 1e-4  # of the cost: the least gain that counts, and the simulations' tolerance
+_SPACING, _ROUNDS = 4, 16  # the first spacing of varied intervals, and its factor after a loss
 
 
-def _hamiltonians(
-    verifier: Verifier, outcome: Outcome, setup: Setup, controls: np.ndarray
-) -> Task[np.ndarray]:
-    """To first order in its end state, the cost if each interval alone had this control."""
-    assert outcome.solved is not None
-    n, nodes = setup.start.size, np.arange(len(controls) + 1)
-    policy = Policy(
-        controls, outcome.path.node_states(n), np.zeros((*controls.shape, n)), setup.horizon
-    )
-    pinned = setup._replace(controls=controls, policy=policy, pinned=True)
-    path = yield from verifier.simulate(pinned, outcome.accuracy[1], _FINENESS)
-    if not path.ok:
-        return np.full(len(controls), np.inf)
-    ys, adjoints = path.ys[np.searchsorted(path.positions, nodes)], outcome.solved.reached.adjoints
-    costates = np.transpose(
-        [np.interp(nodes[1:], adjoints[:, 0], column) for column in adjoints.T[1:]]
-    )
-    return (costates * ys[1:, :n]).sum(1) + np.diff(ys[:, n:].sum(1))
-
-
-def strong_variations(
-    verifier: Verifier, control_set: ControlSet, outcome: Outcome, setup: Setup
-) -> Task[tuple[np.ndarray, np.ndarray]]:
-    """For each interval, the best control with one component at an end of U, and its gain."""
-    controls = outcome.decision.controls
-    ways = 2 * np.vstack([np.diag(control_set.scale), -np.diag(control_set.scale)])
-    tried = np.array([controls, *(control_set.project(controls + way) for way in ways)])
-    values = []
-    for candidate in tried:
-        values.append((yield from _hamiltonians(verifier, outcome, setup, candidate)))
-    best, each = np.argmin(values, axis=0), np.arange(len(controls))
-    gains = values[0] - np.min(values, axis=0) if np.isfinite(values[0]).all() else 0.0 * each
-    return tried[best, each], gains
-
-
-def spaced(gains: np.ndarray, least: float, spacing: int) -> list[int]:
+def _spaced(gains: np.ndarray, least: float, spacing: int) -> list[int]:
     """The intervals that gain most, and over `least`, among those at least `spacing` apart."""
     chosen: list[int] = []
     for k in np.argsort(-gains)[: np.count_nonzero(gains > least)]:
         if all(abs(k - other) >= spacing for other in chosen):
             chosen.append(k)
     return chosen
+
+
+class Variations:
+    """Those of one problem, which starts at x0."""
+
+    def __init__(self, verifier: Verifier, control_set: ControlSet, x0: np.ndarray) -> None:
+        self.verifier, self.control_set, self.x0 = verifier, control_set, x0
+
+    def _hamiltonians(self, outcome: Outcome, controls: np.ndarray) -> Task[np.ndarray]:
+        """To first order in its end state, the cost if each interval alone had this control."""
+        assert outcome.solved is not None
+        n, nodes, rest = self.x0.size, np.arange(len(controls) + 1), outcome.decision[1:]
+        policy = Policy(
+            controls, outcome.path.node_states(n), np.zeros((*controls.shape, n)), *rest
+        )
+        cone = normal_cone(self.verifier.model.structure.penalties)
+        pinned = Setup(cone, self.x0, controls, *rest)._replace(policy=policy, pinned=True)
+        path = yield from self.verifier.simulate(pinned, outcome.accuracy[1], _WORTHWHILE)
+        if not path.ok:
+            return np.full(len(controls), np.inf)
+        ys, (positions, *adjoints) = (
+            path.ys[np.searchsorted(path.positions, nodes)],
+            outcome.solved.reached.adjoints.T,
+        )
+        costates = np.transpose([np.interp(nodes[1:], positions, column) for column in adjoints])
+        return (costates * ys[1:, :n]).sum(1) + np.diff(ys[:, n:].sum(1))
+
+    def _best(self, outcome: Outcome) -> Task[tuple[np.ndarray, np.ndarray]]:
+        """For each interval, the best control with one component at an end of U, and its gain."""
+        controls, scale, values = outcome.decision.controls, self.control_set.scale, []
+        ways = 2 * np.vstack([np.diag(scale), -np.diag(scale)])
+        tried = np.array([controls, *(self.control_set.project(controls + way) for way in ways)])
+        for candidate in tried:
+            values.append((yield from self._hamiltonians(outcome, candidate)))
+        best, each = np.argmin(values, axis=0), np.arange(len(controls))
+        gains = values[0] - np.min(values, axis=0) if np.isfinite(values[0]).all() else 0.0 * each
+        return tried[best, each], gains
+
+    def improve(self, outcome: Outcome, resolve: Resolve) -> Task[Outcome]:
+        """Vary ever fewer intervals and solve again, for as long as that gains."""
+        spacing, gains = _SPACING, None
+        for index in range(_ROUNDS):
+            if not (outcome.success and outcome.solved) or outcome.needs_feedback:
+                break
+            cost, guess = outcome.path.cost, Guess.of(outcome)
+            allowed, controls = self.verifier.settings.allowed(cost), guess.controls.copy()
+            if gains is None:
+                best, gains = yield from self._best(outcome)
+            if not (chosen := _spaced(gains, max(allowed, _WORTHWHILE * abs(cost)), spacing)):
+                break
+            controls[chosen] = best[chosen]
+            again = yield from resolve(guess._replace(controls=controls), index)
+            if again.success and again.path.cost < cost - allowed:
+                outcome, gains = again, None
+            elif len(chosen) == 1:
+                break
+            else:
+                spacing *= _SPACING
+        return outcome

@@ -32,7 +32,7 @@ def _distances(ax: Axes, floor: Floor) -> None:
 def _paths(ax: Axes, floor: Floor, paths: np.ndarray, found: Evacuation) -> None:
     colours = ["0.5" if k < 0 else f"C{k}" for k in found.exits]
     ax.add_collection(LineCollection(list(paths.swapaxes(0, 1)), colors=colours, lw=0.6, alpha=0.7))
-    ax.scatter(*paths[0].T, s=9, c=colours)
+    ax.scatter(paths[0, :, 0], paths[0, :, 1], s=9, c=colours)
     if (found.exits < 0).any():
         ax.plot(*paths[-1, found.exits < 0].T, "x", color="0.3", label="still inside")
     _plan(ax, floor, "starts and paths, by the exit taken")

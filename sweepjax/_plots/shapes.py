@@ -98,7 +98,7 @@ class Scene:
         self.curves = [_worst(problem, [part]) for part in parts if problem and is_equality(part)]
         self.limits = _limits(problem) if problem and problem.path_inequalities else None
         count = max((part.count or n // 2 for part in self.crowds), default=1 if n % 2 else n // 2)
-        usual = np.arange(2 * count)
+        usual: np.ndarray = np.arange(2 * count)
         if self.ellipses and problem:
             count = len(self.ellipses.bodies(0.0, np.zeros(n), *_params(problem))[0])  # type: ignore[arg-type]
             usual = 3 * np.arange(count)[:, None] + [0, 1]
@@ -180,7 +180,9 @@ class Scene:
             if isinstance(part, Discs) and part.exits is not None and part.count == len(centres):
                 sizes = sizes * np.asarray(part.present(x))  # type: ignore[arg-type]
         style |= {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
-        return [ax.add_collection(EllipseCollection(*sizes, angles, **style), autolim=False)]  # type: ignore[call-arg]
+        return [
+            ax.add_collection(EllipseCollection(sizes[0], sizes[1], angles, **style), autolim=False)
+        ]
 
     def _segments(self, ax: Axes, segments: np.ndarray, **style: Any) -> list[Any]:
         return (

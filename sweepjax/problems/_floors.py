@@ -51,11 +51,12 @@ def school_wing() -> Floor:
 
 
 def two_exits(people: int = 100, seed: int = 0) -> Problem:
-    """Two classes leave by a corridor. Signs can send them from the near exit to the wide one.
+    """Two classes leave by a corridor. Signs can send them from the near exit to the far one.
 
-    Everyone walks at 1.2 m/s along the shortest way, and for all of them that leads to the narrow
-    exit. The control is a toll on that exit, in metres, which people add to its distance. The cost is
-    the mean time spent inside, in seconds, plus the mean time that the rest of the way would take.
+    Everyone walks the shortest way at 1.2 m/s, and for all of them that leads to the west exit, down
+    stairs on which they go at a fifth of that. The control is a toll on that exit, in metres, which
+    people add to its distance. The cost is the mean time spent inside, in seconds, plus the mean
+    time that the rest of the way would take.
     """
     people, floor, speed = whole("people", people, 2 * 54), school_wing(), 1.2
     rng = np.random.default_rng(seed)
@@ -79,5 +80,5 @@ def two_exits(people: int = 100, seed: int = 0) -> Problem:
         x0=centres.ravel(),
         horizon=24.0,
         control_set=Box(-8.0, 8.0),
-        control_names=["toll on the narrow exit (m)"],
+        control_names=["toll on the west exit (m)"],
     )

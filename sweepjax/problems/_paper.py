@@ -45,4 +45,5 @@ def growing_lens() -> Problem:
         horizon=LENS_SWITCH + (3 * math.sqrt(2) - 1) / 2,
         control_set=Box(-1.0, 1.0),
         constants=Constants(M=(7 + 3 * math.sqrt(2)) / 2, eta=2.0, M_psi=1.0),
+        state_names=["x1", "x2", "x3"],
     )

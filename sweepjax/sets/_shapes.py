@@ -51,6 +51,11 @@ class Affine(Set):
 class Polytope(Affine):
     """normals @ x ≤ offsets, with `normals` (r, n) and `offsets` (r,)."""
 
+    def __init__(
+        self, normals: Any, offsets: Any, *, coordinates: Sequence[int] | None = None
+    ) -> None:
+        super().__init__(normals, offsets, coordinates=coordinates)
+
 
 class HalfSpace(Polytope):
     """normal · x ≤ offset."""
