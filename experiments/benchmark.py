@@ -52,14 +52,23 @@ def search(name: str, problem: sj.Problem, ours: float) -> list[Trial]:
     return trials
 
 
+def searched(name: str, ours: float, folder: Path) -> list[Trial]:
+    """The search takes minutes and does not depend on sweepjax, so its trials are kept."""
+    kept = folder / f"trials-{name}.json"
+    if not kept.exists():
+        kept.write_text(json.dumps(search(name, getattr(sj.problems, name)(), ours)))
+    rows = json.loads(kept.read_text())
+    return [Trial(Setting(a, b, tuple(c), *more), *rest) for (a, b, c, *more), *rest in rows]
+
+
 def fastest(trials: list[Trial], ours: float) -> Trial:
     """The fastest that is as good as ours, or else the fastest near the peer's own best."""
     bar = max(EQUAL, 3 * min(trial.error(ours) for trial in trials))
     return min((trial for trial in trials if trial.error(ours) <= bar), key=lambda t: t.seconds)
 
 
-def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[str], list[str]]:
-    """The two speed-ups, the peer's setting, and this problem's rows in the two tables."""
+def one_problem(name: str, repeats: int, ax: Any, folder: Path) -> tuple[Any, list[str], list[str]]:
+    """The two speed-ups, and this problem's rows in the two tables."""
     problem, intervals = getattr(sj.problems, name)(), MODELS[name].intervals
     solve = functools.partial(sj.solve, problem, intervals=intervals)
     ours = []
@@ -68,10 +77,10 @@ def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[st
         (spent,) = seconds(functools.partial(solve, tol=tol), repeats=3)
         ours.append(Trial(tol, spent, *judge(problem, solution.controls, solution.horizon)[:2]))
     best = ours[-1].cost
-    trials = search(name, problem, best)
+    trials = searched(name, best, folder)
     plain = fastest(trials, best)
     # Generated code changes no result, so only the best setting is timed with it too.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         peers = [
             Peer(MODELS[name], plain.setting._replace(compiled=kind)) for kind in (False, True)
         ]
@@ -102,14 +111,16 @@ def one_problem(name: str, repeats: int, ax: Any) -> tuple[Any, Setting, list[st
         *(f"{call[0]:.2f}" for call in calls),
         *(f"{call[1]:.0f}" for call in calls),
     ]
-    return (slow / default, slow / fast), setting, [*repeat, str(setting)], first
+    return (slow / default, slow / fast), [*repeat, str(setting)], first
 
 
-def batch(setting: Setting, size: int, repeats: int) -> str:
+def batch(folder: Path, size: int, repeats: int) -> str:
     """Many targets for the lens; the peer gets one process for each core."""
     import jax.numpy as jnp
 
     lens = sj.problems.growing_lens()
+    best = judge(lens, sj.solve(lens).controls).cost
+    setting = fastest(searched("growing_lens", best, folder), best).setting._replace(compiled=True)
     problem = sj.Problem(
         dynamics=lambda t, x, u, target: lens.dynamics(t, x, u),
         constraints=lambda t, x, target: lens.constraints(t, x),
@@ -168,41 +179,44 @@ def whole_process(repeats: int) -> str:
     return table(["process", "seconds", "ratio"], rows)
 
 
+def repeat_solves(names: list[str], repeats: int, folder: Path) -> str:
+    """The tables of repeat solves and of first calls. The figure goes into the folder."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    axes = figure.subplots(2, 3).flat
+    ratios, repeat, first = zip(
+        *(one_problem(name, repeats, next(axes), folder) for name in names), strict=True
+    )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(folder / "benchmark.png", dpi=100)
+    means = [f"**{statistics.geometric_mean(column):.1f}**" for column in zip(*ratios, strict=True)]
+    last = ["geometric mean", "", "", "", means[0], "", "", means[1], ""]
+    header = ["problem", "CasADi (ms)", "its error", "defaults (ms)", "ratio"]
+    header += ["matched `tol`", "matched (ms)", "ratio", "CasADi's setting"]
+    calls = table(["problem", "first call (s)", "CasADi's", "memory (MB)", "CasADi's"], first)
+    return f"{table(header, [*repeat, last])}\n{calls}"
+
+
 def main() -> None:
-    """Run the benchmark, print its tables, and write them with the figure."""
+    """Run the benchmark, and print its tables."""
     parser = argparse.ArgumentParser(description=__doc__)
+    names = "repeat", "batch", "process"
+    parser.add_argument("--parts", nargs="+", choices=names, default=names)
     parser.add_argument("--problems", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--batch", type=int, default=256)
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     given = parser.parse_args()
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    axes = figure.subplots(2, 3).flat
-    results = {name: one_problem(name, given.repeats, next(axes)) for name in given.problems}
-    figure.axes[0].legend(fontsize="small")
-    ratios, _, repeat, first = zip(*results.values(), strict=True)
-    header = ["problem", "CasADi (ms)", "its error", "defaults (ms)", "ratio"]
-    header += ["matched `tol`", "matched (ms)", "ratio", "CasADi's setting"]
-    means = [f"**{statistics.geometric_mean(column):.1f}**" for column in zip(*ratios, strict=True)]
-    last = ["geometric mean", "", "", "", means[0], "", "", means[1], ""]
-    parts = [machine("jax", "casadi") + "\n", table(header, [*repeat, last])]
-    header = [
-        "problem",
-        "first call (s)",
-        "CasADi's",
-        "memory (MB)",
-        "CasADi's",
-    ]
-    parts.append(table(header, first))
-    if "growing_lens" in results:
-        few = min(given.repeats, 3)
-        parts += [batch(results["growing_lens"][1], given.batch, few), whole_process(few)]
     given.out.mkdir(parents=True, exist_ok=True)
-    (given.out / "benchmark.md").write_text("\n".join(parts), encoding="utf-8")
-    figure.savefig(given.out / "benchmark.png", dpi=100)
-    print(*parts, sep="\n")
+    parts = {
+        "repeat": lambda: repeat_solves(given.problems, given.repeats, given.out),
+        "batch": lambda: batch(given.out, given.batch, min(given.repeats, 3)),
+        "process": lambda: whole_process(min(given.repeats, 3)),
+    }
+    print(machine("jax", "casadi"), end="\n\n")
+    for name in given.parts:
+        print(parts[name](), flush=True)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def draw_panels(
     panels: Sequence[Callable[[Axes], None]],
     path: Any,
     ax: Any,
-    size: tuple[float, float] = (4.0, 3.1),
+    size: tuple[float, float] = (4.0, 3.3),
 ) -> Figure:
     """Draw into a user's axes, or into a new figure whose panels have this size."""
     if ax is None:
@@ -65,22 +65,17 @@ def key_entry(ax: Axes, text: str, **style: Any) -> None:
         ax.plot([], [], label=text, **style)
 
 
-def label(
-    ax: Axes, title: str, across: str = TIME, up: str | None = None, below: bool = False
-) -> None:
+def label(ax: Axes, title: str, across: str = TIME, up: str | None = None) -> None:
     """Give a panel its title, its axis labels, and a legend if that is short and says anything.
 
-    One that is long, or is asked to go `below`, lies outside the axes and so covers nothing.
+    The legend lies under the axes, where it covers nothing.
     """
     ax.set_title(title, fontsize="medium")
     ax.set(xlabel=across, ylabel=up or ax.get_ylabel())
     ax.spines[["top", "right"]].set_visible(False)
-    handles, texts = ax.get_legend_handles_labels()
-    if texts == [ax.get_ylabel()] or not 0 < len(texts) <= _LEGEND_LINES:
-        return
-    style: Any = {"fontsize": "small", "framealpha": 0.7, "edgecolor": "none"}
-    if below or len(texts) > 3:
+    texts = ax.get_legend_handles_labels()[1]
+    if texts != [ax.get_ylabel()] and 0 < len(texts) <= _LEGEND_LINES:
         under = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
-        style |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
-        style |= {"ncols": 2 if max(map(len, texts)) > 12 else 3, "columnspacing": 1.0}
-    ax.legend(handles, texts, **style)
+        place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
+        columns = 2 if max(map(len, texts)) > 12 else 3
+        ax.legend(**place, ncols=columns, columnspacing=1.0, fontsize="small", frameon=False)

@@ -17,7 +17,7 @@ def _plan(ax: Axes, floor: Floor, title: str) -> None:
         ax.plot(*ends.T, f"C{k}", lw=4, marker="s", ms=4, zorder=4, label=f"exit {k}")
     ax.set_aspect("equal")
     ax.margins(0.04)
-    label(ax, title, "x", "y", below=True)
+    label(ax, title, "x", "y")
 
 
 def _distances(ax: Axes, floor: Floor) -> None:
@@ -51,7 +51,7 @@ def _counts(ax: Axes, ts: np.ndarray, found: Evacuation) -> None:
         )
     if np.isfinite(found.time):
         ax.axvline(found.time, color="k", ls="--", lw=1, label=f"all out at {found.time:.4g}")
-    label(ax, "flow through each exit", "time t", "people who have left", below=True)
+    label(ax, "flow through each exit", "time t", "people who have left")
 
 
 def plot_floor(floor: Floor, walked: tuple[Any, ...] | None, path: Any, ax: Any) -> Figure:

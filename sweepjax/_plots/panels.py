@@ -108,7 +108,7 @@ def plane(ax: Axes, trajectory: Trajectory) -> None:
         if len(names) == 1
         else [", ".join(own) if len(own) < 3 else f"{own[0]}, …" for own in names.T]
     )
-    label(ax, "paths in the plane", axes[0], axes[1], below=True)
+    label(ax, "paths in the plane", axes[0], axes[1])
 
 
 def cost(ax: Axes, solution: Solution) -> None:

@@ -36,7 +36,7 @@ def _interval(solution: Solution, known: Known, path: Path) -> None:
         ax.plot(ts, xs, **style)
     if problem := solution.trajectory.context.problem:
         shade_over_time(ax, problem)
-    label(ax, "the path in the moving interval C(t)", below=True)
+    label(ax, "the path in the moving interval C(t)")
     finish(figure, path)
 
 
@@ -66,7 +66,7 @@ def _lens(path: Path) -> None:
 
 
 def _on_lens(solution: Solution, known: Known, path: Path) -> None:
-    figure = new_figure(path, 5.6, 3.4)
+    figure = new_figure(path, 5.6, 3.9)
     ax = figure.add_subplot(xlim=(-0.3, 3.0), ylim=(1.6, 3.3), aspect="equal", ylabel="x3")
     angle = np.linspace(-0.2, 1.2, 100)
     ax.fill(np.r_[3 * np.sin(angle), 4, 4, -1], np.r_[3 * np.cos(angle), 1, 4, 4], color="0.9")
@@ -77,7 +77,6 @@ def _on_lens(solution: Solution, known: Known, path: Path) -> None:
         ax.plot(xs[:, 1], xs[:, 2], **style)
     ax.plot(0.5, 1.5 * np.sqrt(2), "k*", ms=10, label="target")
     label(ax, "the path in the plane x1 = 0 of the edge", "x2")
-    ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(0, 0.56), edgecolor="none")
     finish(figure, path)
 
 

@@ -130,7 +130,7 @@ class Scene:
         span = (high - low).max() or 1.0
         margin = np.maximum(0.05 * span, (0.5 * span - (high - low)) / 2)
         if self.worst is not None:
-            margin = margin + 0.13 * span
+            margin = margin + 0.2 * span
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), aspect="equal")
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
 

@@ -40,14 +40,14 @@ def round_a_partition() -> Problem:
 def school_wing() -> Floor:
     """The floor of `two_exits`, in metres: two rooms on a corridor with an exit at each end."""
     walls = _segments(
-        [(0, 2.1), (0, 8), (12, 8), (12, 3), (17, 3), (17, 2.5)],
-        [(0, 0.9), (0, 0), (17, 0), (17, 0.5)],
+        [(0, 2.4), (0, 8), (12, 8), (12, 3), (17, 3), (17, 2.5)],
+        [(0, 0.6), (0, 0), (17, 0), (17, 0.5)],
         [(0, 3), (2, 3)],
         [(4, 3), (6.6, 3)],
         [(8.6, 3), (12, 3)],
         [(6, 3), (6, 8)],
     )
-    return Floor(walls, [[(0, 0.9), (0, 2.1)], [(17, 0.5), (17, 2.5)]], 0.2)
+    return Floor(walls, [[(0, 0.6), (0, 2.4)], [(17, 0.5), (17, 2.5)]], 0.2)
 
 
 def two_exits(people: int = 100, seed: int = 0) -> Problem:
@@ -78,7 +78,7 @@ def two_exits(people: int = 100, seed: int = 0) -> Problem:
         running_cost=lambda t, x, u: floor.inside(x).mean(),
         terminal_cost=lambda x: floor.distance(x).mean() / speed,
         x0=centres.ravel(),
-        horizon=24.0,
-        control_set=Box(-8.0, 8.0),
+        horizon=21.0,
+        control_set=Box(0.0, 8.0),
         control_names=["toll on the west exit (m)"],
     )
