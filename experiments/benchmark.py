@@ -40,7 +40,7 @@ LENS = "import sweepjax as sj; sj.solve(sj.problems.growing_lens().replace(x0=[0
 
 
 def search(name: str, problem: sj.Problem, ours: float) -> list[Trial]:
-    """Try IPOPT on ever finer grids until one is as good as ours, and then Fatrop up to that grid."""
+    """Try IPOPT on ever finer grids until one is as good as ours, then Fatrop up to it."""
     trials: list[Trial] = []
     for solver in ("ipopt", "fatrop"):
         for setting in settings(solver):

@@ -1,4 +1,4 @@
-"""The time to the best known cost on the hard problems, for sweepjax's defaults and for the peer."""
+"""The time to the best known cost on the hard problems, for our defaults and for the peer."""
 
 import argparse
 import functools
@@ -76,7 +76,8 @@ def row(name: str) -> list[str]:
             str(theirs.setting),
         ]
     near = min(trials, key=lambda trial: trial.error(best))
-    text = f"its best control costs {near.cost:.6g}, with a violation of {near.violation:.0e}; it claims {near.claimed:.6g}"
+    text = f"its best control costs {near.cost:.6g}, with a violation of {near.violation:.0e}; "
+    text += f"it claims {near.claimed:.6g}"
     return [*cells, "not reached", "", text]
 
 

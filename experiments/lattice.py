@@ -1,8 +1,8 @@
 """A triangular lattice of elastoplastic springs that is stretched, as a sweeping process.
 
 The stresses in equilibrium form a subspace, and each must stay within its yield limit. In an
-orthonormal basis of that subspace, the stresses less the elastic response to the load are swept by a
-moving polytope (Moreau, 1973).
+orthonormal basis of that subspace, the stresses less the elastic response to the load are swept by
+a moving polytope (Moreau, 1973).
 """
 
 import numpy as np

@@ -6,6 +6,7 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -79,6 +80,24 @@ def test_shipped_comparisons(name, command):
     assert float(rows["all defaults"]["error"]) < 2e-6
     assert "| Nelder-Mead |" in Path("out/comparison.md").read_text()
     assert Path("out/comparison.png").exists()
+
+
+def test_a_config_with_a_free_parameter_and_its_own_grid(command):
+    Path("fit.py").write_text(
+        "import sweepjax as sj\n"
+        "problem = sj.Problem(dynamics=lambda t, x, u, p: p['rate'], x0=0, horizon=2,\n"
+        "    terminal_cost=lambda x, p: (x[0] - 1) ** 2, params={'rate': 0})\n"
+    )
+    Path("fit.toml").write_text(
+        '[problem]\nname = "fit.py:problem"\nstate_names = ["depth"]\n'
+        "params = { rate = { Guess = 1, upper = 3 } }\n[solve]\ngrid = [0, 0.2, 1]\n"
+    )
+    assert command("run", "fit.toml", "--no-figures").exit_code == 0
+    solution = sj.load("results/fit")
+    assert np.append(solution.params["rate"], solution.times) == pytest.approx(
+        [0.5, 0, 0.4, 2], abs=1e-3
+    )
+    assert Path("results/fit/trajectory.csv").read_text().startswith("t,depth\n")
 
 
 def test_a_ready_problem_by_name_then_plot_and_list(command):

@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 
 import sweepjax as sj
 
-pytestmark = pytest.mark.core
-
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -34,6 +32,7 @@ OBSTACLES = {
 }
 
 
+@pytest.mark.core
 def test_a_disc_stops_at_a_wall():
     assert sj.simulate(WALL).xs[-1] == pytest.approx([6.8, 0], abs=1e-6)
 
@@ -106,6 +105,7 @@ def test_samples_that_are_held(seed):
     )
 
 
+@pytest.mark.core
 def test_a_short_pulse_in_the_dynamics():
     pulse = sj.Problem(
         dynamics=lambda t, x, u: jnp.where(jnp.abs(t - 0.37) < 1e-4, 5e3, 0.0), x0=0.0, horizon=10
@@ -159,6 +159,7 @@ def test_a_corner_that_is_written_as_a_maximum(constraints):
         (lambda t, x: x[0] + 3 * jnp.abs(x[1]) - 1, [1, 0], [2]),
     ],
 )
+@pytest.mark.core
 def test_the_multiplier_at_a_corner_is_the_sum_of_its_sides(constraints, end, multipliers):
     path = sj.simulate(toward(constraints, (2.0, 1.0), 5))
     assert path.xs[-1] == pytest.approx(end, abs=1e-6)

@@ -70,6 +70,17 @@ def test_a_result_of_format_2_opens():
     assert solution.gains.shape == (6, 1, 2)
     again = sj.simulate(sj.problems.minimum_time(), solution.policy)
     assert again.xs[-1] == pytest.approx(solution.trajectory.xs[-1], abs=1e-9)
+    assert solution.times == pytest.approx(np.linspace(0, solution.horizon, 7))
+    assert (solution.x0.tolist(), solution.params) == ([0, 0], None)
+
+
+def test_a_result_of_format_3_opens():
+    # x' = u from a free start, with the cost (x(0) − aim)² + ∫u² + (x(1) − 1)², and aim = −2.
+    solution = sj.load(Path(__file__).parent / "data" / "format-3")
+    assert np.append(solution.cost, solution.x0) == pytest.approx([3, -1], abs=1e-3)
+    assert solution.times == pytest.approx([0, 0.25, 1])
+    assert solution.params == {"aim": -2, "note": "kept"}
+    assert solution.trajectory.context.names.states == ("level",)
 
 
 def edit(folder, old, new):

@@ -46,17 +46,31 @@ def test_people_leave_by_the_exit_that_the_tolls_favour(tmp_path):
     assert len(floor.plot(path, tmp_path / "floor.pdf").axes) == 2
 
 
+def test_an_open_floor_has_straight_ways():
+    floor = sj.Floor([], [[[0, -1], [0, 1]]], bounds=[[-6, -6], [6, 6]])
+    assert floor.distance([[3, 5], [-2, 0.5]]) == pytest.approx(np.array([5, 2]), abs=1e-3)
+
+
 def test_a_floor_names_an_exit_that_no_one_fits_through():
     with pytest.raises(ValueError, match=r"exits\[0\] is nowhere 0.25 clear"):
         sj.Floor([[[0, 0], [4, 0]]], [[[1, 0], [2, 0]]])
 
 
-def test_a_jam_has_no_overlaps_and_says_how_accurate_it_is():
-    problem = sj.problems.evacuation(100)
-    path, radii = sj.simulate(problem, throw=False), problem.constraints.parts[0].radius
+def test_a_chaotic_jam_says_how_accurate_it_is():
+    path = sj.simulate(sj.problems.evacuation(49), throw=False)
     assert path.status == "inaccurate" and "chaotic" in path.message
-    assert path.cost_error < 0.05 * path.cost < 1e6 * path.state_error
-    assert path.cost == pytest.approx(40.15, rel=0.02)  # by cromosim's projection
+    assert f"{path.cost_error:.1e}" in path.message
+    assert path.cost_error < 0.05 * path.cost and path.state_error > 1e-6
+
+
+@pytest.mark.core
+def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
+    problem = sj.problems.evacuation(100)
+    path, radii = (
+        sj.simulate(problem, integrator=sj.Implicit(700)),
+        problem.constraints.parts[0].radius,
+    )
+    assert path.cost == pytest.approx(40.15, rel=0.02)  # by cromosim's
     touching = np.add.outer(radii, radii)[np.triu_indices(100, 1)]
     assert max((touching - pdist(x.reshape(-1, 2))).max() for x in path.xs[::10]) < 1e-6 * 0.5
 
@@ -67,7 +81,6 @@ def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda():
         jax.grad(lambda u: sj.simulate(problem, u, gamma=1000, integrator=sj.Implicit(20)).cost)
     )
     assert np.isfinite(slope(controls)).all()
-    # The paper's shift of x0 is the one thing that is left to the host, and only if x0 is traced.
     assert "callback" not in jax.export.export(slope, platforms=["cuda"])(controls).mlir_module()
 
 

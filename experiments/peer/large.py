@@ -54,7 +54,7 @@ def walk(
 def catch_up(
     normals: np.ndarray, offsets: Callable[[float], np.ndarray], times: np.ndarray
 ) -> np.ndarray:
-    """Moreau's scheme from 0, with each projection as Lawson and Hanson's least-distance problem."""
+    """Moreau's scheme from 0, projecting by Lawson and Hanson's least-distance problem."""
     x, target = np.zeros(normals.shape[1]), np.eye(normals.shape[1] + 1)[-1]
     for t in times[1:]:
         excess, move = normals @ x - offsets(t), 0 * x

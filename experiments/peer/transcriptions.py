@@ -129,7 +129,7 @@ class Peer:
         return self._new(len(self.model.x0), -np.inf, self.model.x0, np.inf)
 
     def _handed_on(self, first_row: int, carried: list[tuple[Any, Any]]) -> list[Any]:
-        """Fatrop needs each step to have its own copy of what it takes over, tied by its first rows."""
+        """Fatrop needs each step to copy what it takes over, tied by its first rows."""
         if self.setting.solver != "fatrop":
             return [value for value, _ in carried]
         copies = [

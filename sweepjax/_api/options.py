@@ -42,7 +42,8 @@ def _checked_grid(intervals: Any, grid: Any) -> tuple[int, Any]:
     shares = checked_shares(grid)
     if count not in (None, len(shares) - 1):
         raise ValueError(
-            f"grid has {len(shares)} times, so intervals must be {len(shares) - 1} or left out, got {count}"
+            f"grid has {len(shares)} times, so intervals must be {len(shares) - 1} or left out, "
+            f"got {count}"
         )
     return whole("the number of intervals in grid", len(shares) - 1, MAX_INTERVALS), shares
 

@@ -77,7 +77,7 @@ class _Screen:
 
 @contextlib.contextmanager
 def shown(progress: bool | None, watch: Watch) -> Iterator[Callable[[Stage], None] | None]:
-    """Keep a live line up to date. Gives the function that prints a stage's row, if any is wanted."""
+    """Keep a live line up to date. Gives the function that prints a stage's row, if wanted."""
     rows, live = _wanted(progress), progress is not False and (_on_terminal() or _in_notebook())
     if not live:
         yield _Screen().print_row if rows else None

@@ -221,7 +221,7 @@ def _differences(coarse: Path, fine: Path, n: int) -> tuple[np.ndarray, float]:
 def _simulate(
     model: Model, integrator: Integrator, setup: Setup, tol: float
 ) -> Task[tuple[Path, Verdict | None, tuple[float, float]]]:
-    """The path, what is wrong with it, and the errors of its states and its cost if they are known."""
+    """The path, what is wrong with it, and the errors of its states and cost, if known."""
     structure, n, errors = model.structure, model.structure.n, (math.nan, math.nan)
     start = yield from checked_start(model)
     setup = setup._replace(start=(yield from start.shifted(setup.penalty)))

@@ -118,6 +118,7 @@ def solve_options(options: Options, folder: Path) -> dict[str, Any]:
     guess = _number(options.guess)
     return {
         **{name: getattr(options, name) for name in Options.model_fields},
+        "intervals": options.intervals if "intervals" in options.model_fields_set else None,
         "guess": load(locate(guess, folder)) if isinstance(guess, str) else guess,
         "schedule": _choose(options.schedule, schedules, "schedule"),
         "integrator": _choose(options.integrator, integrators, "integrator"),

@@ -211,9 +211,6 @@ def _same_work(saved: dict[str, Any], notes: dict[str, Any]) -> bool:
     before, now = saved["config"] or {}, notes["config"]
     # A result may be older than the digest and some of the options, which then had their defaults.
     before["solve"] = Options().model_dump() | before.get("solve", {})
-    for config in (before, now):
-        if config["solve"]["grid"] is None and config["solve"]["intervals"] is None:
-            config["solve"]["intervals"] = 50
     same_problem = saved.get("problem_digest", notes["problem_digest"]) == notes["problem_digest"]
     return same_problem and all(
         before.get(key) == now[key] for key in ("problem", "solve", "batch")

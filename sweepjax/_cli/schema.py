@@ -66,7 +66,7 @@ class Table(BaseModel):
 class Options(Table):
     """[solve]: the options of `solve`."""
 
-    intervals: Whole | None = None
+    intervals: Whole = 50
     grid: Annotated[list[Number] | str | None, BeforeValidator(_grid)] = None
     tol: Number = 1e-6
     guess: Any = None

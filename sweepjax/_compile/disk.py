@@ -104,7 +104,7 @@ def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
 
 
 def write(place: Path, executable: Any, beside: Any) -> None:
-    """Keep an executable, unless it calls Python. The entries that were used longest ago make room."""
+    """Keep an executable, unless it calls Python. Entries used longest ago make room."""
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):

@@ -197,7 +197,7 @@ class Program:
         return vector
 
     def call(self, inputs: Any, work: float = 0) -> Task[Any]:
-        """Run the program. Outputs are NumPy arrays. `work` is about its steps × (states + rows)."""
+        """Run the program. Outputs are NumPy arrays. `work` is about steps × (states + rows)."""
         vector = yield Job(self, self.pack(inputs), work > _LONG_WORK)
         return self.outputs.unpack(vector)
 

@@ -104,7 +104,7 @@ class ListedRows(Rows):
         return jnp.concatenate([self._listed(near, t, x), *others])
 
     def obstacles(self, near: Neighbours | None) -> Iterator[Part]:
-        """A stage moves the discs a fraction of a radius at a time, so none passes a disc or wall."""
+        """A stage moves discs by under a radius at a time, so none passes a disc or wall."""
         for part, count in self.others:
             guarded = near is not None and isinstance(part, Walls) and not callable(part.segments)
             if count and not (guarded or getattr(part, "equality", False)):

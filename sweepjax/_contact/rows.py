@@ -60,7 +60,7 @@ class Linearized(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Some constraints as a function of (t, x), and their gradients in x or in one planar vector."""
+    """Some constraints as a function of (t, x), and their gradients in x or one planar vector."""
 
     psi: Callable[[Array, Array], Array]
     gradients: Callable[[Array, Array], Array]

@@ -5,8 +5,8 @@
 Newton's method on x alone overflows. Each iteration here first moves (ψ_i, μ_i) onto the curve
 μ = a·λ(ψ) along the constraint's own normal, which the Wright omega function does without an
 exponential, and linearizes there. At γ = ∞ this is a semismooth Newton method for the projection
-of b onto C(t). Derivatives come from the implicit function theorem. If f is stiff, the right side also
-has a·f(t, x, u).
+of b onto C(t). Derivatives come from the implicit function theorem. If f is stiff, the right
+side also has a·f(t, x, u).
 """
 
 import functools

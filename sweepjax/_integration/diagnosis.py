@@ -115,9 +115,9 @@ def chaotic(path: Path, state_error: float, cost_error: float) -> Verdict:
     return Verdict(
         Status.INACCURATE,
         f"with {len(path.ts) - 1:,} steps the cost {path.cost:.6g} is accurate to about "
-        f"{cost_error:.1e}, and the states to about {state_error:.1e}. Finer steps do not reach tol, "
-        "as who passes whom in a jam is chaotic. The path is still one that the crowd could take: "
-        "keep it with throw=False, or give fixed steps with integrator=sj.Implicit(substeps).",
+        f"{cost_error:.1e}, and the states to about {state_error:.1e}. Finer steps do not reach "
+        "tol, as who passes whom in a jam is chaotic. The path is still one that the crowd could "
+        "take: keep it with throw=False, or fix the steps with sj.Implicit(substeps).",
     )
 
 

@@ -127,7 +127,8 @@ class Start:
             worst = int(np.argmax((excess - rounding) / local.slopes))
             raise ValueError(
                 f"x0 is outside C(0): constraint {model.names.constraint(owner(worst))} is "
-                f"{local.values[worst]:.6g} there, and must be {'0' if self.equalities[worst] else '<= 0'}. "
+                f"{local.values[worst]:.6g} there, and must be "
+                f"{'0' if self.equalities[worst] else '<= 0'}. "
                 "Move x0 into the set, check that constraint's sign, or pass project_start=True."
             )
         self.active = np.flatnonzero((local.values >= -rounding) & ~self.equalities)
@@ -257,7 +258,8 @@ def emptiness(model: Model, early: float, late: float, x: np.ndarray, size: floa
         middle = (early + late) / 2
         found = _conflict(model, middle, x, size, moves).size
         early, late = (early, middle) if found else (middle, late)
-    which = f"constraint{'s' * (conflict.size > 1)} {', '.join(map(model.names.constraint, conflict[:8]))}"
+    names = ", ".join(map(model.names.constraint, conflict[:8]))
+    which = f"constraint{'s' * (conflict.size > 1)} {names}"
     if stuck:
         return (
             f"{which} cannot be kept from t = {late:.5g} on: the mobility is 0 in every direction "

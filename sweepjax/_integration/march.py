@@ -273,7 +273,7 @@ class _Watch:
             self.many = 0 if self.fixed else _MANY_STEPS + usual
 
     def finds_stiff(self, taken: np.ndarray) -> Task[bool]:
-        """Count these further steps, and say whether stability kept them short or overturned one."""
+        """Count these further steps. True if stability kept them short or overturned one."""
         self.steps += len(taken)
         if self.steps <= self.many or len(taken) < 2:
             return False

@@ -146,7 +146,7 @@ class _Interval:
 
 
 def _chain(later: Expansion, step: Expansion, n: int) -> Expansion:
-    """The expansion of `later` after `step`. All but x passes through, and row n gathers the cost."""
+    """The expansion of `later` after `step`. All but x passes through; row n gathers the cost."""
     rows, size = later.jacobian.shape
     passed = np.arange(size) >= n
 

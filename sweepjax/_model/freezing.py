@@ -104,7 +104,7 @@ def _build(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]
     if layout.complete and n * min(layout.count, n) + n * layout.count > MAX_DENSE:
         raise ValueError(
             f"{n:,} states with {layout.count:,} constraints are over the limit: n·(r + min(n, r)) "
-            f"may be at most {MAX_DENSE:,}. Only sj.sets.Discs, with its neighbour lists, takes more."
+            f"may be at most {MAX_DENSE:,}. Only sj.sets.Discs, with neighbour lists, takes more."
         )
     lengths = {
         name: 0 if function is None else output_length(name, function, n, m, problem.params)

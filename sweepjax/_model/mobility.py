@@ -1,4 +1,4 @@
-"""The mobility E in x' ∈ f − E·N_C(x): a diagonal `(n,)` or a matrix `(n, n)`. None stands for I."""
+"""The mobility E in x' ∈ f − E·N_C(x): a diagonal `(n,)` or a matrix `(n, n)`. None is I."""
 
 from typing import Any
 

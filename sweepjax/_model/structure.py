@@ -21,7 +21,7 @@ from .names import NO_NAMES, Names
 from .problem import Problem
 from .switches import branches
 
-# The end constraints, in the order of their multipliers. Those of the start keep a free one in C(0).
+# The end constraints, in the order of their multipliers. The start's keep a free one in C(0).
 EQUALITIES = "terminal_equalities", "endpoint_equalities", "start_equalities"
 INEQUALITIES = "terminal_inequalities", "endpoint_inequalities", "start_inequalities"
 # From this many states on, a stage's matrices go to a library, or are not formed at all.
@@ -85,7 +85,7 @@ class Structure:
 
     @functools.cached_property
     def identity(self) -> str | None:
-        """All that compiled code depends on, as text that is the same in every process, if any is."""
+        """What compiled code depends on, as text that is the same in every process, or None."""
         blank = jax.tree.unflatten(self.treedef, self.leaves)
         own = type(blank.control_set or NoControl()).__module__ == NoControl.__module__
         if not (own and all(one.graph.portable for one in frozen_within(blank))):

@@ -32,12 +32,15 @@ _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top
 _NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
 _VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
+# The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
+_MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 _EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
 # Newton's method raises the level by a ratio that aims at this many iterations in each stage.
 _ITERATIONS, _RATIOS = 6, (2.0, 5.0)
 # Times 1/level: the gain that a soft stage may leave, under first-order steps and under Newton's.
 _LEADING, _CENTRED = 0.2, 2e-3
+_LEADING_POWER = 1.1  # of the level, so that the first of those falls faster than the bias
 _NEAR_TOP = 30.0  # a level within this factor of the top rounds off kinks, and changes little else
 _LAYER_SHARE = 0.1  # of the boundary layer: the steps' error, and the violations, on Newton's path
 
@@ -74,7 +77,7 @@ def _stage(run: Run) -> Task[Status]:
     elif run.state.newton:
         demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
     else:
-        demand = run.demand(max(last, _LEADING / level**1.1), bias, bias)
+        demand = run.demand(max(last, _LEADING / level**_LEADING_POWER), bias, bias)
     status = yield from run.stage(_penalty(run), demand)
     if _follows_path(run) and _NEAR_TOP * level >= _top(run) and run.attempt.converged:
         run.state.smoothed_minimum = run.attempt.reached.value
@@ -132,7 +135,7 @@ def _close(run: Run, coarse: Path | None) -> Task[Path]:
     """
     state, fineness, verifier = run.state, run.state.fineness, run.verifier
     real, agreed = (yield from run.simulate(run.setup(), True)), 0
-    while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / 100:
+    while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / _MOST_CLOSING:
         coarse = coarse or (yield from run.simulate(run.setup()))
         agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
         if agreed > _follows_path(run):
@@ -147,7 +150,7 @@ def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> Task[None]
     """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
     run.state.fineness /= 4
     if over > _HALVING:
-        run.state.fineness /= min(over / 2, 32.0)
+        run.state.fineness /= min(over / 2, _MOST_REFINING)
         halved = yield from run.simulate(setup)
     run.regrid(halved)
 
@@ -242,7 +245,7 @@ def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
     if again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:
         setup = run.last_setup()._replace(pinned=True)
         halved = yield from run.simulate(setup, True)
-        yield from _finer_grid(run, setup, halved, min(over, 8.0))
+        yield from _finer_grid(run, setup, halved, min(over, _MOST_ON_PATH))
     return None
 
 

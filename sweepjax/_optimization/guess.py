@@ -90,7 +90,7 @@ def _resample(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def carried_over(old: WarmStart, guess: Guess, span: float) -> Guess:
-    """The guess with the multipliers and the policy of `old`, whose next `span` of time it covers."""
+    """The guess with the multipliers and policy of `old`, of which it covers the next `span`."""
 
     def edges(pieces: int) -> tuple[np.ndarray, np.ndarray]:
         new = _edges(guess.shares, len(guess.controls), pieces)

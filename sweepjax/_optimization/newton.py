@@ -56,7 +56,10 @@ def obstacle(structure: Structure, integrator: Integrator, intervals: int) -> st
     if not structure.layout.complete:
         return "it takes no neighbour lists; give Discs(sparse=False)"
     if size > _MOST_VARIABLES or intervals * rows * size > _MOST_NUMBERS:
-        return f"the problem is too large; it takes up to {_MOST_VARIABLES} states, controls and free values"
+        return (
+            f"the problem is too large; it takes up to {_MOST_VARIABLES} states, controls and "
+            "free values"
+        )
     if isinstance(integrator, Adaptive):
         return "it needs Implicit or RK4 as the integrator"
     return None if structure.m or structure.k else "the problem has no control"

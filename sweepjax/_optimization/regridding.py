@@ -15,7 +15,7 @@ _ROUNDS = 8
 
 
 def _switch_share(control_set: ControlSet, three: np.ndarray) -> float | None:
-    """If the middle control stands for a switch between two extreme ones, the share of the first."""
+    """If the middle control stands for a switch between two extreme ones, the first's share."""
     before, middle, after = three / control_set.scale
     if (gap := np.sum((before - after) ** 2)) <= _ALIKE:
         return None
@@ -45,7 +45,7 @@ def _merged(
 def _rearranged(control_set: ControlSet, decision: Decision, sharpen: bool) -> Decision | None:
     """Needless times merged, and as many intervals split. None if that changes nothing.
 
-    To `sharpen` is also to put a switch in place of an interval that only averages two extreme ones.
+    To `sharpen` is also to put a switch for an interval that only averages two extreme controls.
     """
     count = len(decision.controls)
     arcs = _merged(control_set, decision.controls, np.diff(decision.shares), sharpen)

@@ -1,9 +1,9 @@
 """The optimizer's variables z, and the decision that they stand for.
 
 z holds the controls, from the middle of U and in units of `reach` times its half-width. Under
-`squashed`, they are the image of z under their set's smooth map (tanh for a box) instead. Then comes
-a *tail* that lies in a box: √N·ln(T/T₀), √N times the free values in their own units, and on an
-uneven grid the *spans*, which are the intervals' lengths over their mean. In these units every
+`squashed`, they are the image of z under their set's smooth map (tanh for a box) instead. Then
+comes a *tail* that lies in a box: √N·ln(T/T₀), √N times the free values in their units, and on
+an uneven grid the *spans*, which are the intervals' lengths over their mean. In these units every
 variable has about the same effect on the cost.
 """
 
@@ -111,7 +111,7 @@ class Variables:
         return Variables(self.problem, self.room.for_rows(rows), self.intervals, rows)
 
     def stationarity(self, decision: Decision, gradient: Decision) -> float:
-        """The largest entry of u − P_U(u − ∇J), and its like for the horizon and the free values."""
+        """The largest entry of u − P_U(u − ∇J), and its like for the horizon and free values."""
         controls, horizon, (low, high) = decision.controls, decision.horizon, self.times
         moved = np.abs(self.control_set.project(controls - gradient.controls) - controls)
         largest = max(

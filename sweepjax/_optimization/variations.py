@@ -1,7 +1,7 @@
 """Strong variations (Mayne and Polak, 1975): a far-off control on a few intervals.
 
 Fast states follow the control within an interval, so a stiff problem is in effect not affine in u,
-and its Hamiltonian can have several minima over U. Small steps then cannot see that pulses do better
+and its Hamiltonian can have several minima over U. Small steps cannot see that pulses do better
 than a steady control. The maximum principle can, for all intervals at the cost of one simulation.
 """
 

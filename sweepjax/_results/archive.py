@@ -59,7 +59,7 @@ def _take_optional(arrays: dict[str, Any], name: str) -> dict[int, np.ndarray]:
 
 
 def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The arrays of format 1 as those of format 2. It made no claim of optimality, and had no gains."""
+    """The arrays of format 1 as those of format 2. It did not claim optimality, or have gains."""
     count = len(arrays["cost"])
     starts = [max(int(table[:, 2].sum()), 1) for table in _take(arrays, "minima")]
     added = {"optimal": False, "remaining_gain": math.nan, "needs_feedback": False}

@@ -53,7 +53,7 @@ def school_wing() -> Floor:
 def two_exits(people: int = 100, seed: int = 0) -> Problem:
     """Two classes leave by a corridor. Signs can send them from the near exit to the far one.
 
-    Everyone walks the shortest way at 1.2 m/s, and for all of them that leads to the west exit, down
+    Everyone walks the shortest way at 1.2 m/s, and for all of them that is to the west exit, down
     stairs on which they go at a fifth of that. The control is a toll on that exit, in metres, which
     people add to its distance. The cost is the mean time spent inside, in seconds, plus the mean
     time that the rest of the way would take.

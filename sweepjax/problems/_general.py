@@ -1,4 +1,4 @@
-"""Problems beyond the paper's form: controlled sets, metrics, equalities, free starts, stiffness."""
+"""Beyond the paper's form: controlled sets, metrics, equalities, free starts, stiffness."""
 
 import math
 from typing import Any
@@ -90,7 +90,7 @@ def periodic_cam() -> Problem:
 
 
 def diode_bridge() -> Problem:
-    """An LC oscillator feeds a filtered load through four diodes (data from Siconos's tutorials)."""
+    """An LC oscillator feeds a filtered load through four diodes (data: Siconos's tutorials)."""
     inductance, capacitance, load, filtering = 1e-2, 1e-6, 1e3, 3e-7
     return Problem(
         dynamics=lambda t, x, u: jnp.array(

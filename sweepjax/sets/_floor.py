@@ -116,7 +116,8 @@ class Floor:
         return np.array([corners.min(0), corners.max(0)])
 
     def __repr__(self) -> str:
-        return f"Floor({len(self.walls.segments)} walls, {len(self.exits)} exits, radius {self.radius:g})"
+        walls, exits = len(self.walls.segments), len(self.exits)
+        return f"Floor({walls} walls, {exits} exits, radius {self.radius:g})"
 
     def constraints(self, people: int, radius: Any = None) -> Intersection:
         """The set for a crowd whose centres the state starts with. Who has left touches no one.
@@ -143,14 +144,14 @@ class Floor:
         return norm(from_segments(points, self._gates)[0])
 
     def _lengths(self, points: Array) -> Array:
-        """(points, exits). Within a radius of an exit no wall is in the way, and the table is blunt."""
+        """(points, exits). Near an exit no wall is in the way, and the table is blunt."""
         straight = self._straight(points)
         return straight + _smooth_step(straight / self.radius - 1) * (
             self._tabulated(points) - straight
         )
 
     def distances(self, points: Any) -> Array:
-        """The length of the shortest way to each exit, along a last axis; infinite if there is none."""
+        """The length of the shortest way to each exit, along a last axis; infinite for none."""
         flat, shape = _as_points(points)
         lengths = self._lengths(flat).reshape(*shape, -1)
         return jnp.where(lengths < self._table.unreachable / 2, lengths, jnp.inf)
@@ -163,7 +164,7 @@ class Floor:
         """The unit vector along the shortest way out, in the shape of `points`.
 
         It fades to 0 at the exit. `tolls` are lengths that are added to each exit's distance when
-        people choose, `(exits,)` or `(points, exits)`; a control can set them. Two ways whose lengths
+        people choose, `(exits,)` or `(points, exits)`; a control can set them. Two ways that
         differ by about `softness` or less, by default the radius, are blended.
         """
         flat = _as_points(points)[0]
@@ -213,7 +214,7 @@ class Floor:
     def plot(
         self, trajectory: Any = None, path: Any = None, *, people: int | None = None, ax: Any = None
     ) -> Any:
-        """Draw the plan and its distances; or given a trajectory, its paths and its `evacuation`."""
+        """Draw the plan and its distances; or given a trajectory, its paths and `evacuation`."""
         from .._plots.floor import plot_floor
 
         if trajectory is None:

@@ -56,8 +56,8 @@ def passable(exits: np.ndarray, walls: np.ndarray, radius: float) -> np.ndarray:
         runs = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
         if not runs.size:
             raise ValueError(
-                f"Floor exits[{index}] is nowhere {radius:g} clear of the walls, so no disc of that "
-                "radius can reach it. Leave a wider gap in the walls there, or give a smaller radius."
+                f"Floor exits[{index}] is nowhere {radius:g} clear of the walls, so no disc of "
+                "that radius can reach it. Leave a wider gap there, or give a smaller radius."
             )
         pieces.append(points[runs[np.argmax(np.diff(runs))] - [0, 1]])
     return np.array(pieces)
