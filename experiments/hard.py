@@ -23,7 +23,9 @@ BEST = {
     "stiff_circuit": 0.2895081,
     "hypersensitive": 201.02,
 }
-THERE = 1e-4  # the relative excess, and the violation, with which the best known counts as reached
+# The relative excess, and the violation, with which the best known counts as reached. That of
+# `hypersensitive` is itself known to fewer digits.
+THERE = dict.fromkeys(BEST, 1e-4) | {"hypersensitive": 1e-3}
 LIMIT = 10.0  # seconds for each setting of the peer
 STEPS = {"stiff_circuit": 2**18, "hypersensitive": 2**19}  # the judge's steps are explicit
 
@@ -57,7 +59,7 @@ def row(name: str) -> list[str]:
     trials: list[Trial] = []
     for settings in candidates(problem.constraints is not None):
         trials += [try_peer(name, problem, setting, LIMIT, steps) for setting in settings]
-        if good := [trial for trial in trials if trial.error(best) <= THERE]:
+        if good := [trial for trial in trials if trial.error(best) <= THERE[name]]:
             fastest = min(good, key=lambda trial: trial.seconds).setting
             good.append(try_peer(name, problem, fastest._replace(compiled=True), LIMIT, steps))
             break
@@ -65,9 +67,9 @@ def row(name: str) -> list[str]:
         f"`{name}`",
         f"{best}",
         f"{ours.cost:.8g}",
-        f"{ours.seconds:.3g}" if ours.error(best) <= THERE else "not reached",
+        f"{ours.seconds:.3g}" if ours.error(best) <= THERE[name] else "not reached",
     ]
-    if good := [trial for trial in good if trial.error(best) <= THERE]:
+    if good := [trial for trial in good if trial.error(best) <= THERE[name]]:
         theirs = min(good, key=lambda trial: trial.seconds)
         return [
             *cells,

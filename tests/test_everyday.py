@@ -49,6 +49,16 @@ def test_programs_come_from_disk_unless_they_differ_or_are_damaged(afresh, tmp_p
     assert afresh(decay(3.0))[1] == 0
 
 
+@pytest.mark.core
+def test_a_program_from_the_cache_of_jax_does_not_spoil_ours(python, tmp_path):
+    growth = "sj.Problem(dynamics=lambda t, x, u: x, x0=1, horizon=1)"
+    script = f"import sweepjax as sj; print(sj.simulate({growth}).xs[-1])"
+    theirs = {"JAX_COMPILATION_CACHE_DIR": "jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for ours in ("first", "second", "second"):
+        assert "2.71828" in python("-c", script, SWEEPJAX_CACHE_DIR=ours, **theirs).output
+    assert list(tmp_path.glob("first/*.program"))
+
+
 def test_the_cache_is_bounded_and_leaves_other_files(afresh, tmp_path, monkeypatch):
     afresh(decay(1.0))
     (first,) = (tmp_path / "cache").iterdir()

@@ -33,7 +33,8 @@ class Setting(NamedTuple):
         solver = {"ipopt": "IPOPT", "fatrop": "Fatrop"}[
             self.solver
         ] + " with C code" * self.compiled
-        return f"{solver}, {self.method}, {self.substeps} substeps, {ends}{', warm' * self.warm}"
+        path = f", {ends}{', warm' * self.warm}" * (len(self.homotopy) > 1)
+        return f"{solver}, {self.method}, {self.substeps} substeps{path}"
 
 
 def settings(solver: str = "ipopt") -> list[Setting]:

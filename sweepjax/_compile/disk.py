@@ -13,6 +13,7 @@ import platform
 import re
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -25,6 +26,7 @@ MOST_BYTES = 2**29
 _ENTRY = re.compile(r"[0-9a-f]{40}\.program(\.\w+\.part)?")
 _OFF = ("0", "off", "false", "no")
 _suspended = False
+_this_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -78,6 +80,23 @@ def place_of(name: str | None, devices: Sequence[Any]) -> Path | None:
     except Exception:
         return None
     return folder / f"{digest.hexdigest()[:40]}.program"
+
+
+def _note_miss(event: str, **details: Any) -> None:
+    if event.endswith("/compilation_cache/cache_misses"):
+        _this_thread.missed = True
+
+
+jax.monitoring.register_event_listener(_note_miss)
+
+
+def was_fresh() -> bool:
+    """Whether this thread's compilation since the last call surely came from no cache of JAX's.
+
+    One that did runs, but is serialized without its machine code.
+    """
+    missed = vars(_this_thread).pop("missed", False)
+    return missed or not jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
 
 
 def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:

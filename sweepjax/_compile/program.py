@@ -152,7 +152,7 @@ class Program:
 
     def _build(self, lowered: Any, options: dict[str, Any] | None, place: Path | None) -> Any:
         executable = _compile(lowered, options)
-        if place is not None:
+        if disk.was_fresh() and place is not None:
             disk.write(place, executable, self.outputs)
         return executable
 

@@ -189,6 +189,8 @@ class Problem(eqx.Module):
     ) -> None:
         self.dynamics = dynamics
         self.x0 = _checked_start(x0)
+        if is_free(horizon):
+            horizon = FreeTime(np.maximum(horizon.lower, 0.0), horizon.upper, horizon.guess)
         free = isinstance(horizon, FreeTime)
         self.horizon = horizon if free else _scalar(positive("horizon", horizon))
         self.constraints = constraints

@@ -18,8 +18,8 @@ from .records import Outcome
 _GRACE = 0.8  # seconds that the last controls get for their simulation
 _INTERRUPTED = Verdict(
     Status.INTERRUPTED,
-    "the solve was interrupted. These are the best controls so far, with a rough cost; pass this "
-    "solution as the guess to go on.",
+    "these are the best controls so far. Their cost is rough, or NaN if there was no time to "
+    "simulate them. Pass this solution as the guess to go on.",
 )
 
 
