@@ -50,7 +50,7 @@ def two_exits(out: Path) -> None:
     problem, floor = sj.problems.two_exits(), sj.problems.school_wing()
     solution = sj.solve(problem, intervals=3, tol=2e-2)
     for controls in (0 * solution.controls, solution.controls):
-        path = sj.simulate(problem, controls, integrator=sj.Implicit(140))
+        path = sj.simulate(problem, controls, integrator=sj.Implicit(160))
         print(
             f"tolls {controls.ravel().round(1)}: cost {path.cost:.3g}",
             floor.evacuation(path),

@@ -8,6 +8,11 @@ import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# What the tests jit themselves runs for a moment, so it is not worth optimizing. sweepjax's own
+# programs set their level, and are compiled as for any user.
+os.environ["XLA_FLAGS"] = (
+    f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
+)
 
 import sweepjax  # noqa: F401  (it must set JAX up before any test does)
 

@@ -9,8 +9,6 @@ import pytest
 
 import sweepjax as sj
 
-pytestmark = pytest.mark.core
-
 CONTROLS = 0.9 * np.cos(0.35 * np.arange(8.0))[:, None]
 DISC = sj.Problem(
     dynamics=lambda t, x, u, p: jnp.array([u[0], p["drift"] * jnp.cos(t)]),
@@ -58,6 +56,7 @@ def test_on_the_edge_of_the_lens(integrator, gamma):
     check(cost, CONTROLS, step=1e-4, rel=1e-5)
 
 
+@pytest.mark.core
 def test_vmap_over_gamma_and_closed_over_values():
     def end(speed, gamma):
         problem = sj.Problem(
@@ -88,6 +87,7 @@ def test_adaptive_steps_are_refused_under_jit():
         jax.jit(lambda u: sj.simulate(DISC, u).cost)(CONTROLS)
 
 
+@pytest.mark.core
 def test_second_derivatives_in_every_mode():
     problem = sj.Problem(
         dynamics=lambda t, x, u: u,

@@ -98,21 +98,6 @@ def test_gains_in_contact_are_the_derivative_of_the_optimal_control():
     assert solution.gains[0] == pytest.approx(differences, abs=2e-3)
 
 
-def test_every_control_set():
-    target = jnp.array([3.0, 4.0, 0.9, 0.5, -0.2, 7.0, 1.0, -9.0])
-    bounds = sj.Box([-np.inf, 2, 0], [np.inf, 2, np.inf])
-    problem = sj.Problem(
-        dynamics=lambda t, x, u: 0 * x,
-        running_cost=lambda t, x, u: jnp.sum((u - target) ** 2),
-        x0=0.0,
-        horizon=1,
-        control_set=sj.Product(sj.Ball([0, 0], 1), sj.Simplex(3), bounds),
-    )
-    solution = sj.solve(problem, intervals=4, tol=1e-10, optimizer=NEWTON)
-    nearest = [0.6, 0.8, 0.7, 0.3, 0, 7, 2, 0]
-    assert solution.controls == pytest.approx(np.tile(nearest, (4, 1)), abs=1e-4)
-
-
 @pytest.mark.parametrize(
     ("name", "best", "rel"),
     [("moving_interval", -2.75, 1e-6), ("minimum_time", 2, 1e-6), ("bryson_denham", 4.00359, 1e-4)],

@@ -13,8 +13,6 @@ from scipy.special import wrightomega
 import sweepjax as sj
 from sweepjax._contact.penalty import wright_omega
 
-pytestmark = pytest.mark.core
-
 FULL_SPEED = np.ones((50, 1))
 BANG_BANG = np.repeat([1.0, -1.0], [31, 19])[:, None]
 INTERVAL_COSTS = {
@@ -31,6 +29,7 @@ LENS_STATES = {  # x3 at the start, then x2 and x3 at the end
 }
 
 
+@pytest.mark.core
 def test_half_plane():
     path = sj.simulate(sj.problems.half_plane())
     assert path.xs[-1] == pytest.approx([-1, 0], abs=1e-6)
@@ -85,6 +84,7 @@ def test_penalized_table_of_the_lens(integrator, gamma):
     assert [path.xs[0, 2], *path.xs[-1, 1:]] == pytest.approx(LENS_STATES[gamma], abs=3e-8)
 
 
+@pytest.mark.core
 def test_the_papers_number_is_rk4_past_its_stability_limit():
     with pytest.warns(RuntimeWarning, match="stability limit"):
         path = sj.simulate(
@@ -117,6 +117,7 @@ def test_rk4_is_of_fourth_order():
 
 
 @pytest.mark.parametrize("gamma", [math.inf, 1e9])
+@pytest.mark.core
 def test_repeated_and_redundant_constraints(gamma):
     corner = sj.sets.Polytope([[1, 0], [1, 0], [0, 1], [1, 1], [2, 1]], [1, 1, 1, 2, 3])
     problem = sj.Problem(
@@ -135,6 +136,7 @@ def test_a_corner_start_is_moved_inside_without_constants():
 
 
 @pytest.mark.parametrize("solver", [sj.RK4(1), sj.Implicit(), sj.Adaptive()], ids=repr)
+@pytest.mark.core
 def test_integrators_are_diffrax_solvers_in_both_directions(solver):
     growth = diffrax.ODETerm(lambda t, y, args: (2 * t - 2) * y)  # y = exp(t² − 2t)
     for start, end, exact in (0.0, 1.0, 1 / math.e), (1.0, 0.0, math.e):

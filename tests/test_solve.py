@@ -123,7 +123,8 @@ def test_a_stiff_penalty_without_contact_is_not_taken_for_an_optimum():
     assert solution.cost < 1.65
 
 
-def test_control_sets_without_bounds_and_with_corners():
+@pytest.mark.parametrize("optimizer", [None, sj.Newton()], ids=["default", "newton"])
+def test_control_sets_without_bounds_and_with_corners(optimizer):
     target = jnp.array([3.0, 4.0, 0.9, 0.5, -0.2, 7.0, 1.0, -9.0])
     bounds = sj.Box([-np.inf, 2, 0], [np.inf, 2, np.inf])
     problem = sj.Problem(
@@ -133,7 +134,7 @@ def test_control_sets_without_bounds_and_with_corners():
         horizon=1,
         control_set=sj.Product(sj.Ball([0, 0], 1), sj.Simplex(3), bounds),
     )
-    solution = sj.solve(problem, intervals=4, tol=1e-10)
+    solution = sj.solve(problem, intervals=4, tol=1e-10, optimizer=optimizer)
     assert solution.controls == pytest.approx(
         np.tile([0.6, 0.8, 0.7, 0.3, 0, 7, 2, 0], (4, 1)), abs=1e-4
     )

@@ -78,7 +78,7 @@ def two_exits(people: int = 100, seed: int = 0) -> Problem:
         running_cost=lambda t, x, u: floor.inside(x).mean(),
         terminal_cost=lambda x: floor.distance(x).mean() / speed,
         x0=centres.ravel(),
-        horizon=21.0,
-        control_set=Box(0.0, 8.0),
+        horizon=24.0,
+        control_set=Box(0.0, 4.0),
         control_names=["toll on the west exit (m)"],
     )
