@@ -20,7 +20,7 @@ from .canvas import EDGE, WALL, key_entry
 _PIXELS = 160
 _BODY, _EXIT, _BODIES = "lightsteelblue", "seagreen", (Discs, Walls, Ellipses)
 _MOST_OUTLINED = 12  # bodies, at earlier times
-_WIDEST = 3.0  # times the paths' own extent: how far a picture widens to show whole walls
+_WIDEST = 0.7  # times the paths' extent: how far from their middle a wall's end is still shown
 _MOST_LIMITED = 4  # with more points, the lines of their path inequalities would hide them
 
 
@@ -92,6 +92,7 @@ class Scene:
         self.parts = parts = parts_of(problem.constraints) if problem else ()
         self.ends: list[int] = []  # of each part's rows, once forces are drawn
         self.crowds = [part for part in parts if isinstance(part, Discs | Walls)]
+        self.exits = [part for part in parts if isinstance(part, Discs) and part.exits is not None]
         self.ellipses = next((part for part in parts if isinstance(part, Ellipses)), None)
         others = [part for part in parts if not (isinstance(part, _BODIES) or is_equality(part))]
         self.worst = _worst(problem, others) if problem and others else None
@@ -125,7 +126,8 @@ class Scene:
         radius = max(self.radii(t).max() for t in (0.0, end))
         low, high = np.nanmin(positions, axis=0) - radius, np.nanmax(positions, axis=0) + radius
         corners = np.concatenate([self._walls(t).reshape(-1, 2) for t in (0.0, end)])
-        near = corners[np.abs(corners - (low + high) / 2).max(1) < _WIDEST * (high - low).max()]
+        widest = np.inf if self.exits else _WIDEST * (high - low).max()  # a floor is shown whole
+        near = corners[np.abs(corners - (low + high) / 2).max(1) < widest]
         low, high = np.vstack([low, near]).min(0), np.vstack([high, near]).max(0)
         span = (high - low).max() or 1.0
         margin = np.maximum(0.05 * span, (0.5 * span - (high - low)) / 2)
@@ -176,8 +178,8 @@ class Scene:
         if self.ellipses:
             table, axes = map(np.asarray, self.ellipses.bodies(t, x, *_params(self.problem)))  # type: ignore[arg-type]
             centres, sizes, angles = table[:, :2], 2 * axes.T, np.degrees(table[:, 2])
-        for part in self.crowds:
-            if isinstance(part, Discs) and part.exits is not None and part.count == len(centres):
+        for part in self.exits:
+            if part.count == len(centres):
                 sizes = sizes * np.asarray(part.present(x))  # type: ignore[arg-type]
         style |= {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
         return [
@@ -196,9 +198,8 @@ class Scene:
         artists = _shade(ax, *self._level(ax, self.worst, t, x)) if self.worst else []
         artists += self._outlines(ax, self.curves, t, x, "k")
         artists += self._segments(ax, self._walls(t), colors="k", lw=2)
-        for part in self.crowds:
-            if isinstance(part, Discs) and part.exits is not None:
-                artists += self._segments(ax, part.exits, colors=_EXIT, lw=4, capstyle="round")
+        for part in self.exits:
+            artists += self._segments(ax, part.exits, colors=_EXIT, lw=4, capstyle="round")
         return artists + self._bodies(ax, t, x, fc=_BODY, ec=EDGE, lw=0.5)
 
     def draw_history(self, ax: Axes, times: np.ndarray, xs: np.ndarray) -> bool:
@@ -229,7 +230,7 @@ class Scene:
             key_entry(ax, f"bodies {when or 'at the end'}", facecolor=_BODY, edgecolor=EDGE)
         if len(self._walls(0.0)) or self.curves:
             key_entry(ax, "equalities" if self.curves else "walls", color="k")
-        if any(getattr(part, "exits", None) is not None for part in self.crowds):
+        if self.exits:
             key_entry(ax, "exits", color=_EXIT, lw=4)
 
     def forces(self, t: float, x: np.ndarray, rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
