@@ -88,7 +88,7 @@ def springs() -> str:
     exact = catch_up(normals, offsets, np.linspace(0, 4, 4001))
     methods = {
         "NNLS, 250 steps": lambda: catch_up(normals, offsets, np.linspace(0, 4, 251)),
-        "`Implicit(320)`": lambda: sj.simulate(problem, integrator=sj.Implicit(320)).xs[-1],
+        "`Implicit(400)`": lambda: sj.simulate(problem, integrator=sj.Implicit(400)).xs[-1],
     }
     errors = [np.abs(method() - exact).max() for method in methods.values()]
     times = seconds(*methods.values(), repeats=3)

@@ -13,7 +13,7 @@ from .._model.layout import ListedLayout
 from .._model.mobility import times
 from .._model.structure import System
 from ..sets import Discs, Walls
-from ..sets._base import norm
+from ..sets._base import is_equality, norm
 from ..sets._crowd import FAR
 from ..sets._shapes import Affine
 from .banded import Contacts, Others, solve_banded
@@ -107,7 +107,7 @@ class ListedRows(Rows):
         """A stage moves discs by under a radius at a time, so none passes a disc or wall."""
         for part, count in self.others:
             guarded = near is not None and isinstance(part, Walls) and not callable(part.segments)
-            if count and not (guarded or getattr(part, "equality", False)):
+            if count and not (guarded or is_equality(part)):
                 yield self._part(part, count)
 
     def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:

@@ -1,7 +1,7 @@
 """The constraints that a stage works on, and their linearization.
 
 `Rows` is the interface, and takes every constraint. `crowd.ListedRows` keeps a neighbour list,
-which its callers carry along as `near` without looking into it.
+which callers carry from stage to stage as `near` without looking into it.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jax import Array
 from .._model.mobility import times
 from .._model.structure import LARGE, System
 from ..sets import Walls
+from ..sets._base import is_equality
 from ..sets._shapes import Affine
 from .krylov import MatrixFree
 from .linear import Active, Dense, StageSystem, matvec
@@ -73,8 +74,18 @@ class Rows:
         self.system, self.structure, self.layout = system, system.structure, system.structure.layout
 
     def first(self) -> Any:
-        """The `near` to start from."""
-        return None
+        """The `near` to start from. For large, fixed faces it keeps the scales of their rows."""
+        system = self.system
+        fixed = all(isinstance(p, Affine) and not callable(p.normals) for p in system.parts)
+        if not (self._large and fixed) or callable(system.problem.mobility):
+            return None
+        gradients = self._all_gradients(0.0, system.problem.x0)
+        return jax.lax.stop_gradient(_scales(gradients, system.problem.mobility))
+
+    @property
+    def _large(self) -> bool:
+        n, r = self.structure.n, self.structure.r
+        return r > 0 and (n >= LARGE or r * n * n > _MANY_FACES)
 
     def enter(self, x: Array, near: Any) -> Any:
         """The `near` for a stage that goes on from x."""
@@ -121,7 +132,7 @@ class Rows:
     def obstacles(self, near: Any) -> Iterator[Part]:
         """The parts that a step could pass through."""
         for part, count in zip(self.system.parts, self.layout.lengths, strict=True):
-            if count and not getattr(part, "equality", False):
+            if count and not is_equality(part):
                 yield self._part(part, count)
 
     def _part(self, part: Any, count: int) -> Part:
@@ -132,9 +143,9 @@ class Rows:
 
     def linearize(self, t: Any, x: Array, mu: Array, near: Any, drift: Any = None) -> Linearized:
         """The rows at (x, μ)."""
-        n, r, mobility = x.size, mu.size, self.system.mobility(t, x)
-        if r and (n >= LARGE or r * n * n > _MANY_FACES):
-            return self._linearize_large(t, x, mu, drift)
+        if self._large:
+            return self._linearize_large(t, x, mu, near, drift)
+        n, mobility = x.size, self.system.mobility(t, x)
 
         def pushed(x: Array) -> tuple[Array, Array]:
             move, values = self.reaction(t, x, mu, None)
@@ -142,20 +153,21 @@ class Rows:
 
         (_, values), derivative = jax.linearize(pushed, x)
         bending, gradients = jax.vmap(derivative, out_axes=1)(jnp.eye(n))
-        slopes = lengths(gradients)
+        slopes, give = _scales(gradients, mobility)
         normals = gradients / slopes[:, None]
-        give = compliances(mobility, normals)
         directions = _directions(mobility, normals, give)
         if directions is None and drift is not None:
             directions = normals
         return Linearized(values, slopes, give, Dense(jnp.eye(n) + bending, normals, directions))
 
-    def _linearize_large(self, t: Any, x: Array, mu: Array, drift: Any) -> Linearized:
+    def _all_gradients(self, t: Any, x: Array) -> Array:
+        pairs = zip(self.system.parts, self.layout.lengths, strict=True)
+        return jnp.concatenate([self.gradients(*pair, t, nudge(x)) for pair in pairs])
+
+    def _linearize_large(self, t: Any, x: Array, mu: Array, near: Any, drift: Any) -> Linearized:
         system, mobility = self.system, self.system.mobility(t, x)
-        pairs = zip(system.parts, self.layout.lengths, strict=True)
-        gradients = jnp.concatenate([self.gradients(*pair, t, nudge(x)) for pair in pairs])
-        slopes, values = lengths(gradients), self.values(t, x, None)
-        give = compliances(mobility, gradients / slopes[:, None])
+        gradients, values = self._all_gradients(t, x), self.values(t, x, None)
+        slopes, give = near or _scales(gradients, mobility)
         flat = all(isinstance(part, Affine) for part in system.parts)
         if flat and drift is None and not callable(system.problem.mobility):
             return Linearized(values, slopes, give, Active(None, gradients, slopes, mobility, give))
@@ -177,6 +189,12 @@ class Rows:
         if not callable(self.system.problem.mobility):
             return None
         return jax.linearize(lambda x: times(self.system.mobility(t, x), force), x)[1]
+
+
+def _scales(gradients: Array, mobility: Array | None) -> tuple[Array, Array | None]:
+    """The slope and the compliance of each row."""
+    slopes = lengths(gradients)
+    return slopes, compliances(mobility, gradients / slopes[:, None])
 
 
 def _directions(mobility: Array | None, normals: Array, give: Array | None) -> Array | None:

@@ -53,7 +53,8 @@ def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
         valid &= (jnp.diff(setup.shares) > 0).all() & (ends < 1e-9)
     if not structure.r or problem.project_start:
         return valid
-    system, x0 = System(structure, problem), setup.start
+    # XLA would take seconds to fold all the pairs of a crowd whose start is a constant.
+    system, x0 = System(structure, problem), lax.optimization_barrier(setup.start)
 
     def excess(x: Array) -> Array:
         values, layout = system.constraints(0.0, x), structure.layout
