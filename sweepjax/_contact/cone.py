@@ -64,9 +64,12 @@ class Cone(diffrax.AbstractTerm):
             multipliers = jnp.where(layout.equalities, 0.0, multipliers)
             velocity = system.apply(self.problem.dynamics, t, x, u)
             velocity -= times(system.mobility(t, x), pull(multipliers)[0])
-            multipliers = multipliers.at[np.flatnonzero(layout.equalities)].set(
-                self._holding(t, x, velocity)
+            cuts = np.cumsum(np.compress(layout.equal, layout.lengths))[:-1]
+            holding = iter(jnp.split(self._holding(t, x, velocity), cuts))
+            parts = zip(
+                jnp.split(multipliers, np.cumsum(layout.lengths)[:-1]), layout.equal, strict=True
             )
+            multipliers = jnp.concatenate([next(holding) if equal else own for own, equal in parts])
         return -times(system.mobility(t, x), pull(multipliers)[0]), multipliers
 
     def _holding(self, t: Any, x: Array, velocity: Array) -> Array:
