@@ -249,7 +249,7 @@ del optax.ScaleByLBFGSState
 program._CPU_OPTIONS["xla_an_option_that_is_gone"] = 1
 print(round(sj.solve(sj.problems.moving_interval()).cost, 5))
 """
-    output = python("-c", script).output
+    output = python("-c", script, SWEEPJAX_CACHE="off").output
     assert "so it will be slower" in output
     assert output.split()[-1] == "-2.75"
 

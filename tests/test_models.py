@@ -244,5 +244,5 @@ def test_a_wrong_mobility(mobility, text):
 def test_wrong_equalities():
     with pytest.raises(ValueError, match=r"Subspace is inconsistent.*rows \[0, 2\]"):
         sj.sets.Subspace([[1, 0], [0, 1], [2, 0]], [1, 5, 3])
-    with pytest.raises(ValueError, match=r"constraint 'balance' is -1 there, and must be 0"):
+    with pytest.raises(ValueError, match=r"is -1 there \('balance'\), and must be 0"):
         sj.simulate(sj.problems.three_springs().replace(x0=[0, 1, 0]))

@@ -126,8 +126,8 @@ class Start:
         if (excess > rounding).any():
             worst = int(np.argmax((excess - rounding) / local.slopes))
             raise ValueError(
-                f"x0 is outside C(0): constraint {model.names.constraint(owner(worst))} is "
-                f"{local.values[worst]:.6g} there, and must be "
+                f"x0 is outside C(0): constraint {owner(worst)} is {local.values[worst]:.6g} "
+                f"there{model.names.aside([owner(worst)])}, and must be "
                 f"{'0' if self.equalities[worst] else '<= 0'}. "
                 "Move x0 into the set, check that constraint's sign, or pass project_start=True."
             )
@@ -258,7 +258,7 @@ def emptiness(model: Model, early: float, late: float, x: np.ndarray, size: floa
         middle = (early + late) / 2
         found = _conflict(model, middle, x, size, moves).size
         early, late = (early, middle) if found else (middle, late)
-    names = ", ".join(map(model.names.constraint, conflict[:8]))
+    names = ", ".join(map(str, conflict[:8])) + model.names.aside(conflict[:8])
     which = f"constraint{'s' * (conflict.size > 1)} {names}"
     if stuck:
         return (

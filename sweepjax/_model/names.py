@@ -26,9 +26,11 @@ class Names(NamedTuple):
     controls: tuple[str, ...] = ()
     constraints: tuple[str, ...] = ()
 
-    def constraint(self, index: Any) -> str:
-        """One constraint in a message, after the word "constraint"."""
-        return repr(self.constraints[index]) if self.constraints else str(index)
+    def aside(self, indices: Iterable[Any]) -> str:
+        """The names of these constraints in brackets, for a message that has their numbers."""
+        if not self.constraints:
+            return ""
+        return f" ({', '.join(repr(self.constraints[index]) for index in indices)})"
 
 
 NO_NAMES = Names()
