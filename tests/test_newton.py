@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import FAMILIES
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import judge
@@ -116,6 +117,15 @@ def test_sensitivities_after_newtons_method():
     problem = sj.problems.minimum_time()
     slopes = sj.solve(problem, optimizer=NEWTON).sensitivity().x0
     assert np.abs(slopes) == pytest.approx([1, 1], abs=0.03)
+
+
+def test_the_sensitivity_of_an_optimum_on_a_kink_is_the_slope_of_the_optimal_cost():
+    problem, step = FAMILIES["polytope3"](7), 1e-3
+    solution, offsets = sj.solve(problem), problem.params["offsets"]
+    moved = [problem.params | {"offsets": offsets + change} for change in (step, -step)]
+    wider, narrower = (sj.solve(problem.replace(params=p), guess=solution).cost for p in moved)
+    slope = solution.sensitivity().params["offsets"].sum()
+    assert slope == pytest.approx((wider - narrower) / (2 * step), rel=0.01)
 
 
 @pytest.mark.parametrize("vectorize", [False, True])

@@ -20,11 +20,13 @@ from .._model.controls import NoControl
 from .._model.free import joined, spread
 from .._model.frozen import with_data
 from .._model.structure import Model, Structure, System, own_arrays
-from .newton import NewtonOptimizer, obstacle
+from .newton import Memory, NewtonOptimizer, obstacle
 from .objective import Subproblem, merit, padded_grid
-from .optimizer import Goal
+from .optimizer import Goal, Reached
 from .records import Outcome, Settings
 from .variables import Variables
+
+_POLISH = Goal(tolerance=1e-13, floor=1.0, evaluations=100)
 
 
 class Sensitivity(NamedTuple):
@@ -62,17 +64,45 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Ta
     return (yield from follow(model, integrator, setup, *outcome.accuracy))
 
 
+def _newton_at(
+    model: Model, settings: Settings, outcome: Outcome, goal: Goal
+) -> Task[tuple[Memory, Reached]]:
+    """Newton's method on the last penalized problem, from the end of its last minimization."""
+    assert outcome.solved is not None
+    sub, decision = outcome.solved.sub, outcome.solved.reached.decision
+    variables = Variables(model.problem, sub.room, settings.intervals)
+    newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
+    sub = sub._replace(grid=padded_grid(sub.grid.positions))
+    # A pass with no step finds the multipliers that the Hessians need.
+    yield from newton.minimize(sub, decision, Goal(settings.tol, 1.0, 1))
+    reached = yield from newton.minimize(sub, decision, goal)
+    return newton.memory, reached
+
+
 def gains(model: Model, settings: Settings, outcome: Outcome) -> Task[np.ndarray | None]:
     """The gains of Newton's model at controls that another optimizer found, if it can be built."""
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
-    sub = outcome.solved.sub
-    variables = Variables(model.problem, sub.room, settings.intervals)
-    newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
-    sub = sub._replace(grid=padded_grid(sub.grid.positions))
-    for _ in range(2):  # the first pass finds the multipliers that the Hessians need
-        yield from newton.minimize(sub, outcome.decision, Goal(settings.tol, 1.0, 1))
-    return newton.memory.gains
+    return (yield from _newton_at(model, settings, outcome, Goal(settings.tol, 1.0, 1)))[0].gains
+
+
+def _stationary(
+    model: Model, settings: Settings, outcome: Outcome
+) -> Task[tuple[Decision, np.ndarray]]:
+    """The minimum of the last penalized problem, and its multipliers.
+
+    On a rounded kink a negligible gain still leaves a large slope, so Newton's method goes on.
+    """
+    assert outcome.solved is not None
+    reached, multipliers = outcome.solved.reached, outcome.solved.multipliers
+    if outcome.policy is not None:
+        _, closer = yield from _newton_at(model, settings, outcome, _POLISH)
+        if closer.value <= reached.value:
+            return (
+                closer.decision,
+                multipliers if closer.multipliers is None else closer.multipliers,
+            )
+    return reached.decision, multipliers
 
 
 def _own_gradient(
@@ -96,18 +126,19 @@ def _own_gradient(
     return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
 
 
-def sensitivity(model: Model, integrator: Integrator, outcome: Outcome) -> Task[Sensitivity]:
+def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Task[Sensitivity]:
     """By the envelope theorem: the Lagrangian's derivative with the optimal decision held fixed."""
     assert outcome.solved is not None
-    sub, multipliers = outcome.solved.sub, outcome.solved.multipliers
-    model = model.at(outcome.decision.values)
+    sub, integrator = outcome.solved.sub, settings.integrator
+    decision, multipliers = yield from _stationary(model, settings, outcome)
+    model = model.at(decision.values)
     arrays = own_arrays(model.problem)
     places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
     # With next to no weight, the augmented Lagrangian is the plain one.
     sub = sub._replace(
         duals=multipliers, weights=1e-20 * sub.weights, grid=padded_grid(sub.grid.positions)
     )
-    inputs = sub, outcome.decision._replace(values=joined(arrays, places))
+    inputs = sub, decision._replace(values=joined(arrays, places))
     shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None
     function = functools.partial(_own_gradient, integrator, places)
     made = program(model.structure, ("sensitivity", integrator.key, *shapes), function, inputs)

@@ -91,7 +91,7 @@ def solution_of(
     )
 
     def sensitivity() -> derived.Sensitivity:
-        return run(derived.sensitivity(model, settings.integrator, best))
+        return run(derived.sensitivity(model, settings, best))
 
     return Solution(
         controls=best.decision.controls,
