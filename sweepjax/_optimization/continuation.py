@@ -103,8 +103,6 @@ def _next_level(run: Run, iterations: int) -> float:
         return math.sqrt(FIRM * top)  # nested iteration: most steps are then taken on a coarse grid
     elif level < top and (level >= FIRM or (state.history and not iterations)):
         return top
-    elif level < FIRM and state.barrier:
-        higher = FIRM  # in contact, the barrier is already as sharp as the exponential at level²
     else:
         higher = level * (_LEAP if level >= top else max(_LEAP, level))
     return min(higher, *(stop for stop in (FIRM, top, _STIFFEST, math.inf) if stop > level))
