@@ -15,14 +15,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.host import abandoned
 from .._core.runtime import local_devices
 from .._model.structure import Structure
 from . import disk
+from .kernels import Packing, in_halves, kernel, packed
 
 Result = TypeVar("Result")
 Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
@@ -83,72 +83,37 @@ def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
             return lowered.compile()
 
 
-class _Layout:
-    """How a pytree of arrays lies in one float64 vector. One transfer costs less than many."""
-
-    def __init__(self, example: Any) -> None:
-        self.treedef: Any
-        leaves, self.treedef = jax.tree.flatten(example)
-        self.places, self.size = [], 0
-        for leaf in leaves:
-            array = leaf if hasattr(leaf, "shape") else np.asarray(leaf)
-            kind = None if array.dtype.kind == "f" else array.dtype.type
-            place = slice(self.size, self.size + array.size) if array.shape else self.size
-            self.places.append((place, array.shape if array.ndim > 1 else None, kind))
-            self.size += array.size
-
-    def unpack(self, vector: Any) -> Any:
-        leaves = []
-        for place, shape, kind in self.places:
-            leaf = vector[place].reshape(shape) if shape else vector[place]
-            if kind is not None:
-                leaf = kind(leaf) if isinstance(leaf, float) else leaf.astype(kind)
-            leaves.append(leaf)
-        return self.treedef.unflatten(leaves)
-
-
 class Program:
     """A function of one pytree, traced once, on vectors in and out.
 
-    If it has a `name`, which must say all that the function computes, it is kept on disk.
+    If it `loops`, it makes a `Loop`, whose result is meant. If it has a `name`, which must say all
+    that the function computes, it is kept on disk.
     """
 
     def __init__(
-        self, function: Callable[[Any], Any], example: Any, name: str | None = None
+        self, function: Callable[[Any], Any], example: Any, name: str | None, loops: bool = False
     ) -> None:
-        self.inputs = _Layout(example)
+        self.inputs, self.loops = Packing(example), loops
+        self.function = lambda vector: function(self.inputs.unpack(vector))
         self.name = name and repr(
             (name, str(self.inputs.treedef), [p[:2] for p in self.inputs.places])
         )
         self._variants: dict[Hashable, Future] = {}
         self._executables: dict[Hashable, Any] = {}
 
-        def on_vectors(vector: Array) -> Array:
-            outputs = jax.tree.map(jnp.asarray, function(self.inputs.unpack(vector)))
-            self.outputs = _Layout(outputs)
-            return jnp.concatenate([a.ravel().astype(float) for a in jax.tree.leaves(outputs)])
-
-        self.on_vectors = on_vectors
+    def on_vectors(self, vector: Array) -> Array:
+        """The program as plain JAX code, which may be vmapped."""
+        outputs = self.function(vector).run() if self.loops else self.function(vector)
+        self.outputs = Packing(outputs)
+        return packed(outputs)
 
     @functools.cached_property
     def _lowered(self) -> Any:
-        """The program inside a loop that runs once.
+        def in_kernels(vector: Array) -> Array:
+            result, self.outputs = (in_halves if self.loops else kernel)(self.function, vector)
+            return result
 
-        XLA compiles such a loop into one CPU kernel. Otherwise the operations around the time
-        loops are compiled one by one, and are handed between threads on every call.
-        """
-        inner = jax.jit(self.on_vectors, inline=True)
-
-        def once(vector: Array) -> Array:
-            blank = jnp.zeros(jax.eval_shape(inner, vector).shape)
-            unknown = vector[0] != -1.2345e300  # true, but XLA cannot tell
-            return lax.while_loop(
-                lambda carry: carry[0],
-                lambda _: (jnp.array(False), inner(vector)),
-                (unknown, blank),
-            )[1]
-
-        return jax.jit(once).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
+        return jax.jit(in_kernels).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
 
     def _build(self, lowered: Any, options: dict[str, Any] | None, place: Path | None) -> Any:
         executable = _compile(lowered, options)
@@ -216,11 +181,13 @@ class Upcoming(NamedTuple):
     programs: list[Program]
 
 
-def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
+def program(
+    structure: Structure, key: Hashable, function: Any, example: Any, loops: bool = False
+) -> Program:
     """The program `function(structure, inputs)`, made on the first use of `key`."""
     if key not in structure.programs:
         name = structure.identity and f"{structure.identity} {key!r}"
-        made = Program(lambda inputs: function(structure, inputs), example, name)
+        made = Program(lambda inputs: function(structure, inputs), example, name, loops)
         structure.programs.setdefault(key, made)
     return structure.programs[key]
 

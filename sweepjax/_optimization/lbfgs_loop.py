@@ -9,12 +9,12 @@ import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._compile.lanes import choose, in_lanes, over_lanes
+from .._compile.kernels import Loop
+from .._compile.lanes import choose
 from .._compile.program import Program, program
 from .._contact.penalty import Penalty
 from .._core.status import Status
@@ -149,13 +149,16 @@ def _gain(variables: Variables, point: Point, step: Step, scale: Array) -> Array
     return jnp.maximum(jnp.abs(flat), _MARGIN * jnp.abs(dot(point.gradient, step.move)))
 
 
-def _attempt(
-    objective: Any, variables: Variables, inputs: Inputs, run: Descent, search: _Search
+def _share(search: _Search) -> Array:
+    """How much of the proposed step is tried."""
+    return jnp.minimum(search.stretch, search.radius / (jnp.abs(search.step.move).max() + 1e-300))
+
+
+def _learn(
+    variables: Variables, inputs: Inputs, run: Descent, search: _Search, point: Point, swept: Sweep
 ) -> tuple[Descent, _Search]:
-    """Evaluate the proposed point, and propose the next."""
-    goal, base, opening = inputs.goal, run.point, run.evaluations == 0
-    share = jnp.minimum(search.stretch, search.radius / (jnp.abs(search.step.move).max() + 1e-300))
-    point, swept = objective(variables.project(base.z + share * search.step.move))
+    """Take in the proposed point, and propose the next."""
+    goal, base, opening, share = inputs.goal, run.point, run.evaluations == 0, _share(search)
     slope, change = dot(base.gradient, point.z - base.z), point.value - base.value
     accepted = ~opening & (change < _SUFFICIENT * jnp.minimum(slope, 0.0))
     best, kept = choose(opening | accepted, (point, swept), (base, run.swept))
@@ -191,33 +194,46 @@ def _attempt(
     )
 
 
-def _descend(integrator: Integrator, rows: int, structure: Structure, inputs: Inputs) -> Descent:
-    sub, z = inputs.sub, inputs.z
-    variables = Variables(
-        structure.unpack(sub.data), sub.room, sub.grid.intervals, rows, inputs.squashed
-    )
-    objective = jax.jit(functools.partial(evaluate_at, structure, integrator, sub, variables))
+class _Descending(Loop):
+    """Its state is the `Descent` so far, and the search for its next point."""
 
-    def going(run: Descent) -> Array:
+    def __init__(
+        self, integrator: Integrator, rows: int, structure: Structure, inputs: Inputs
+    ) -> None:
+        sub, self.inputs, self.first_point = inputs.sub, inputs, inputs.z
+        problem = structure.unpack(sub.data)
+        self.variables = Variables(problem, sub.room, sub.grid.intervals, rows, inputs.squashed)
+        self.objective = functools.partial(evaluate_at, structure, integrator, sub, self.variables)
+
+    def evaluate(self, point: Array) -> tuple[Point, Sweep]:
+        return self.objective(point)
+
+    def begin(self, blank: tuple[Point, Sweep]) -> tuple[Descent, _Search]:
+        zero, never, count, inputs = (
+            jnp.zeros(()),
+            jnp.array(False),
+            jnp.zeros((), int),
+            self.inputs,
+        )
+        start = blank[0]._replace(z=inputs.z, value=zero + jnp.inf)
+        snapshots = jnp.zeros((SNAPSHOTS, inputs.z.size))
+        run = Descent(start, blank[1], inputs.pairs, zero, never, count, count, zero, snapshots)
+        still = Step(start.gradient, start.end, zero + 1)
+        return run, _Search(still, zero + 1, zero + 1, never, count, inputs.pace[1:])
+
+    def next_point(self, state: tuple[Descent, _Search]) -> tuple[Array, Array]:
+        run, search = state
         failed = (run.evaluations > 0) & (run.swept.code != 0)
-        spent = run.evaluations >= inputs.goal.evaluations
-        return ~run.stopped & ~failed & ~spent & (run.point.value > BOTTOMLESS)
+        spent = run.evaluations >= self.inputs.goal.evaluations
+        going = ~run.stopped & ~failed & ~spent & (run.point.value > BOTTOMLESS)
+        return going, self.variables.project(run.point.z + _share(search) * search.step.move)
 
-    def advance(carry: tuple[Descent, _Search]) -> tuple[Descent, _Search]:
-        after = _attempt(objective, variables, inputs, *carry)
-        return choose(going(carry[0]), after, carry) if in_lanes() else after
+    def advance(self, state: tuple[Descent, _Search], found: Any) -> tuple[Descent, _Search]:
+        return _learn(self.variables, self.inputs, *state, *found)
 
-    zero, never, count = jnp.zeros(()), jnp.array(False), jnp.zeros((), int)
-    start, blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, z))
-    start = start._replace(z=z, value=zero + jnp.inf)
-    snapshots = jnp.zeros((SNAPSHOTS, z.size))
-    run = Descent(start, blank, inputs.pairs, zero, never, count, count, zero, snapshots)
-    still = Step(start.gradient, start.end, zero + 1)
-    search = _Search(still, zero + 1, zero + 1, never, count, inputs.pace[1:])
-    run, search = lax.while_loop(
-        lambda carry: over_lanes(going(carry[0]).astype(int)) > 0, advance, (run, search)
-    )
-    return run._replace(pace=jnp.append(search.radius, search.recent))
+    def result(self, state: tuple[Descent, _Search]) -> Descent:
+        run, search = state
+        return run._replace(pace=jnp.append(search.radius, search.recent))
 
 
 def padded_rows(intervals: int) -> int:
@@ -234,7 +250,9 @@ def descent_program(
 ) -> Program:
     """The compiled loop, which takes `Inputs` and gives a `Descent`."""
     key = _key(integrator, rows, inputs.sub.grid, inputs.sub.room.spans)
-    return program(structure, key, functools.partial(_descend, integrator, rows), inputs)
+    return program(
+        structure, key, functools.partial(_Descending, integrator, rows), inputs, loops=True
+    )
 
 
 def first_descent_program(
