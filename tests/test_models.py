@@ -221,7 +221,9 @@ def test_a_start_that_jumps_has_a_derivative():
 
 
 def test_a_constraint_that_can_move_nothing_is_named_with_its_time():
-    with pytest.raises(sj.SolveError, match=r"'contact' cannot be kept from t = 0\.5 on.*mobility"):
+    with pytest.raises(
+        sj.SolveError, match=r"0 \('contact'\) cannot be kept from t = 0\.5 on.*mobility"
+    ):
         sj.simulate(sj.problems.heavy_block().replace(mobility=[0, 0]), [2.0])
 
 

@@ -1,6 +1,7 @@
 """Default solves against known optima, each confirmed by an independent simulation."""
 
 import math
+import re
 import warnings
 
 import jax.numpy as jnp
@@ -229,6 +230,10 @@ def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
     programs = model_of(problem).structure.programs
     assert len(programs) >= 3
     for program in programs.values():
-        entry = program.compiled().as_text().partition("\nENTRY")[2]
+        text = program.compiled().as_text()
+        entry = text.partition("\nENTRY")[2]
         assert " call(" in entry
-        assert " while(" not in entry
+        assert entry.count(" while(") == program.loops
+        for name in re.findall(r" while\(.* body=(\S+),", entry):  # the optimizer's two halves
+            body = text.partition(f"\n{name} ")[2].partition("\n}")[0]
+            assert (body.count(" call("), body.count(" while(")) == (2, 0)

@@ -76,22 +76,18 @@ class _Screen:
 
 
 @contextlib.contextmanager
-def shown(progress: bool | None, watch: Watch) -> Iterator[Callable[[Stage], None] | None]:
-    """Keep a live line up to date. Gives the function that prints a stage's row, if wanted."""
-    rows, live = _wanted(progress), progress is not False and (_on_terminal() or _in_notebook())
-    if not live:
-        yield _Screen().print_row if rows else None
-        return
+def _live(line: Callable[[float], str]) -> Iterator[_Screen]:
+    """A screen on which `line(seconds so far)` is kept up to date."""
     screen, began, ended = _Screen(), time.perf_counter(), threading.Event()
 
     def tick() -> None:
         while not ended.wait(_PERIOD):
             if (seconds := time.perf_counter() - began) > _DELAY:
-                screen.draw(status_line(watch, seconds))
+                screen.draw(line(seconds))
 
     (thread := threading.Thread(target=tick, name="sweepjax-progress", daemon=True)).start()
     try:
-        yield screen.print_row if rows else None
+        yield screen
     finally:
         ended.set()
         thread.join()
@@ -99,9 +95,32 @@ def shown(progress: bool | None, watch: Watch) -> Iterator[Callable[[Stage], Non
 
 
 @contextlib.contextmanager
+def shown(progress: bool | None, watch: Watch) -> Iterator[Callable[[Stage], None] | None]:
+    """Keep a live line up to date. Gives the function that prints a stage's row, if wanted."""
+    rows, live = _wanted(progress), progress is not False and (_on_terminal() or _in_notebook())
+    if not live:
+        yield _Screen().print_row if rows else None
+        return
+    with _live(lambda seconds: status_line(watch, seconds)) as screen:
+        yield screen.print_row if rows else None
+
+
+@contextlib.contextmanager
 def member_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], None]]:
-    """A progress bar over the members of a batch, and the function that advances it."""
-    if not (_wanted(progress) or (progress is None and _in_notebook())):
+    """A bar over the members of a batch, or a line in a notebook, and a function to advance it."""
+    wanted = _wanted(progress)
+    if progress is not False and _in_notebook():
+        counts: list[int] = []
+
+        def line(seconds: float) -> str:
+            return (
+                f"{'compiling, ' * is_compiling()}{sum(counts)} of {total} solved, {seconds:.1f} s"
+            )
+
+        with _live(line):
+            yield counts.append
+        return
+    if not wanted:
         yield lambda count: None
         return
     from rich.console import Console

@@ -1,6 +1,7 @@
 """Ellipses in the plane that turn. The state starts (cx1, cy1, θ1, cx2, cy2, θ2, ...)."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.arguments import whole
+from .._core.derivatives import implicit
 from ._base import Set, at, moving_length, norm
 
-_BISECTIONS = 24  # of the contact function's parameter; Newton's steps give the other digits
+_BISECTIONS = 24  # of the common tangent's direction; a Newton step gives the other digits
 
 
 class Ellipses(Set):
@@ -45,55 +47,67 @@ class Ellipses(Set):
         return x[: 3 * count].reshape(count, 3), jnp.broadcast_to(axes, (count, 2))
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
-        table = jnp.hstack(self.bodies(t, x, *params))
+        poses, axes = self.bodies(t, x, *params)
         # The gradient of indexing is a scatter, which would break up the compiled loop.
-        picks = (np.eye(len(table))[side] for side in np.triu_indices(len(table), 1))
-        return _overlaps(*((pick[:, :, None] * table).sum(1).T for pick in picks))
+        picks = np.eye(len(poses))[np.array(np.triu_indices(len(poses), 1))]
+        apart = ((picks[1] - picks[0]).T[:, None] * poses[:, :2, None]).sum(0)
+        squares = (picks * axes.T[:, None, None] ** 2).sum(-1)
+        pair = _Pair(*apart, (picks * poses[:, 2]).sum(-1), *squares)
+        fixed = lax.stop_gradient(pair)
+        normal = _tightest(fixed)
+        crowding = implicit(_tangents, (fixed.crowding(normal), normal), pair)[0]
+        return (crowding - 1) * norm(apart.T)
 
 
-def _overlaps(first: Array, second: Array) -> Array:
-    """ψ for columns (cx, cy, θ, a, b), by the contact function of Perram and Wertheim (1985).
+class _Pair(NamedTuple):
+    """From the first centre to the second; and with a row for each body, θ and the squared axes."""
 
-    With A and B the shape matrices and d the unit vector between the centres, those touch at the
-    distance 1/√F, where F is the maximum over s in (0, 1) of s(1 − s)·dᵀ((1 − s)A + sB)⁻¹d.
+    dx: Array
+    dy: Array
+    angles: Array
+    first: Array
+    second: Array
+
+    def crowding(self, normal: Array) -> Array:
+        """How far the two reach toward each other along this angle, over how far apart they are.
+
+        Its least value is the factor on their distance at which they touch.
+        """
+        reach = self.second + (self.first - self.second) * jnp.cos(normal - self.angles) ** 2
+        return jnp.sqrt(reach).sum(0) / (self.dx * jnp.cos(normal) + self.dy * jnp.sin(normal))
+
+
+def _slope(function: Callable[[Array], Array], at: Array) -> Array:
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+
+
+def _tightest(pair: _Pair) -> Array:
+    """The angle of the least crowding.
+
+    In the tangent of its angle to the line of centres, each body's part is the root of a parabola.
+    So the sum is convex, and has its minimum between theirs.
     """
-    apart = second[:2] - first[:2]
-    distance = norm(apart.T)
+    line = jnp.arctan2(pair.dy, pair.dx)
+    cos, sin = jnp.cos(pair.angles - line), jnp.sin(pair.angles - line)
+    steepness = pair.first * sin**2 + pair.second * cos**2
+    lowest, least = (pair.second - pair.first) * cos * sin / steepness, pair.first * pair.second
 
-    def across(body: Array) -> Array:  # dᵀ·adj(A)·d
-        (dx, dy), cos, sin = apart / distance, jnp.cos(body[2]), jnp.sin(body[2])
-        return (body[4] * (dx * cos + dy * sin)) ** 2 + (body[3] * (dy * cos - dx * sin)) ** 2
-
-    (a1, b1), (a2, b2), turn = first[3:] ** 2, second[3:] ** 2, jnp.sin(second[2] - first[2]) ** 2
-    mixed = (a1 * b2 + a2 * b1) * (1 - turn) + (a1 * a2 + b1 * b2) * turn
-    terms = across(first), across(second), a1 * b1, mixed, a2 * b2
-    return 1 / jnp.sqrt(_contact(_maximizer(terms), terms)) - distance
-
-
-def _contact(s: Array, terms: tuple[Array, ...]) -> Array:
-    p, q, first, mixed, second = terms
-    rest = 1 - s
-    return s * rest * (rest * p + s * q) / (rest**2 * first + rest * s * mixed + s**2 * second)
-
-
-def _maximizer(terms: tuple[Array, ...]) -> Array:
-    """The function is concave. Two chord steps after the bisection carry its first two
-    derivatives, which give the first five of the maximum.
-    """
-
-    def slope(s: Array, terms: tuple[Array, ...]) -> Array:  # times a positive factor
-        p, q, first, mixed, second = terms
-        w = s / (1 - s)
-        top, bottom = w * (p + w * q), (1 + w) * (first + w * (mixed + w * second))
-        rising = first + mixed + w * (2 * (mixed + second) + 3 * w * second)
-        return ((p + 2 * w * q) * bottom - top * rising) * (1 - s) ** 4
-
-    fixed = lax.stop_gradient(terms)
+    def rise(tangent: Array) -> Array:
+        offset = steepness * (tangent - lowest)
+        return (offset * jnp.sqrt(steepness / (offset**2 + least))).sum(0)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        s, width = bracket
-        return s + jnp.where(slope(s, fixed) > 0, width, -width), width / 2
+        middle, width = bracket
+        return middle - jnp.sign(rise(middle)) * width, width / 2
 
-    s = lax.fori_loop(0, _BISECTIONS, halve, (jnp.full_like(fixed[0], 0.5), jnp.array(0.25)))[0]
-    rate = jax.jvp(lambda s: slope(s, fixed), (s,), (jnp.ones_like(s),))[1]
-    return lax.fori_loop(0, 2, lambda _, s: s - slope(s, terms) / rate, s)
+    first = lowest.mean(0), jnp.abs(lowest[1] - lowest[0]) / 4
+    tangent = lax.fori_loop(0, _BISECTIONS, halve, first)[0]
+    return line + jnp.arctan(tangent - rise(tangent) / _slope(rise, tangent))
+
+
+def _tangents(solution: tuple, pair: _Pair, differentiate: Any) -> tuple[Array, Array]:
+    """Of the least crowding, by the envelope theorem, and of its angle."""
+    normal = solution[1]
+    tilt = differentiate(lambda pair: _slope(pair.crowding, normal))
+    bend = _slope(lambda normal: _slope(pair.crowding, normal), normal)
+    return differentiate(lambda pair: pair.crowding(normal)), -tilt / bend
