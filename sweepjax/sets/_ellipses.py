@@ -51,8 +51,8 @@ class Ellipses(Set):
         # The gradient of indexing is a scatter, which would break up the compiled loop.
         picks = np.eye(len(poses))[np.array(np.triu_indices(len(poses), 1))]
         apart = ((picks[1] - picks[0]).T[:, None] * poses[:, :2, None]).sum(0)
-        squares = (picks * axes.T[:, None, None] ** 2).sum(-1)
-        pair = _Pair(*apart, (picks * poses[:, 2]).sum(-1), *squares)
+        first, second = (picks * axes.T[:, None, None] ** 2).sum(-1)
+        pair = _Pair(apart[0], apart[1], (picks * poses[:, 2]).sum(-1), first, second)
         fixed = lax.stop_gradient(pair)
         normal = _tightest(fixed)
         crowding = implicit(_tangents, (fixed.crowding(normal), normal), pair)[0]
