@@ -57,6 +57,7 @@ def test_a_jammed_crystal_holds_and_short_lists_grow():
     # The multipliers, spread over all pairs, balance the pull.
     gradients = jax.jacfwd(lambda x: problem.constraints(0.0, x))(path.xs[-1])
     assert path.multipliers[-1] @ np.asarray(gradients) == pytest.approx(-crystal.ravel(), abs=1e-5)
+    assert path.stored_multipliers.shape[1] <= 42 + 19  # only contacts take room
 
 
 find = jax.jit(find_neighbours, static_argnums=3)

@@ -25,7 +25,7 @@ from .events import until_switch
 from .feedback import Policy
 from .geometry import emptiness, entry
 from .integrators import Implicit, Integrator
-from .paths import SHORTEST, Path, Setup
+from .paths import SHORTEST, Nodes, Path, Setup
 from .schemes import Memory
 from .stepper import Stepper
 from .stiffness import LIMITING, POINTS, UNSTABLE, decay_rates
@@ -310,7 +310,9 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         setup = setup._replace(start=(yield from entry(own, setup.penalty)))
     loop, given = march_program(model, integrator, setup), _padded(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
-    cursor, blocks = _Cursor(0.0, float(accuracy.longest), y0), []
+    cursor, head = _Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
+    blocks: list[Nodes] = []
+    cuts = head, head + (structure.rows if isinstance(integrator, Implicit) else structure.r)
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
     while status is Status.SUCCESS and cursor.position < intervals:
         inputs = own.data, given, intervals, accuracy, cursor
@@ -319,37 +321,35 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         )
         given = given if applied is None else given._replace(controls=applied.copy())
         records, status = records[:count], Status.from_code(code)
-        blocks.append(records[records[:, 0] > 0])
-        if (yield from watch.finds_stiff(blocks[-1])):
+        taken = records[records[:, 0] > 0]
+        if not blocks:  # the start has no step of its own, so it has the first one's contacts
+            blocks.append(Nodes.of(taken[:1] if len(taken) else records[:1], cuts, structure.r))
+        blocks.append(Nodes.of(taken, cuts, structure.r))
+        if (yield from watch.finds_stiff(taken)):
             model.stiffen()
             return (yield from march(model, integrator, setup, accuracy))
         if status is Status.SUCCESS and cursor.position < intervals:
             status = watch.status(cursor, records)
     if status is Status.CONTACT_OVERFLOW and model.grow():
         return (yield from march(model, integrator, setup, accuracy))
-    # The start has no step of its own, so it takes the contacts of the first one.
-    table = np.concatenate([blocks[0][:1] if len(blocks[0]) else records[:1], *blocks])
-    table[0, 0], table[0, 1 : 1 + y0.size] = 0.0, y0
+    nodes = Nodes.joined(blocks, structure.r)
+    nodes.table[0, 0], nodes.table[0, 1 : 1 + y0.size] = 0.0, y0
     decision = setup.decision._replace(controls=given.controls[:intervals])
-    contacts = structure.rows if isinstance(integrator, Implicit) else structure.r
-    columns = np.cumsum([1, y0.size, accuracy.scales.size - y0.size, contacts])
-    return _path(decision, table, columns, cursor, status, (float(cost), *ends))
+    return _path(decision, nodes, cursor, status, (float(cost), *ends))
 
 
-def _path(
-    decision: Decision, table: np.ndarray, cuts: Any, cursor: _Cursor, status: Status, ends: tuple
-) -> Path:
-    """The path from its records, whose columns are cut at `cuts`."""
-    (cost, initial, terminal), peaks = ends, table[1:, cuts[1] : cuts[2]]
+def _path(decision: Decision, nodes: Nodes, cursor: _Cursor, status: Status, ends: tuple) -> Path:
+    (cost, initial, terminal), table, cut = ends, nodes.table, 1 + cursor.y.size
+    peaks = table[1:, cut:]
     if status is Status.SUCCESS and not math.isfinite(cost + terminal.sum() + peaks.sum()):
         status = Status.NOT_FINITE
     return Path(
         controls=decision.controls,
         positions=table[:, 0],
         ts=decision.time_at(table[:, 0]),
-        ys=table[:, 1 : cuts[1]],
-        multipliers=table[:, cuts[2] : cuts[3]],
-        numbers=table[:, cuts[3] :].astype(np.int32),
+        ys=table[:, 1:cut],
+        multipliers=nodes.multipliers,
+        numbers=nodes.numbers,
         peaks=peaks,
         cost=cost,
         terminal=terminal.copy(),

@@ -32,6 +32,44 @@ class Setup(NamedTuple):
         return Decision(*self[2:6])
 
 
+class Nodes(NamedTuple):
+    """Recorded steps. Of listed contacts, only those that push are kept; `unused` pads the rest."""
+
+    table: np.ndarray  # the position, y, and the peaks of the path inequalities
+    multipliers: np.ndarray
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, records: np.ndarray, cuts: tuple[int, int], unused: int) -> "Nodes":
+        """From the rows of the compiled loop, which hold the three side by side."""
+        first, second = cuts
+        table, forces, numbers = records[:, :first], records[:, first:second], records[:, second:]
+        if not numbers.shape[1]:
+            return cls(table, forces, numbers)
+        counts = (pushing := forces != 0).sum(1)
+        slots = np.arange(counts.max(initial=1)) < counts[:, None]
+        kept = cls(table.copy(), np.zeros(slots.shape), np.full(slots.shape, unused, np.int32))
+        kept.multipliers[slots], kept.numbers[slots] = forces[pushing], numbers[pushing]
+        return kept
+
+    @classmethod
+    def joined(cls, blocks: list["Nodes"], unused: int) -> "Nodes":
+        """One after the other."""
+        tables, multipliers, numbers = zip(*blocks, strict=True)
+        return cls(
+            np.concatenate(tables), _stacked(multipliers, 0.0), _stacked(numbers, np.int32(unused))
+        )
+
+
+def _stacked(blocks: tuple[np.ndarray, ...], padding: Any) -> np.ndarray:
+    shape = sum(map(len, blocks)), max(block.shape[1] for block in blocks)
+    whole, row = np.full(shape, padding), 0
+    for block in blocks:
+        whole[row : row + len(block), : block.shape[1]] = block
+        row += len(block)
+    return whole
+
+
 @dataclasses.dataclass(frozen=True)
 class Path:
     """A simulation's nodes, as far as it got."""

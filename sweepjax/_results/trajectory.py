@@ -61,7 +61,7 @@ class Trajectory(eqx.Module):
     cost: Any
     controls: Any
     code: Any
-    # A crowd stores only the multipliers of listed pairs, with their constraint numbers.
+    # A crowd stores only the multipliers of its contacts, with their constraint numbers.
     stored_multipliers: Any
     stored_numbers: Any
     constraint_count: int = eqx.field(static=True)
