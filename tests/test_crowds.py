@@ -47,6 +47,29 @@ def test_sparse_and_dense_agree_on_ten_discs():
     assert evaluate(True) == pytest.approx(evaluate(False), abs=1e-8)
 
 
+def test_the_nearest_of_many_walls_act_as_all_of_them_do():
+    # The bowl's segments are so short that a disc is near more of them than a first list holds.
+    angles = np.linspace(-2.6, -0.5, 41)
+    rim = 2.5 * np.transpose([np.cos(angles), np.sin(angles)])
+    bowl = sj.sets.Walls(np.stack([rim[:-1], rim[1:]], axis=1), 0.5)
+    controls, steps = np.array([[1.0, -3.0], [-1.0, -3.0]]), sj.Implicit(15)
+
+    def results(sparse):
+        discs = sj.sets.Discs(3, 0.5, sparse=sparse)
+        problem = huddle([[-0.9, -1.2], [0.2, -1.7], [0.3, -0.5]]).replace(constraints=bowl & discs)
+        path = sj.simulate(problem, controls, integrator=steps)
+        assert path.multipliers[:, :120].any() and path.multipliers[:, 120:].any()
+        soft = jax.value_and_grad(
+            lambda u: sj.simulate(problem, u, gamma=300.0, integrator=steps).cost
+        )
+        return np.concatenate([path.xs, *jax.jit(soft)(controls)], axis=None), path.multipliers
+
+    listed, dense = results(True), results(False)
+    assert listed[0] == pytest.approx(dense[0], abs=1e-7)
+    # A stage ends at a residual of 1e-6 of its push, and these forces reach 10.
+    assert listed[1] == pytest.approx(dense[1], abs=1e-5)
+
+
 def test_a_jammed_crystal_holds_and_short_lists_grow():
     # 19 discs with 42 contacts have only 35 ways to deform, so the contacts are redundant.
     rings = [(a, b) for a in range(-2, 3) for b in range(-2, 3) if abs(a + b) <= 2]

@@ -281,9 +281,9 @@ def _start_shift(model: Model, penalty: Penalty) -> Any:
 
 def _make_room(model: Model, penalty: Penalty) -> None:
     """Rows cannot be added under jit, so there must be enough from the start."""
-    parts = parts_of(model.problem.constraints)
-    while not (is_traced(penalty) or model.structure.layout.is_roomy(parts, reach_of(penalty))):
-        model.grow()
+    structure, reach = model.structure, None if is_traced(penalty) else reach_of(penalty)
+    layout = structure.layout.roomy(parts_of(model.problem.constraints), reach)
+    model.structure = structure.variant(layout, structure.stiff)
 
 
 def _stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:

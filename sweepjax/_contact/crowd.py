@@ -19,7 +19,15 @@ from ..sets._shapes import Affine
 from .banded import Contacts, Others, solve_banded
 from .krylov import MatrixFree, solve_by_minres
 from .linear import LEAST_SLACK
-from .neighbours import Neighbours, carry_over, find_neighbours, is_stale, no_neighbours
+from .neighbours import (
+    Neighbours,
+    carry_over,
+    carry_over_walls,
+    find_neighbours,
+    is_stale,
+    no_neighbours,
+    with_walls,
+)
 from .penalty import Penalty, reach_of
 from .rows import Linearized, Part, Rows, compliances, lengths, nudge
 
@@ -44,14 +52,26 @@ class ListedRows(Rows):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.others = list(zip(system.parts, self.layout.lengths, strict=True))
-        self.discs: Discs = self.others.pop(self.layout.crowd)[0]  # type: ignore[assignment]
+        self.others: dict[int, Any] = dict(enumerate(system.parts))
+        self.discs: Discs = self.others.pop(self.layout.crowd)
+
+    def _pieces(self, mu: Array) -> tuple[Array, dict[int, Array]]:
+        """The entries of the pairs, and of each other part."""
+        cuts = np.cumsum([self.layout.capacity, *self.layout.others.values()])[:-1]
+        pairs, *rest = jnp.split(mu, cuts)
+        return pairs, dict(zip(self.others, rest, strict=True))
+
+    def _chosen(self, index: int, near: Neighbours) -> Array | None:
+        """The walls that are rows, if this part is the listed one."""
+        return near.walls if self.layout.walls and self.layout.walls.part == index else None
 
     def _radii(self, t: Any) -> Array:
         return self.discs.radii(t, *self.system.params)
 
     def first(self) -> Neighbours:
-        return no_neighbours(self.discs.count, self.layout.capacity)
+        count, walls = self.discs.count, self.layout.walls
+        none = walls and jnp.zeros((count, walls.nearest), jnp.int32)
+        return no_neighbours(count, self.layout.capacity)._replace(walls=none)
 
     def enter(self, x: Array, near: Neighbours) -> Neighbours:
         """Who has left is decided before the stage, in which Newton's method could not."""
@@ -68,7 +88,12 @@ class ListedRows(Rows):
 
         def rebuild() -> tuple[Array, Neighbours]:
             new = find_neighbours(centres, radii, reach_of(penalty), capacity, near.present)
-            return jnp.concatenate([carry_over(mu[:capacity], near, new), mu[capacity:]]), new
+            pairs, rest = self._pieces(mu)
+            if walls := self.layout.walls:
+                reach = reach_of(penalty, self.layout.first_penalty(walls.part))
+                new = with_walls(new, self.others[walls.part].overlaps(t, x), reach, walls.nearest)
+                rest[walls.part] = carry_over_walls(rest[walls.part], near, new)
+            return jnp.concatenate([carry_over(pairs, near, new), *rest.values()]), new
 
         return lax.cond(is_stale(near, centres, radii) | near.overflow, rebuild, lambda: (mu, near))
 
@@ -77,14 +102,19 @@ class ListedRows(Rows):
 
     def numbers(self, near: Neighbours) -> Array:
         layout = self.layout
-        others = jnp.arange(layout.count - layout.pairs)
-        listed = jnp.where(near.used, near.numbers + layout.before, layout.count)
-        return jnp.concatenate([listed, others + (others >= layout.before) * layout.pairs])
+        numbers = [jnp.where(near.used, near.numbers + layout.before, layout.count)]
+        for index in self.others:
+            first = sum(layout.lengths[:index])
+            own = jnp.arange(first, first + layout.lengths[index])
+            if (chosen := self._chosen(index, near)) is not None:
+                own = (own.reshape(len(chosen), -1)[:, :1] + chosen).ravel()
+            numbers.append(own)
+        return jnp.concatenate(numbers)
 
     def stride(self, t: Any, move: Array) -> Array:
         """How far the discs move apart from their mean, or past any walls, in radii."""
         moves = self.discs.centres(move)
-        walled = any(isinstance(part, Walls) for part, _ in self.others)
+        walled = any(isinstance(part, Walls) for part in self.others.values())
         return (norm(moves if walled else moves - moves.mean(0)) / self._radii(t)).max()
 
     def curved(self, mu: Array, buckling: Any) -> Array:
@@ -99,15 +129,20 @@ class ListedRows(Rows):
         overlaps = self.discs.overlaps(near.first, near.second, t, x, *self.system.params)
         return jnp.where(self._acting(near), overlaps, FAR)
 
+    def _values_of(self, index: int, t: Any, x: Array, near: Neighbours) -> Array:
+        if (chosen := self._chosen(index, near)) is None:
+            return self.system.apply(self.others[index], t, x)
+        return self.others[index].overlaps(t, x, chosen=chosen).ravel()
+
     def values(self, t: Any, x: Array, near: Neighbours) -> Array:
-        others = (self.system.apply(part, t, x) for part, _ in self.others)
+        others = (self._values_of(index, t, x, near) for index in self.others)
         return jnp.concatenate([self._listed(near, t, x), *others])
 
     def obstacles(self, near: Neighbours | None) -> Iterator[Part]:
         """A stage moves discs by under a radius at a time, so none passes a disc or wall."""
-        for part, count in self.others:
+        for index, part in self.others.items():
             guarded = near is not None and isinstance(part, Walls) and not callable(part.segments)
-            if count and not (guarded or is_equality(part)):
+            if (count := self.layout.lengths[index]) and not (guarded or is_equality(part)):
                 yield self._part(part, count)
 
     def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
@@ -121,19 +156,20 @@ class ListedRows(Rows):
             jnp.where(self._acting(near), overlaps, FAR), jnp.full(mu.size, 2**0.5), contacts
         )
 
-    def _of_walls(self, walls: Walls, t: Any, x: Array, mu: Array) -> _Block:
-        offsets, share = walls.offsets(t, x, *self.system.params)
+    def _of_walls(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
+        chosen = self._chosen(index, near)
+        offsets, share = self.others[index].offsets(t, x, *self.system.params, chosen=chosen)
         distances, (count, segments) = norm(offsets).ravel(), share.shape
         cos, sin = -offsets.reshape(-1, 2).T / distances
         at_end = ((share == 0) | (share == 1)).ravel()
         discs = np.repeat(np.arange(count, dtype=np.int32), segments)
         ground = np.full_like(discs, -(-x.size // 2))
         contacts = Contacts(discs, ground, cos, sin, at_end * mu / distances)
-        return _Block(self.system.apply(walls, t, x), jnp.ones(mu.size), contacts)
+        return _Block(self._values_of(index, t, x, near), jnp.ones(mu.size), contacts)
 
-    def _of_other(self, part: Any, t: Any, x: Array, mu: Array) -> _Block:
-        if isinstance(part, Walls):
-            return self._of_walls(part, t, x, mu)
+    def _of_other(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
+        if isinstance(part := self.others[index], Walls):
+            return self._of_walls(index, t, x, mu, near)
         gradients = self.gradients(part, mu.size, t, nudge(x))
         slopes = lengths(gradients)
         return _Block(self.system.apply(part, t, x), slopes, None, gradients / slopes[:, None])
@@ -141,14 +177,12 @@ class ListedRows(Rows):
     def linearize(
         self, t: Any, x: Array, mu: Array, near: Neighbours, drift: Any = None
     ) -> Linearized:
-        listed, *rest = jnp.split(
-            mu, np.cumsum([self.layout.capacity, *(c for _, c in self.others)])[:-1]
-        )
-        others = [(part, own) for (part, _), own in zip(self.others, rest, strict=True)]
+        listed, rest = self._pieces(mu)
         blocks = [
             self._of_pairs(t, x, listed, near),
-            *(self._of_other(p, t, x, m) for p, m in others),
+            *(self._of_other(index, t, x, own, near) for index, own in rest.items()),
         ]
+        others = zip(self.others.values(), rest.values(), strict=True)
         bent = [(part, own) for part, own in others if not isinstance(part, Walls | Affine)]
 
         def potential(x: Array) -> Any:

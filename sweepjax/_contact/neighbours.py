@@ -1,10 +1,11 @@
-"""Neighbour lists: the pairs of discs that are close enough to exert a force."""
+"""Neighbour lists: the pairs of discs, and the walls, that are close enough to exert a force."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._model.layout import SKIN
 from ..sets._base import norm
 from .banded import banded_order
 
@@ -22,6 +23,7 @@ class Neighbours(NamedTuple):
     present: Array  # which discs have not left
     order: Array  # see `banded_order`
     overflow: Array
+    walls: Any = None  # if they are listed, the nearest ones of each disc
 
     @property
     def used(self) -> Array:
@@ -38,7 +40,7 @@ class Neighbours(NamedTuple):
 
 
 def _skin(radii: Array) -> Array:
-    return 0.5 * radii.mean()
+    return SKIN * radii.mean()
 
 
 def no_neighbours(count: int, capacity: int) -> Neighbours:
@@ -99,6 +101,19 @@ def find_neighbours(
         banded_order(count, first, second),
         overflow,
     )
+
+
+def with_walls(near: Neighbours, overlaps: Array, reach: Array, nearest: int) -> Neighbours:
+    """The list with the walls of each disc, by its `overlaps` with all of them."""
+    walls = lax.top_k(overlaps.astype(jnp.float32), nearest)[1]  # XLA is fast only on that type
+    close = overlaps > -(reach + _skin(near.radii) / 2)
+    return near._replace(walls=walls, overflow=near.overflow | (close.sum(1) > nearest).any())
+
+
+def carry_over_walls(values: Array, old: Neighbours, new: Neighbours) -> Array:
+    """The same as `carry_over`, for the walls."""
+    same = new.walls[:, :, None] == old.walls[:, None]
+    return (same * values.reshape(old.walls.shape)[:, None]).sum(2).ravel()
 
 
 def carry_over(values: Array, old: Neighbours, new: Neighbours) -> Array:

@@ -71,10 +71,10 @@ def normal_cone(size: int) -> Penalty:
     return Penalty(np.zeros(size), np.zeros(size))
 
 
-def reach_of(penalty: Penalty) -> Any:
-    """The gap between two discs beyond which their multiplier is under exp(−23), about 1e-10."""
+def reach_of(penalty: Penalty, entry: int = 0) -> Any:
+    """The gap beyond which a multiplier is under exp(−23), about 1e-10; by default, a pair's."""
     xp = jnp if is_traced(penalty) else np
-    return penalty.softness[0] * xp.maximum(23.0 + penalty.log_gain[0], 1.0)
+    return penalty.softness[entry] * xp.maximum(23.0 + penalty.log_gain[entry], 1.0)
 
 
 def wright_omega(z: Array) -> Array:

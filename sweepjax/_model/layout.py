@@ -1,23 +1,28 @@
 """Which of a problem's constraints a stage solve works on. Those are its *rows*.
 
 `Layout` takes all of them. `ListedLayout` takes, of the pairs in a crowd, those on a neighbour
-list. Their counterparts in compiled code are in `_contact/rows.py`.
+list, and of many walls those nearest each disc. Their counterparts in compiled code are in
+`_contact/rows.py`.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..sets import Discs
+from ..sets import Discs, Walls
 from ..sets._base import is_equality
+from ..sets._crowd import from_segments
 
 # From this many discs on, neighbour lists beat the dense Newton solve.
 _LISTED_FROM = 10
 # Touching equal discs have three pairs a disc; the rest is for pairs that are merely near.
 _PAIRS_PER_DISC = 5
+_WALLS_PER_DISC = 4  # that are listed at first, if there are over twice as many
+_SAMPLES = 32  # of each wall, to count the others near it
+SKIN = 0.5  # of the mean radius: a list serves until two discs may have closed in by this much
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,20 +76,43 @@ class Layout:
         """The same with more rows, if there can be more."""
         return None
 
-    def is_roomy(self, parts: tuple[Any, ...], reach: float) -> bool:
-        """Whether there are enough rows for any state, under a force that reaches this far."""
-        return True
+    def roomy(self, parts: tuple[Any, ...], reach: float | None) -> "Layout":
+        """The same with enough rows for any state, under a force of this reach if that is known."""
+        return self
+
+
+class ListedWalls(NamedTuple):
+    """The part of the set of which only the nearest walls of each disc are rows."""
+
+    part: int
+    segments: int
+    nearest: int
+
+    def taking(self, nearest: int) -> "ListedWalls":
+        """The same with at least so many for each disc."""
+        return self._replace(nearest=min(max(nearest, self.nearest), self.segments))
+
+
+def _most_within(segments: np.ndarray, distance: float) -> int:
+    """A bound on how many segments lie within this distance of any one point."""
+    most, shares = 0, (np.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
+    for start, end in segments:
+        apart = np.linalg.norm(from_segments(start + shares * (end - start), segments)[0], axis=-1)
+        within = 2 * distance + np.linalg.norm(end - start) / (2 * _SAMPLES)
+        most = max(most, int((apart <= within).sum(1).max()))
+    return most
 
 
 @dataclasses.dataclass(frozen=True)
 class ListedLayout(Layout):
     """The rows are a list of pairs of discs, then all other constraints.
 
-    All pairs share the first entry of a `Penalty`'s arrays.
+    All pairs share the first entry of a `Penalty`'s arrays, and listed walls the first of theirs.
     """
 
     crowd: int  # which part the discs are
     capacity: int  # how many pairs the list holds
+    walls: ListedWalls | None = None
 
     complete = False
     buckles = True
@@ -99,9 +127,21 @@ class ListedLayout(Layout):
         """The number of constraints that come before the pairs."""
         return sum(self.lengths[: self.crowd])
 
+    @functools.cached_property
+    def others(self) -> dict[int, int]:
+        """The number of rows of each part but the crowd."""
+        rows = {index: count for index, count in enumerate(self.lengths) if index != self.crowd}
+        if walls := self.walls:
+            rows[walls.part] = rows[walls.part] // walls.segments * walls.nearest
+        return rows
+
+    def first_penalty(self, part: int) -> int:
+        """Where the entries of one of those parts begin in a `Penalty`'s arrays."""
+        return 1 + sum(self.lengths[index] for index in self.others if index < part)
+
     @property
     def rows(self) -> int:
-        return self.count - self.pairs + self.capacity
+        return self.capacity + sum(self.others.values())
 
     @property
     def penalties(self) -> int:
@@ -117,23 +157,47 @@ class ListedLayout(Layout):
 
     def for_rows(self, array: Any) -> Any:
         xp = np if isinstance(array, np.ndarray) else jnp
-        return xp.concatenate([xp.full(self.capacity, array[0]), array[1:]])
+        rest = [array[1:]]
+        if self.walls:
+            first, part = self.first_penalty(self.walls.part), self.walls.part
+            listed = xp.full(self.others[part], array[first])
+            rest = [array[1:first], listed, array[first + self.lengths[part] :]]
+        return xp.concatenate([xp.full(self.capacity, array[0]), *rest])
 
     def for_penalties(self, table: np.ndarray) -> np.ndarray:
         first = self.before
         return table[..., np.r_[first, :first, first + self.pairs : self.count]]
 
     def longer(self) -> "Layout | None":
-        capacity = min(2 * self.capacity, self.pairs)
-        return dataclasses.replace(self, capacity=capacity) if capacity > self.capacity else None
+        walls = self.walls and self.walls.taking(2 * self.walls.nearest)
+        longer = dataclasses.replace(self, capacity=min(2 * self.capacity, self.pairs), walls=walls)
+        return None if longer == self else longer
 
-    def is_roomy(self, parts: tuple[Any, ...], reach: float) -> bool:
-        discs = parts[self.crowd]
-        if discs.capacity is not None or not isinstance(discs.radius, np.ndarray):
-            return True
-        # The densest packing has this many pairs a disc within so many radii.
-        within = 2.5 + reach / discs.radius.mean()
-        return self.capacity >= min(0.45 * within**2 * discs.count, self.pairs)
+    def roomy(self, parts: tuple[Any, ...], reach: float | None) -> Layout:
+        discs, capacity, walls = parts[self.crowd], self.capacity, self.walls
+        gap = None
+        if reach is not None and isinstance(discs.radius, np.ndarray):
+            gap = reach + SKIN * discs.radius.mean()
+        if gap is not None and discs.capacity is None:
+            # The densest packing has this many pairs within that gap.
+            while capacity < 0.45 * (2 + gap / discs.radius.mean()) ** 2 * discs.count:
+                capacity *= 2
+        if walls:
+            ends, radius = parts[walls.part].segments, parts[walls.part].radius
+            known = gap is not None and all(isinstance(a, np.ndarray) for a in (ends, radius))
+            walls = walls.taking(_most_within(ends, radius.max() + gap) if known else len(ends))
+        return dataclasses.replace(self, capacity=min(capacity, self.pairs), walls=walls)
+
+
+def _listed_walls(parts: tuple, lengths: tuple[int, ...], discs: int) -> ListedWalls | None:
+    """Of the fixed `Walls` for just these discs, the largest, if it has many segments."""
+    found = [
+        ListedWalls(index, len(part.segments), _WALLS_PER_DISC)
+        for index, part in enumerate(parts)
+        if isinstance(part, Walls) and not (callable(part.segments) or callable(part.radius))
+        if len(part.segments) > 2 * _WALLS_PER_DISC and lengths[index] == discs * len(part.segments)
+    ]
+    return max(found, key=lambda walls: walls.segments, default=None)
 
 
 def layout_of(parts: tuple[Any, ...], lengths: tuple[int, ...]) -> Layout:
@@ -145,5 +209,6 @@ def layout_of(parts: tuple[Any, ...], lengths: tuple[int, ...]) -> Layout:
         large = part.count >= _LISTED_FROM or part.exits is not None
         if large if part.sparse is None else part.sparse:
             capacity = min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
-            return ListedLayout(lengths, equal, index, capacity)
+            walls = _listed_walls(parts, lengths, part.count)
+            return ListedLayout(lengths, equal, index, capacity, walls)
     return Layout(lengths, equal)

@@ -33,10 +33,14 @@ def segments_of(name: str, value: Any) -> Any:
 
 
 def from_segments(points: Any, segments: Any) -> tuple[Any, Any]:
-    """To each point from the nearest point of each segment, and how far along that lies."""
-    along, offsets = segments[:, 1] - segments[:, 0], points[..., None, :] - segments[:, 0]
-    lengths = along[:, 0] ** 2 + along[:, 1] ** 2 + 1e-100
-    share = ((offsets[..., 0] * along[:, 0] + offsets[..., 1] * along[:, 1]) / lengths).clip(0, 1)
+    """To each point from the nearest point of each segment, and how far along that lies.
+
+    The segments are the same for all points, or each point has its own.
+    """
+    starts = segments[..., 0, :]
+    along, offsets = segments[..., 1, :] - starts, points[..., None, :] - starts
+    dx, dy = along[..., 0], along[..., 1]
+    share = ((offsets[..., 0] * dx + offsets[..., 1] * dy) / (dx**2 + dy**2 + 1e-100)).clip(0, 1)
     return offsets - share[..., None] * along, share
 
 
@@ -136,10 +140,16 @@ class Walls(Set):
             raise ValueError(f"Walls needs segments of shape (walls, 2, 2), got {segments.shape}")
         return segments.reshape(-1, 2, 2)
 
-    def offsets(self, t: Any, x: Array, *params: Any) -> tuple[Array, Array]:
-        """`from_segments` for the centres."""
-        return from_segments(_centres("Walls", x, self.count), self.ends(t, *params))
+    def offsets(self, t: Any, x: Array, *params: Any, chosen: Any = None) -> tuple[Array, Array]:
+        """`from_segments` for the centres, and all walls or a row of `chosen` ones for each."""
+        ends = self.ends(t, *params)
+        ends = ends if chosen is None else ends[chosen]
+        return from_segments(_centres("Walls", x, self.count), ends)
+
+    def overlaps(self, t: Any, x: Array, *params: Any, chosen: Any = None) -> Array:
+        """ψ for those, with a row for each disc."""
+        distances = norm(self.offsets(t, x, *params, chosen=chosen)[0])
+        return at(self.radius, t, params).reshape(-1, 1) - distances
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
-        distances = norm(self.offsets(t, x, *params)[0])
-        return (at(self.radius, t, params).reshape(-1, 1) - distances).ravel()
+        return self.overlaps(t, x, *params).ravel()
