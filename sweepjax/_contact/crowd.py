@@ -49,6 +49,7 @@ class ListedRows(Rows):
     """See the module's description."""
 
     layout: ListedLayout
+    most_iterations = 500  # a jam that buckles moves by many strides within one stage
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -116,6 +117,10 @@ class ListedRows(Rows):
         moves = self.discs.centres(move)
         walled = any(isinstance(part, Walls) for part in self.others.values())
         return (norm(moves if walled else moves - moves.mean(0)) / self._radii(t)).max()
+
+    def damping(self, done: Array) -> Any:
+        """1/δ is the contacts' stiffness in a step. Softer ones buckle where the jam holds."""
+        return 1e-2
 
     def curved(self, mu: Array, buckling: Any) -> Array:
         return jnp.where(np.arange(mu.size) < self.layout.capacity, buckling * mu, mu)

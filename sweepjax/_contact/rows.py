@@ -70,6 +70,8 @@ class Part(NamedTuple):
 class Rows:
     """All constraints. `drift`, if given, is the function x -> a·f(x) of a stage implicit in f."""
 
+    most_iterations = 90  # of Newton's method on a stage
+
     def __init__(self, system: System) -> None:
         self.system, self.structure, self.layout = system, system.structure, system.structure.layout
 
@@ -108,6 +110,10 @@ class Rows:
     def stride(self, t: Any, move: Array) -> Array | None:
         """The length of a move, in units under which no body passes through another, if known."""
         return None
+
+    def damping(self, done: Array) -> Any:
+        """Newton's δ for a unit of relative residual. Its rise breaks cycles of active sets."""
+        return jnp.minimum(1e-4 * (1 + done) ** 3, 1.0)
 
     def curved(self, mu: Array, buckling: Any) -> Array:
         """The μ whose curvature counts in derivatives."""

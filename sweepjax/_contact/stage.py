@@ -23,7 +23,6 @@ from .cone import Cone
 from .linear import matmul, matvec, solve_stage_system
 from .rows import Linearized, nudge
 
-_MAX_ITERATIONS = 90
 _REGULARIZATION = 1e-13
 _CHECKED = 0.05  # of `last_step`: the residual at which a large stage ends with no further step
 _STIFF_STEP = 1e-7  # the relative step with which a stage that is implicit in f ends
@@ -88,8 +87,8 @@ def _newton_step(cone: Cone, t: Array, left: _Residuals, done: Array) -> tuple[A
     """The changes of x and of the pushes."""
     pushes, redundant = cone.two_sided(1.0, left.pushes), cone.structure.rows > 1
     # Inconsistent active constraints give multipliers of size residual/δ. Tying δ to the
-    # residual bounds them, and raising it with the count breaks cycles of active sets.
-    damping = redundant * jnp.minimum(1e-4 * (1 + done) ** 3, 1.0)
+    # residual bounds them.
+    damping = redundant * cone.rows.damping(done)
     delta = _REGULARIZATION + damping * left.size / (
         jnp.maximum(left.strongest, left.size) + 1e-300
     )
@@ -102,10 +101,12 @@ def _newton_step(cone: Cone, t: Array, left: _Residuals, done: Array) -> tuple[A
     # many, and lose the balance of forces.
     room = left.pushes + left.size
     share = cone.two_sided(1.0, jnp.where(change < -room, room / -change, 1.0)).min()
-    if (stride := cone.rows.stride(t, dx)) is not None:
-        needed = left.overlap / (jnp.abs(dx).max() + 1e-300)
-        share = jnp.minimum(share, jnp.maximum(_STRIDE / stride, needed))
-    return share * dx, share * change
+    if (stride := cone.rows.stride(t, dx)) is None:
+        return share * dx, share * change
+    # Where a safe length is known, x goes that far, as in a primal-dual method with two steps.
+    needed = left.overlap / (jnp.abs(dx).max() + 1e-300)
+    safe = jnp.minimum(jnp.maximum(_STRIDE / stride, needed), 1.0)
+    return safe * dx, jnp.minimum(share, safe) * change
 
 
 def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iterate:
@@ -135,7 +136,7 @@ def _newton(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Sta
 
     def unfinished(state: _Iterate) -> Array:
         lost = rows.overflowed(state.near) & (state.done > 0)
-        return (state.residual > 1) & (state.done < _MAX_ITERATIONS) & ~lost
+        return (state.residual > 1) & (state.done < rows.most_iterations) & ~lost
 
     start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), jnp.array(jnp.inf))
     last = lax.while_loop(unfinished, functools.partial(_iterate, cone, t, b, a), start)
