@@ -63,24 +63,33 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
     assert path.cost_error < 0.05 * path.cost and path.state_error > 1e-6
 
 
+def deepest_overlap(problem, states):
+    radii = problem.constraints.parts[0].radius
+    touching = np.add.outer(radii, radii)[np.triu_indices(radii.size, 1)]
+    return max((touching - pdist(x.reshape(-1, 2))).max() for x in states) / radii.mean()
+
+
 @pytest.mark.core
 def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
     problem = sj.problems.evacuation(100)
-    path, radii = (
-        sj.simulate(problem, integrator=sj.Implicit(700)),
-        problem.constraints.parts[0].radius,
-    )
+    path = sj.simulate(problem, integrator=sj.Implicit(700))
     assert path.cost == pytest.approx(40.15, rel=0.02)  # by cromosim's
-    touching = np.add.outer(radii, radii)[np.triu_indices(100, 1)]
-    assert max((touching - pdist(x.reshape(-1, 2))).max() for x in path.xs[::10]) < 1e-6 * 0.5
+    assert deepest_overlap(problem, path.xs[::10]) < 1e-6
+
+
+def test_a_jam_that_buckles_within_each_step_settles():
+    problem = sj.problems.evacuation(300)
+    path = sj.simulate(problem, integrator=sj.Implicit(80))
+    assert path.cost == pytest.approx(70.93, rel=0.05)  # by cromosim's, on 16 times the steps
+    assert deepest_overlap(problem, path.xs) < 1e-6
 
 
 def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda():
-    problem, controls = sj.problems.evacuation(100), np.full((4, 5), math.pi / 4)
+    problem, controls = sj.problems.evacuation(300), np.full((4, 5), math.pi / 4)
     slope = jax.jit(
         jax.grad(lambda u: sj.simulate(problem, u, gamma=1000, integrator=sj.Implicit(20)).cost)
     )
-    assert np.isfinite(slope(controls)).all()
+    assert all(np.isfinite(slope(controls + 1e-6 * k)).all() for k in range(3))
     assert "callback" not in jax.export.export(slope, platforms=["cuda"])(controls).mlir_module()
 
 

@@ -1,8 +1,7 @@
 """The rows of a crowd: the pairs of discs on a neighbour list, then all other constraints."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.layout import ListedLayout
-from .._model.mobility import times
 from .._model.structure import System
 from ..sets import Discs, Walls
-from ..sets._base import is_equality, norm
-from ..sets._crowd import FAR
+from ..sets._base import at, is_equality, norm
+from ..sets._crowd import FAR, from_segment, length
 from ..sets._shapes import Affine
-from .banded import Contacts, Others, solve_banded
-from .krylov import MatrixFree, solve_by_minres
-from .linear import LEAST_SLACK
+from .blocks import Block, General, Joined, Touching, planar, take
+from .krylov import MatrixFree
 from .neighbours import (
     Neighbours,
     carry_over,
@@ -29,20 +26,7 @@ from .neighbours import (
     with_walls,
 )
 from .penalty import Penalty, reach_of
-from .rows import Linearized, Part, Rows, compliances, lengths, nudge
-
-
-def _take(array: Array, indices: Array) -> Array:
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class _Block(NamedTuple):
-    """The rows of one part: as contacts of discs, or else by their dense unit normals."""
-
-    values: Array
-    slopes: Array
-    contacts: Contacts | None = None
-    normals: Any = None
+from .rows import Linearized, Part, Rows, lengths, nudge
 
 
 class ListedRows(Rows):
@@ -150,34 +134,35 @@ class ListedRows(Rows):
             if (count := self.layout.lengths[index]) and not (guarded or is_equality(part)):
                 yield self._part(part, count)
 
-    def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
-        centres, radii = self.discs.centres(x), self._radii(t)
-        apart = _take(centres, near.second) - _take(centres, near.first)
-        distances = norm(apart)
-        overlaps = _take(radii, near.first) + _take(radii, near.second) - distances
-        cos, sin = apart.T / (2**0.5 * distances)
-        contacts = Contacts(near.first, near.second, cos, sin, 2 * mu / distances)
-        return _Block(
-            jnp.where(self._acting(near), overlaps, FAR), jnp.full(mu.size, 2**0.5), contacts
-        )
+    def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> Touching:
+        first, second, radii = near.first, near.second, self._radii(t)
+        du, dv = (take(z, second) - take(z, first) for z in planar(x))
+        distances, slope = length(du, dv), 2**0.5
+        overlaps, inverse = take(radii, first) + take(radii, second) - distances, 1 / distances
+        values, slopes = jnp.where(self._acting(near), overlaps, FAR), jnp.full(mu.size, slope)
+        cos, sin = du * inverse / slope, dv * inverse / slope
+        return Touching(values, slopes, radii.size, first, second, cos, sin, 2 * mu * inverse)
 
-    def _of_walls(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
-        chosen = self._chosen(index, near)
-        offsets, share = self.others[index].offsets(t, x, *self.system.params, chosen=chosen)
-        distances, (count, segments) = norm(offsets).ravel(), share.shape
-        cos, sin = -offsets.reshape(-1, 2).T / distances
-        at_end = ((share == 0) | (share == 1)).ravel()
-        discs = np.repeat(np.arange(count, dtype=np.int32), segments)
-        ground = np.full_like(discs, -(-x.size // 2))
-        contacts = Contacts(discs, ground, cos, sin, at_end * mu / distances)
-        return _Block(self._values_of(index, t, x, near), jnp.ones(mu.size), contacts)
+    def _of_walls(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> Touching:
+        walls, params = self.others[index], self.system.params
+        ends, chosen = walls.ends(t, *params), self._chosen(index, near)
+        count = self.layout.lengths[index] // len(ends)
+        discs, own = np.divmod(np.arange(mu.size, dtype=np.int32), mu.size // count)
+        which = own if chosen is None else chosen.ravel()
+        centres = [take(z, discs) for z in planar(x)]
+        du, dv, share = from_segment(*centres, *(take(z, which) for z in ends.reshape(-1, 4).T))
+        distances = length(du, dv)
+        inverse, at_end = 1 / distances, (share == 0) | (share == 1)
+        radii = take(jnp.broadcast_to(at(walls.radius, t, params), count), discs)
+        geometry = -du * inverse, -dv * inverse, at_end * mu * inverse
+        return Touching(radii - distances, jnp.ones(mu.size), count, discs, None, *geometry)
 
-    def _of_other(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> _Block:
-        if isinstance(part := self.others[index], Walls):
+    def _of_other(self, index: int, t: Any, x: Array, mu: Array, near: Neighbours) -> Block:
+        if isinstance(part := self.others[index], Walls) and mu.size:
             return self._of_walls(index, t, x, mu, near)
         gradients = self.gradients(part, mu.size, t, nudge(x))
         slopes = lengths(gradients)
-        return _Block(self.system.apply(part, t, x), slopes, None, gradients / slopes[:, None])
+        return General(self.system.apply(part, t, x), slopes, gradients / slopes[:, None])
 
     def linearize(
         self, t: Any, x: Array, mu: Array, near: Neighbours, drift: Any = None
@@ -193,102 +178,15 @@ class ListedRows(Rows):
         def potential(x: Array) -> Any:
             return sum(own @ self.system.apply(part, t, nudge(x)) for part, own in bent)
 
-        joined = _Joined(
-            blocks, jax.linearize(jax.grad(potential), x)[1] if bent else None, x.size, near.order
+        joined = Joined(
+            blocks, jax.linearize(jax.grad(potential), x)[1] if bent else None, x.size, near.places
         )
-        mobility, (values, slopes) = self.system.mobility(t, x), joined.columns()
+        mobility, values, slopes = self.system.mobility(t, x), joined.values, joined.slopes
         give, drag = joined.compliances(mobility), self.drag(t, x, joined.spread(mu * slopes))
         maps = joined.curve, joined.spread, joined.gather
         return Linearized(
             values, slopes, give, MatrixFree(*maps, mobility, give, drag, joined.solve)
         )
-
-
-class _Joined:
-    """The blocks as linear maps. `bend` is the curvature of those that are no contacts."""
-
-    def __init__(self, blocks: list[_Block], bend: Any, n: int, order: Array) -> None:
-        self.blocks, self.bend, self.n, self.order = blocks, bend, n, order
-        tables = [block.contacts for block in blocks if block.contacts is not None]
-        self.contacts = Contacts(*map(jnp.concatenate, zip(*tables, strict=True)))
-        dense = [block.normals for block in blocks if block.contacts is None]
-        self.normals = jnp.concatenate([jnp.zeros((0, n)), *dense])
-
-    def columns(self) -> tuple[Array, Array]:
-        values, slopes = zip(*(block[:2] for block in self.blocks), strict=True)
-        return jnp.concatenate(values), jnp.concatenate(slopes)
-
-    def _split(self, rows: Array) -> tuple[Array, Array]:
-        """The entries for the contacts, and those for the other rows."""
-        pieces = jnp.split(rows, np.cumsum([block.values.size for block in self.blocks])[:-1])
-        kinds: tuple[list, list] = [], [jnp.zeros(0)]
-        for block, piece in zip(self.blocks, pieces, strict=True):
-            kinds[block.contacts is None].append(piece)
-        return jnp.concatenate(kinds[0]), jnp.concatenate(kinds[1])
-
-    def _merged(self, *kinds: Any) -> Array:
-        pieces, starts = [], [0, 0]
-        for block in self.blocks:
-            kind, size = int(block.contacts is None), block.values.size
-            pieces.append(kinds[kind][starts[kind] : starts[kind] + size])
-            starts[kind] += size
-        return jnp.concatenate(pieces)
-
-    def _points(self, v: Array) -> Array:
-        """A state as points in the plane, with one more that stays at 0."""
-        return jnp.pad(v, (0, 2 + self.n % 2)).reshape(-1, 2)
-
-    def _relative(self, dx: Array) -> Array:
-        points = self._points(dx)
-        return lax.optimization_barrier(
-            _take(points, self.contacts.first) - _take(points, self.contacts.second)
-        ).T
-
-    def _total(self, along_x: Array, along_y: Array) -> Array:
-        forces, total = jnp.stack([along_x, along_y], axis=1), self._points(jnp.zeros(self.n))
-        total = total.at[self.contacts.first].add(forces).at[self.contacts.second].add(-forces)
-        return total.ravel()[: self.n]
-
-    def gather(self, dx: Array) -> Array:
-        du, dv = self._relative(dx)
-        return self._merged(self.contacts.cos * du + self.contacts.sin * dv, self.normals @ dx)
-
-    def spread(self, amounts: Array) -> Array:
-        own, others = self._split(amounts)
-        return self._total(self.contacts.cos * own, self.contacts.sin * own) + others @ self.normals
-
-    def curve(self, dx: Array) -> Array:
-        (du, dv), (_, _, cos, sin, bending) = self._relative(dx), self.contacts
-        shear = bending * (sin * du - cos * dv)
-        return self._total(-shear * sin, shear * cos) + (self.bend(dx) if self.bend else 0.0)
-
-    def compliances(self, mobility: Array | None) -> Array | None:
-        """Those of the contacts go by the diagonal of E. They only scale the rows."""
-        if mobility is None:
-            return None
-        points = self._points(mobility if mobility.ndim == 1 else jnp.diagonal(mobility))
-        along_x, along_y = (points[self.contacts.first] + points[self.contacts.second]).T
-        own = self.contacts.cos**2 * along_x + self.contacts.sin**2 * along_y
-        return self._merged(jnp.maximum(own, 1e-100), compliances(mobility, self.normals))
-
-    def solve(
-        self, free: MatrixFree, root: Any, weights: Array, slack: Array, rhs: Array, exact: bool
-    ) -> Array:
-        """See `krylov.solve_by_minres`, which serves where no host can be called cheaply."""
-        iterate = functools.partial(solve_by_minres, free, root, weights, slack, exact=exact)
-        if root is not None and root.ndim == 2:
-            return iterate(rhs)
-
-        def factor(rhs: Array) -> Array:
-            force, gap, loose = rhs[: self.n], rhs[self.n :], jnp.maximum(slack, LEAST_SLACK)
-            stiffness, dense = self._split(weights**2 / loose)
-            hessian = jax.vmap(self.bend)(jnp.eye(self.n)) if self.bend else jnp.zeros((0, 0))
-            force += times(root, self.spread(weights * gap / loose))
-            others = Others(self.normals, dense, hessian)
-            dx = solve_banded(self.order, self.contacts, stiffness, others, root, force, exact)
-            return jnp.concatenate([dx, (weights * self.gather(times(root, dx)) - gap) / loose])
-
-        return lax.platform_dependent(rhs, cpu=factor, default=iterate)
 
 
 def rows_of(system: System) -> Rows:

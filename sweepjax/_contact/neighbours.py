@@ -7,28 +7,29 @@ from jax import Array, lax
 
 from .._model.layout import SKIN
 from ..sets._base import norm
-from .banded import banded_order
+from .sparse import elimination_order
 
 # The cells around a disc cover about three times the area of its neighbourhood.
 _CANDIDATES_PER_PAIR = 4
+_LIKELY = 0.1  # of the skin: the gap under which a pair counts in the order of elimination
 
 
 class Neighbours(NamedTuple):
-    """Pairs first < second in increasing order, padded with (0, 0), and where they were found."""
+    """Pairs first < second in increasing order, padded with (k, k), and where they were found."""
 
     first: Array
     second: Array
     centres: Array
     radii: Array
     present: Array  # which discs have not left
-    order: Array  # see `banded_order`
+    places: Array  # see `elimination_order`
     overflow: Array
     walls: Any = None  # if they are listed, the nearest ones of each disc
 
     @property
     def used(self) -> Array:
         """Which slots hold a pair."""
-        return self.second > 0
+        return self.second > self.first
 
     @property
     def numbers(self) -> Array:
@@ -52,7 +53,7 @@ def no_neighbours(count: int, capacity: int) -> Neighbours:
         nowhere,
         jnp.zeros(count),
         jnp.ones(count, bool),
-        jnp.arange(count, dtype=jnp.int32),
+        jnp.arange(count, dtype=jnp.uint32),
         jnp.array(False),
     )
 
@@ -89,16 +90,20 @@ def find_neighbours(
     distance = norm(centres[one] - centres[other])
     close = (slots < ends[-1]) & (distance < radii[one] + radii[other] + gap)
     codes = jnp.where(close, jnp.minimum(one, other) * count + jnp.maximum(one, other), count**2)
-    codes = jnp.sort(codes)[:capacity] % count**2
+    codes = jnp.sort(codes)[:capacity]
+    # Sums over the list are faster if its padding does not all fall on one disc.
+    codes = jnp.where(codes < count**2, codes, jnp.arange(capacity) % count * (count + 1))
     first, second = (codes // count).astype(jnp.int32), (codes % count).astype(jnp.int32)
     overflow = (close.sum() > capacity) | (ends[-1] > slots.size)
+    gaps = norm(centres[first] - centres[second]) - radii[first] - radii[second]
+    likely = gaps < reach + _LIKELY * _skin(radii)
     return Neighbours(
         first,
         second,
         centres,
         radii,
         jnp.broadcast_to(present, count),
-        banded_order(count, first, second),
+        elimination_order(count, first, jnp.where(likely, second, first)),
         overflow,
     )
 

@@ -12,17 +12,17 @@ try:
 except ImportError:
     buffer_callback = None  # type: ignore[assignment]
 
-# Threads whose compiled call no one waits for any more. Its next call of the host ends it.
+# Threads whose compiled call no one waits for any more. A NaN from the host ends it.
 abandoned: set[int | None] = set()
 
 
 def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) -> Any:
     """`function(*arguments)` on NumPy's arrays. It must be pure, and give one array of `shape`."""
     leaves, tree = jax.tree.flatten(arguments)
-    empty = [None if leaf.size else np.zeros(leaf.shape) for leaf in leaves]
+    empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
 
     def call(*buffers: Any) -> np.ndarray:
-        if threading.get_ident() in abandoned:
+        if threading.get_ident() in abandoned and shape.dtype == float:
             return np.full(shape.shape, np.nan)
         given = map(np.asarray, buffers)
         with np.errstate(all="ignore"):

@@ -97,7 +97,7 @@ def _most_within(segments: np.ndarray, distance: float) -> int:
     """A bound on how many segments lie within this distance of any one point."""
     most, shares = 0, (np.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
     for start, end in segments:
-        apart = np.linalg.norm(from_segments(start + shares * (end - start), segments)[0], axis=-1)
+        apart = np.hypot(*from_segments(start + shares * (end - start), segments))
         within = 2 * distance + np.linalg.norm(end - start) / (2 * _SAMPLES)
         most = max(most, int((apart <= within).sum(1).max()))
     return most

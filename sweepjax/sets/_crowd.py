@@ -32,16 +32,22 @@ def segments_of(name: str, value: Any) -> Any:
     return segments.reshape(-1, 2, 2)
 
 
-def from_segments(points: Any, segments: Any) -> tuple[Any, Any]:
-    """To each point from the nearest point of each segment, and how far along that lies.
+def length(du: Any, dv: Any) -> Array:
+    """`norm`, by coordinates."""
+    return jnp.sqrt(du**2 + dv**2 + 1e-100)
 
-    The segments are the same for all points, or each point has its own.
-    """
-    starts = segments[..., 0, :]
-    along, offsets = segments[..., 1, :] - starts, points[..., None, :] - starts
-    dx, dy = along[..., 0], along[..., 1]
-    share = ((offsets[..., 0] * dx + offsets[..., 1] * dy) / (dx**2 + dy**2 + 1e-100)).clip(0, 1)
-    return offsets - share[..., None] * along, share
+
+def from_segment(u: Any, v: Any, u0: Any, v0: Any, u1: Any, v1: Any) -> tuple[Any, Any, Any]:
+    """To the point (u, v) from the nearest point of a segment, and how far along that lies."""
+    u, v, du, dv = u - u0, v - v0, u1 - u0, v1 - v0
+    share = ((u * du + v * dv) / (du**2 + dv**2 + 1e-100)).clip(0, 1)
+    return u - share * du, v - share * dv, share
+
+
+def from_segments(points: Any, segments: Any) -> tuple[Any, Any]:
+    """Those offsets, with a last axis for the segments: the same for all points, or their own."""
+    ends = (segments[..., end, axis] for end in (0, 1) for axis in (0, 1))
+    return from_segment(points[..., :1], points[..., 1:], *ends)[:2]
 
 
 class Discs(Set):
@@ -97,7 +103,7 @@ class Discs(Set):
         """Which discs have not left, (count,)."""
         if self.exits is None:
             return jnp.ones(self.count, bool)
-        return norm(from_segments(self.centres(x), self.exits)[0]).min(-1) > self.reach
+        return length(*from_segments(self.centres(x), self.exits)).min(-1) > self.reach
 
     def overlaps(self, first: Any, second: Any, t: Any, x: Array, *params: Any) -> Array:
         """ψ for the pairs (first[k], second[k])."""
@@ -140,15 +146,11 @@ class Walls(Set):
             raise ValueError(f"Walls needs segments of shape (walls, 2, 2), got {segments.shape}")
         return segments.reshape(-1, 2, 2)
 
-    def offsets(self, t: Any, x: Array, *params: Any, chosen: Any = None) -> tuple[Array, Array]:
-        """`from_segments` for the centres, and all walls or a row of `chosen` ones for each."""
+    def overlaps(self, t: Any, x: Array, *params: Any, chosen: Any = None) -> Array:
+        """ψ, with a row for each disc, at all walls or at a row of `chosen` ones."""
         ends = self.ends(t, *params)
         ends = ends if chosen is None else ends[chosen]
-        return from_segments(_centres("Walls", x, self.count), ends)
-
-    def overlaps(self, t: Any, x: Array, *params: Any, chosen: Any = None) -> Array:
-        """ψ for those, with a row for each disc."""
-        distances = norm(self.offsets(t, x, *params, chosen=chosen)[0])
+        distances = length(*from_segments(_centres("Walls", x, self.count), ends))
         return at(self.radius, t, params).reshape(-1, 1) - distances
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._core.arguments import is_traced, positive, real_array, whole
 from ._base import Intersection, norm
-from ._crowd import Discs, Walls, from_segments, segments_of
+from ._crowd import Discs, Walls, from_segments, length, segments_of
 from ._ways import passable, tabulate
 
 _MARGIN = 0.1  # of the plan's size, by which the tabulated rectangle is wider on each side
@@ -141,7 +141,7 @@ class Floor:
         return inside + cell * norm(where - inner)[:, None]
 
     def _straight(self, points: Array) -> Array:
-        return norm(from_segments(points, self._gates)[0])
+        return length(*from_segments(points, self._gates))
 
     def _lengths(self, points: Array) -> Array:
         """(points, exits). Near an exit no wall is in the way, and the table is blunt."""
@@ -200,7 +200,7 @@ class Floor:
         ts, paths = self._paths(trajectory, people)
         times, exits = np.full(paths.shape[1], np.inf), np.full(paths.shape[1], -1)
         for person, path in enumerate(paths.swapaxes(0, 1)):
-            gaps = np.linalg.norm(from_segments(path, self._gates)[0], axis=-1)
+            gaps = np.hypot(*from_segments(path, self._gates))
             near, nearer = (_first_time(ts, gaps.min(1), level * self.reach) for level in (1, 0.5))
             if near < math.inf:  # the last piece is walked at the same speed
                 times[person] = min(2 * nearer - near, ts[-1]) if nearer < math.inf else near

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._crowd import from_segments
+from ._crowd import from_segment
 
 _SIDES = 32
 _MOST_CELLS = 1_500_000
@@ -31,7 +31,8 @@ def _from_walls(points: np.ndarray, walls: np.ndarray) -> np.ndarray:
     """To each point from the nearest point of any wall, as a complex number."""
     nearest = np.full(points.shape[:-1], np.inf, complex)
     for wall in walls:
-        offsets = from_segments(points, wall[None])[0][..., 0, :] @ [1, 1j]
+        du, dv, _ = from_segment(points[..., 0], points[..., 1], *wall.ravel())
+        offsets = du + 1j * dv
         nearest = np.where(np.abs(offsets) < np.abs(nearest), offsets, nearest)
     return nearest
 
@@ -143,7 +144,8 @@ def _pairs(points: np.ndarray) -> np.ndarray:
 
 
 def _nearest(points: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    return points - from_segments(_pairs(points), segment[None])[0][:, 0] @ [1, 1j]
+    du, dv, _ = from_segment(points.real, points.imag, *segment.ravel())
+    return points - (du + 1j * dv)
 
 
 def _extended(
