@@ -11,8 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from peer.large import catch_up, walk
-from scipy.spatial.distance import pdist
+from peer.large import catch_up, deepest_overlap, walk
 from timing import machine, peak_megabytes, seconds, table
 
 import sweepjax as sj  # isort: skip (it sets JAX up)
@@ -102,31 +101,30 @@ def springs() -> str:
     )
 
 
-def by_peer(problem: sj.Problem) -> tuple[float, float]:
-    """cromosim's seconds and cost for walking straight. It gets the same compiled velocities."""
+def by_peer(problem: sj.Problem) -> tuple[float, float, np.ndarray]:
+    """cromosim's seconds, cost and states for walking straight, on the same compiled velocities."""
     (discs, walls), still, params = problem.constraints.parts, np.zeros(5), problem.params
     field = jax.jit(
         lambda x: [f(0, x, still, params) for f in (problem.dynamics, problem.running_cost)]
     )
     walk(field, problem.x0, discs.radius, walls.segments, STEP, 1)
     steps = round(problem.horizon / STEP)
-    spent, (end, cost) = timed(
+    spent, (xs, cost) = timed(
         lambda: walk(field, problem.x0, discs.radius, walls.segments, STEP, steps)
     )
-    return spent, cost + float(problem.terminal_cost(end, params))
+    return spent, cost + float(problem.terminal_cost(xs[-1], params)), xs
 
 
 def crowd(people: int) -> tuple[list[str], float, float]:
     """The row for one size, the peer's seconds, and our cost."""
     problem, still = sj.problems.evacuation(people), np.zeros((1, 5))
-    steps, radii = round(problem.horizon / STEP), problem.constraints.parts[0].radius
+    steps, (discs, walls) = round(problem.horizon / STEP), problem.constraints.parts
     sj.simulate(problem.replace(horizon=STEP), still, integrator=sj.Implicit(1))
-    (slow, theirs), (fast, path) = (
+    (slow, theirs, xs), (fast, path) = (
         by_peer(problem),
         timed(lambda: sj.simulate(problem, still, integrator=sj.Implicit(steps))),
     )
-    touching = np.add.outer(radii, radii)[np.triu_indices(people, 1)]
-    overlap = max((touching - pdist(x.reshape(-1, 2))).max() for x in path.xs) / radii.mean()
+    overlaps = [deepest_overlap(each, discs.radius, walls.segments) for each in (xs, path.xs)]
     cost = path.cost
     del path
     backward, slope = timed(gradient(problem, still, substeps=steps))
@@ -137,7 +135,7 @@ def crowd(people: int) -> tuple[list[str], float, float]:
         f"{slow / fast:.1f}",
         f"{theirs:.2f}",
         f"{cost:.2f}",
-        f"{overlap:.0e}",
+        *(f"{overlap:.0e}" for overlap in overlaps),
     ]
     return (
         [*row, f"{backward / fast:.1f}" + " (not finite)" * (not np.isfinite(slope).all())],
@@ -190,7 +188,8 @@ def main() -> None:
         "ratio",
         "its cost",
         "ours",
-        "overlap, in radii",
+        "its overlap, in radii",
+        "ours",
         "gradient, in simulations",
     ]
     print(table(header, [row for row, *_ in found.values()]), flush=True)

@@ -12,20 +12,34 @@ from scipy.spatial import KDTree
 
 
 def _contacts(centres: np.ndarray, radii: np.ndarray, walls: np.ndarray, reach: float) -> Any:
-    """Rows (i, j, gap, unit vector toward j) for all gaps under `reach`. A wall's j is −1."""
+    """Rows (i, j, gap, unit vector) for all gaps under `reach`. A wall's j is −1.
+
+    As cromosim wants it, the vector points toward a person j, but away from a wall.
+    """
     i, j = KDTree(centres).query_pairs(2 * radii.max() + reach, output_type="ndarray").T
     along, offsets = walls[:, 1] - walls[:, 0], centres[:, None] - walls[:, 0]
     shares = np.clip((offsets * along).sum(2) / (along**2).sum(1), 0, 1)
     discs = np.repeat(np.arange(len(centres)), len(walls))
-    toward = np.vstack(
-        [centres[j] - centres[i], (shares[..., None] * along - offsets).reshape(-1, 2)]
+    vectors = np.vstack(
+        [centres[j] - centres[i], (offsets - shares[..., None] * along).reshape(-1, 2)]
     )
-    distances = np.linalg.norm(toward, axis=1)
+    distances = np.linalg.norm(vectors, axis=1)
     gaps = distances - np.append(radii[i] + radii[j], radii[discs])
     table = np.column_stack(
-        [np.append(i, discs), np.append(j, -np.ones_like(discs)), gaps, toward / distances[:, None]]
+        [
+            np.append(i, discs),
+            np.append(j, -np.ones_like(discs)),
+            gaps,
+            vectors / distances[:, None],
+        ]
     )
     return table[gaps < reach]
+
+
+def deepest_overlap(path: np.ndarray, radii: np.ndarray, walls: np.ndarray) -> float:
+    """Of a person with another or with a wall, over a stack of states, in mean radii."""
+    gaps = (_contacts(x.reshape(-1, 2), radii, walls, 0.0)[:, 2] for x in path)
+    return max(np.abs(gap).max(initial=0.0) for gap in gaps) / radii.mean()
 
 
 def walk(
@@ -36,19 +50,19 @@ def walk(
     step: float,
     steps: int,
 ) -> tuple[np.ndarray, float]:
-    """The end state and the running cost. `field(x)` gives the desired velocities and its rate."""
+    """The states and the running cost. `field(x)` gives the desired velocities and its rate."""
     from cromosim.micro import projection
 
-    centres, cost = x0.reshape(-1, 2).copy(), 0.0
+    path, cost = [x0], 0.0
     for _ in range(steps):
-        desired, rate = map(np.asarray, field(centres.ravel()))
-        # Someone who is pushed can go many times as fast as they wish, so a step's reach is wide.
-        contacts = _contacts(centres, radii, walls, radii.mean())
+        centres, (desired, rate) = path[-1].reshape(-1, 2), map(np.asarray, field(path[-1]))
+        # The fewer contacts, the faster. These are all that two people at unit speed can close.
+        contacts = _contacts(centres, radii, walls, 2 * step)
         people = np.column_stack([centres, radii, np.ones_like(radii)])
         velocities = projection(step, people, contacts, np.reshape(desired, (-1, 2)))[2]
-        centres += step * np.reshape(velocities, (-1, 2))
+        path.append(path[-1] + step * np.ravel(velocities))
         cost += step * float(rate)
-    return centres.ravel(), cost
+    return np.array(path), cost
 
 
 def catch_up(
