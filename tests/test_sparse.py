@@ -5,7 +5,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from sweepjax._contact import ldl, sparse
+from sweepjax._contact import assembly, ldl, sparse
 
 
 def contacts_and_matrix(rng, n, first, second, bending):
@@ -56,7 +56,7 @@ def test_a_stage_is_solved_with_its_curvature_or_if_indefinite_without(
     assume(np.abs(eigenvalues).min() > 1e-2)
     force, places = rng.normal(size=n), ldl.minimum_degree(points + odd, pairs.astype("u4", "C"))
     scale = np.pad(scale, (0, odd)).reshape(-1, 2) if scaled else None
-    dx = sparse._solve(exact, places, list(touching), rest, scale, np.pad(force, (0, odd)))
+    dx = assembly.solve(exact, places, list(touching), rest, scale, np.pad(force, (0, odd)))
     expected = np.linalg.solve(curved if exact or eigenvalues[0] > 0 else flat, force)
     assert dx[:n] == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())
 

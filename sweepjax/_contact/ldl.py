@@ -22,7 +22,7 @@ def _read(kind: Any, axes: int = 1) -> Any:
     return types.Array(kind, axes, "C", readonly=True)
 
 
-_REALS, _BLOCKS, _DISCS = _read(types.f8), _read(types.f8, 2), _read(types.i4)
+_REALS, _DISCS = _read(types.f8), _read(types.i4)
 _INDICES, _ENDS = _read(types.u4), _read(types.u4, 2)
 _GRAPH = types.f8[:, ::1], types.u4[:, ::1], types.f8[:, ::1]
 
@@ -221,24 +221,36 @@ def factor(places: Any, own: Any, ends: Any, shared: Any) -> tuple[Any, Any, Any
     return starts, rows, blocks, pivots
 
 
-@_compiled(_INDICES, _INDICES, _INDICES, _BLOCKS, _BLOCKS, _REALS)
-def solve(places: Any, starts: Any, rows: Any, blocks: Any, pivots: Any, rhs: Any) -> Any:
-    """The solution for the result of `factor`. It and `rhs` have two entries for each node."""
-    z, found = np.empty((places.size, 2)), np.empty(rhs.size)
-    for node in range(places.size):
-        z[places[node], 0], z[places[node], 1] = rhs[2 * node], rhs[2 * node + 1]
-    for column in range(places.size):
+@_compiled()
+def _substitute(z: Any, starts: Any, rows: Any, blocks: Any, pivots: Any) -> None:
+    """Turn z, with a row for each place, from the right side into the solution."""
+    for column in range(len(z)):
         u, v = z[column, 0], z[column, 1] - pivots[column, 2] * z[column, 0]
         for entry in range(starts[column], starts[column + 1]):
             z[rows[entry], 0] -= blocks[entry, 0] * u + blocks[entry, 1] * v
             z[rows[entry], 1] -= blocks[entry, 2] * u + blocks[entry, 3] * v
         z[column, 0], z[column, 1] = u / pivots[column, 0], v / pivots[column, 1]
-    for column in range(places.size - 1, -1, -1):
+    for column in range(len(z) - 1, -1, -1):
         u, v = z[column, 0], z[column, 1]
         for entry in range(starts[column], starts[column + 1]):
             u -= blocks[entry, 0] * z[rows[entry], 0] + blocks[entry, 2] * z[rows[entry], 1]
             v -= blocks[entry, 1] * z[rows[entry], 0] + blocks[entry, 3] * z[rows[entry], 1]
         z[column, 0], z[column, 1] = u - pivots[column, 2] * v, v
-    for node in range(places.size):
-        found[2 * node], found[2 * node + 1] = z[places[node], 0], z[places[node], 1]
-    return found
+
+
+@_compiled(_INDICES, *_GRAPH, _REALS)
+def solve(places: Any, own: Any, ends: Any, shared: Any, rhs: Any) -> tuple[Any, int]:
+    """The solution, and how many pivots are not positive.
+
+    `rhs` has two entries for each node. Those that it leaves out at the end are 0, and unwanted.
+    """
+    starts, rows, blocks, pivots = factor(places, own, ends, shared)
+    z, found, negative = np.zeros((places.size, 2)), np.empty(rhs.size), 0
+    for entry in range(rhs.size):
+        z[places[entry // 2], entry % 2] = rhs[entry]
+    _substitute(z, starts, rows, blocks, pivots)
+    for entry in range(rhs.size):
+        found[entry] = z[places[entry // 2], entry % 2]
+    for row in range(places.size):
+        negative += int(pivots[row, 0] <= 0) + int(pivots[row, 1] <= 0)
+    return found, negative
