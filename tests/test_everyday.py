@@ -122,6 +122,30 @@ def test_the_live_line_and_ctrl_c_on_a_terminal():
     assert "kept interrupted -2.75" in seen
 
 
+ENDLESS_CALL = """
+import signal, threading, jax, numpy as np
+from sweepjax._compile.program import Program, run
+from sweepjax._core.host import on_host
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def count(x):
+    if x == 100:
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    return x + 1
+def endless(x):
+    return jax.lax.while_loop(lambda x: x >= 0, lambda x: on_host(count, jax.typeof(x), x), x)
+try:
+    run(Program(endless, 0.0, None).call(0.0, work=np.inf))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+def test_an_interrupted_call_to_the_host_does_not_hold_up_the_exit():
+    command = [sys.executable, "-c", ENDLESS_CALL]
+    child = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120)
+    assert (child.returncode, child.stdout) == (0, "interrupted\n"), child.stderr
+
+
 def test_names_reach_tables_and_figures_also_after_loading(tmp_path):
     problem = sj.problems.moving_interval().replace(state_names="depth", control_names=["=thrust"])
     sj.solve(problem).save(tmp_path)

@@ -5,6 +5,7 @@ loops is then written once, for one problem, and a driver decides how to run the
 gathered from many tasks into a vmapped batch.
 """
 
+import atexit
 import ctypes
 import functools
 import threading
@@ -18,7 +19,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.host import abandoned
+from .._core.host import exiting
 from .._core.runtime import local_devices
 from .._model.structure import Structure
 from . import disk
@@ -208,17 +209,23 @@ def _aside(executable: Any, vector: np.ndarray) -> Any:
                 result.set_result(np.asarray(executable(vector)))
         except BaseException as error:
             result.set_exception(error)
-        finally:
-            abandoned.discard(threading.get_ident())
 
-    (thread := threading.Thread(target=work, name="sweepjax-call")).start()
+    thread = threading.Thread(target=work, name="sweepjax-call", daemon=True)
     try:
+        thread.start()
         return result.result()
-    except KeyboardInterrupt:
-        abandoned.add(thread.ident)
+    finally:
         if result.done():
-            abandoned.discard(thread.ident)
-        raise
+            thread.join()
+        elif thread.is_alive():
+            atexit.register(_cut_short, thread)
+
+
+def _cut_short(thread: threading.Thread) -> None:
+    """End an interrupted call, which must not outlive the interpreter."""
+    exiting.set()
+    thread.join()
+    exiting.clear()
 
 
 def _run(task: Task[Result], stop: threading.Event | None) -> Result:

@@ -12,8 +12,9 @@ try:
 except ImportError:
     buffer_callback = None  # type: ignore[assignment]
 
-# Threads whose compiled call no one waits for any more. A NaN from the host ends it.
-abandoned: set[int | None] = set()
+# Set as Python exits, when no one needs a compiled call any more. NaNs from the host end it soon.
+# XLA calls the host from threads of its own, so one call cannot be told from another.
+exiting = threading.Event()
 
 
 def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) -> Any:
@@ -22,7 +23,7 @@ def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) ->
     empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
 
     def call(*buffers: Any) -> np.ndarray:
-        if threading.get_ident() in abandoned and shape.dtype == float:
+        if exiting.is_set() and shape.dtype == float:
             return np.full(shape.shape, np.nan)
         given = map(np.asarray, buffers)
         with np.errstate(all="ignore"):
