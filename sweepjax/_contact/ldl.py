@@ -5,7 +5,7 @@ The matrix is a graph: `own` has a block for each node, and `shared` one for eac
 row along the elimination tree (Liu, 1990; Davis, 2005), with no pivoting. No index is checked.
 
 Contacts change at each call. Libraries then take far longer to analyse the matrix than these loops
-take to factor it, and a band has twice the entries.
+take to factor it, and a band has over twice the entries.
 """
 
 from collections.abc import Callable
