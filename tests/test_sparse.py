@@ -1,11 +1,13 @@
 """The sparse factorization of a crowd's stage, against dense linear algebra."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from sweepjax._contact import assembly, ldl, sparse
+from sweepjax._contact import assembly, blocks, krylov, ldl, sparse
 
 
 def contacts_and_matrix(rng, n, first, second, bending):
@@ -59,6 +61,29 @@ def test_a_stage_is_solved_with_its_curvature_or_if_indefinite_without(
     dx = assembly.solve(exact, places, list(touching), rest, scale, np.pad(force, (0, odd)))
     expected = np.linalg.solve(curved if exact or eigenvalues[0] > 0 else flat, force)
     assert dx[:n] == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("host", [True, False], ids=["factored", "by MINRES, as off the CPU"])
+def test_a_ring_of_contacts_is_solved_as_its_dense_system_is(host):
+    rng, n, first = np.random.default_rng(0), 16, np.arange(8, dtype=np.int32)
+    second, angles, bending = np.roll(first, 1), rng.uniform(0, 7, 8), rng.uniform(0, 0.1, 8)
+    cos, sin, ends = np.cos(angles), np.sin(angles), np.eye(8) - np.eye(8)[second]
+    normals, tangents = (
+        (ends[:, :, None] * np.transpose(unit)[:, None]).reshape(8, n)
+        for unit in ([cos, sin], [-sin, cos])
+    )
+    weights, slack, rhs = rng.random(8), 10 ** rng.uniform(-4, 0, 8), rng.normal(size=n + 8)
+    rows, curved = weights[:, None] * normals, np.eye(n) - tangents.T * bending @ tangents
+    expected = np.linalg.solve(np.block([[curved, rows.T], [rows, -np.diag(slack)]]), rhs)
+
+    def solved(rhs):
+        ring = blocks.Touching(jnp.zeros(8), jnp.ones(8), 8, first, second, cos, sin, bending)
+        joined = blocks.Joined([ring], None, n, jnp.arange(8, dtype=np.uint32))
+        free = krylov.MatrixFree(joined.curve, joined.spread, joined.gather, None, None, None)
+        solve = joined.solve if host else krylov.solve_by_minres
+        return solve(free, None, jnp.asarray(weights), slack, rhs, True)
+
+    assert np.asarray(jax.jit(solved)(rhs)) == pytest.approx(expected, rel=1e-7)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 200), st.booleans())
