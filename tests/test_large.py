@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import lattice
 import numpy as np
 import pytest
-from peer.large import catch_up
-from scipy.spatial.distance import pdist
+from peer.large import catch_up, deepest_overlap
 
 import sweepjax as sj
 
@@ -63,29 +62,27 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
     assert path.cost_error < 0.05 * path.cost and path.state_error > 1e-6
 
 
-def deepest_overlap(problem, states):
-    radii = problem.constraints.parts[0].radius
-    touching = np.add.outer(radii, radii)[np.triu_indices(radii.size, 1)]
-    return max((touching - pdist(x.reshape(-1, 2))).max() for x in states) / radii.mean()
-
-
 @pytest.mark.core
 def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
     problem = sj.problems.evacuation(100)
     path = sj.simulate(problem, integrator=sj.Implicit(700))
     assert path.cost == pytest.approx(40.15, rel=0.02)  # by cromosim's
-    assert deepest_overlap(problem, path.xs[::10]) < 1e-6
+    discs, walls = problem.constraints.parts
+    overlap = deepest_overlap(path.xs[::10], discs.radius, walls.segments)
+    assert overlap * discs.radius.mean() < 1e-6 * 0.5
 
 
 def test_a_jam_that_buckles_within_each_step_settles():
     problem = sj.problems.evacuation(300)
     path = sj.simulate(problem, integrator=sj.Implicit(80))
     assert path.cost == pytest.approx(70.93, rel=0.05)  # by cromosim's, on 16 times the steps
-    assert deepest_overlap(problem, path.xs) < 1e-6
+    discs, walls = problem.constraints.parts
+    assert deepest_overlap(path.xs, discs.radius, walls.segments) < 1e-6
 
 
-def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda():
-    problem, controls = sj.problems.evacuation(300), np.full((4, 5), math.pi / 4)
+@pytest.mark.parametrize("people", [100, 300])
+def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people):
+    problem, controls = sj.problems.evacuation(people), np.full((4, 5), math.pi / 4)
     slope = jax.jit(
         jax.grad(lambda u: sj.simulate(problem, u, gamma=1000, integrator=sj.Implicit(20)).cost)
     )
