@@ -70,6 +70,42 @@ def test_the_nearest_of_many_walls_act_as_all_of_them_do():
     assert listed[1] == pytest.approx(dense[1], abs=1e-5)
 
 
+def test_a_listed_row_is_pushed_at_the_least_cost():
+    def push(t, x, u):
+        return jnp.stack([jnp.zeros(10).at[0].set(u[0]), -5 * x[1::2]], 1).ravel()
+
+    row = sj.Problem(
+        dynamics=push,
+        constraints=sj.sets.Discs(10, 0.3),
+        x0=np.c_[0.7 * np.arange(10), np.zeros(10)].ravel(),
+        horizon=4,
+        control_set=sj.Box([-5.0], [5.0]),
+        terminal_cost=lambda x: 10 * (x[-2] - 7) ** 2,
+        running_cost=lambda t, x, u: 0.05 * u @ u,
+    )
+    # Contacts keep the sum of the centres, so the closed row's head ends at 5.85 + 0.4·u.
+    solution = sj.solve(row)
+    assert solution.optimal and solution.cost == pytest.approx(529 / 360, rel=1e-6)
+    assert solution.controls == pytest.approx(np.full((50, 1), 23 / 9), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:not shown to be optimal")
+def test_discs_that_meet_head_on_get_past_each_other_at_a_loose_tolerance():
+    angles = 2 * np.pi * np.arange(10) / 10 + 0.05 * np.random.default_rng(0).normal(size=10)
+    x0 = 2 * np.c_[np.cos(angles), np.sin(angles)].ravel()
+    ring = sj.Problem(
+        dynamics=lambda t, x, u: u,
+        constraints=sj.sets.Discs(10, 0.3),
+        x0=x0,
+        horizon=4,
+        control_set=sj.Box([-2] * 20, [2] * 20),
+        terminal_cost=lambda x: jnp.sum((x + x0) ** 2),
+        running_cost=lambda t, x, u: 0.05 * u @ u,
+    )
+    # Discs that could pass through each other would cost 160/81. One stuck mid-way adds 4.
+    assert 160 / 81 < sj.solve(ring, tol=2e-2, seed=3).cost < 160 / 81 + 1
+
+
 def test_a_jammed_crystal_holds_and_short_lists_grow():
     # 19 discs with 42 contacts have only 35 ways to deform, so the contacts are redundant.
     rings = [(a, b) for a in range(-2, 3) for b in range(-2, 3) if abs(a + b) <= 2]

@@ -62,6 +62,20 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
     assert path.cost_error < 0.05 * path.cost and path.state_error > 1e-6
 
 
+def test_a_solve_that_a_chaotic_jam_keeps_from_tol_ends_and_keeps_its_controls(monkeypatch):
+    for name in "_RATION", "_LEAST_RATION":  # the full rations take minutes
+        monkeypatch.setattr(f"sweepjax._optimization.continuation.{name}", 4)
+    problem = sj.problems.evacuation(49)
+    solution = sj.solve(problem, intervals=1, tol=1e-10, throw=False)
+    assert solution.status == "inaccurate" and "chaotic" in solution.message
+    assert f"{solution.cost_error:.1e}" in solution.message and not solution.optimal
+    straight, steered = (
+        sj.simulate(problem, u, integrator=sj.Implicit(500)).cost
+        for u in (0 * solution.controls, solution.controls)
+    )
+    assert steered == pytest.approx(solution.cost, rel=0.02) and steered < 0.9 * straight
+
+
 @pytest.mark.core
 def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
     problem = sj.problems.evacuation(100)

@@ -241,7 +241,7 @@ def _simulate(
             return max((states / allowed).max(), cost / tol / max(1, abs(fine.cost)))
 
         if structure.layout.buckles:
-            coarse, path = yield from climb(model, integrator, setup, path, scales, excess)
+            coarse, path, _ = yield from climb(model, integrator, setup, path, scales, excess)
         else:
             coarse, path, _ = yield from converge(model, integrator, setup, tol / 4, scales, excess)
         if path.ok:

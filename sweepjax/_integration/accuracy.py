@@ -115,13 +115,13 @@ def climb(
     coarse: Path,
     scales: np.ndarray,
     excess: Callable[[Path, Path], float],
-) -> Task[tuple[Path, Path]]:
+) -> Task[tuple[Path, Path, float]]:
     """Like `converge`, for a path that may be chaotic and whose steps are costly.
 
     It refines from the path `coarse` on in small rungs, and stops as soon as the error no longer
     falls, or would take more steps than can be stored. A pair that fails leaves the one before.
     """
-    tolerance, best, idle, pair = COARSE, math.inf, 0, (coarse, coarse)
+    tolerance, best, idle, pair = COARSE, math.inf, 0, (coarse, coarse, COARSE)
     while tolerance > FINEST:
         accuracy = accuracy_for(model.structure, tolerance, len(setup.controls), scales)
         if tolerance < COARSE:
@@ -130,8 +130,8 @@ def climb(
             (yield from march(model, integrator, setup, accuracy.halved())) if coarse.ok else coarse
         )
         if not fine.ok:
-            return pair if tolerance < COARSE else (coarse, fine)
-        pair, over = (coarse, fine), excess(coarse, fine)
+            return pair if tolerance < COARSE else (coarse, fine, tolerance)
+        pair, over = (coarse, fine, tolerance), excess(coarse, fine)
         idle, best = (idle + 1) * (over > best / math.sqrt(_RUNG)), min(best, over)
         cheap = len(fine.ts) * (model.structure.n + model.structure.rows) < _CHEAP
         if over <= 1 or idle > cheap or (not cheap and _out_of_reach(model, fine, tolerance, over)):

@@ -19,6 +19,7 @@ from .._integration.accuracy import COARSE, FINEST
 from .._integration.diagnosis import Verdict
 from .._integration.integrators import Implicit
 from .._integration.paths import Path, Setup
+from .lagrangian import Demand
 from .messages import SOLVED, unsettled
 from .records import State
 from .run import OPTIMIZER_SHARE, Run
@@ -29,6 +30,7 @@ _STIFFEST = 1e15
 _CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is far under its travel
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
 _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
+_RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
 _NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
 _VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
@@ -67,6 +69,20 @@ def _penalty(run: Run) -> Penalty:
     return run.scales.barrier(state.level) if barrier else run.scales.penalty(state.level)
 
 
+def _rationed(run: Run, demand: Demand) -> Demand:
+    """Limit a crowd's minimizations, so that they take the same work on every grid.
+
+    First-order steps crawl along a jam's kinks, and Newton's method cannot take over.
+    """
+    state, settings = run.state, run.settings
+    if not (run.structure.layout.buckles and settings.refines and settings.optimizer is None):
+        return demand
+    soft = [row.steps for row in state.history if row.gamma <= run.scales.gamma(FIRM)]
+    share = min(max([run.scales.grid.size, *soft]) / state.grid.size, 1.0)
+    most = max(round(share * _RATION), _LEAST_RATION)
+    return demand._replace(goal=demand.goal._replace(evaluations=most))
+
+
 def _stage(run: Run) -> Task[Status]:
     """Soft stages only lead the way, so they need not be solved to the end."""
     level, tol = run.state.level, run.settings.tol
@@ -78,7 +94,7 @@ def _stage(run: Run) -> Task[Status]:
         demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
     else:
         demand = run.demand(max(last, _LEADING / level**_LEADING_POWER), bias, bias)
-    status = yield from run.stage(_penalty(run), demand)
+    status = yield from run.stage(_penalty(run), _rationed(run, demand))
     if _follows_path(run) and _NEAR_TOP * level >= _top(run) and run.attempt.converged:
         run.state.smoothed_minimum = run.attempt.reached.value
     return status
@@ -91,6 +107,12 @@ def _path_ratio(state: State, iterations: int) -> float:
     return float(np.clip(state.ratio**power, _RATIOS[0], most))
 
 
+def _crawls(run: Run) -> bool:
+    """Whether a crowd's stage fell short of its minimum, with a much finer grid to come."""
+    finer = 2 * run.settings.tol < COARSE / 4
+    return run.structure.layout.buckles and finer and not run.attempt.converged
+
+
 def _next_level(run: Run, iterations: int) -> float:
     """The level after a stage that took so many iterations. No leap passes FIRM or the top."""
     state, level, top = run.state, run.state.level, _top(run)
@@ -99,7 +121,7 @@ def _next_level(run: Run, iterations: int) -> float:
     if _follows_path(run):
         state.ratio = _path_ratio(state, iterations)
         higher = level * state.ratio
-    elif level == FIRM and iterations > _LABORIOUS:
+    elif level == FIRM and (iterations > _LABORIOUS or _crawls(run)):
         return math.sqrt(FIRM * top)  # nested iteration: most steps are then taken on a coarse grid
     elif level < top and (level >= FIRM or (state.history and not iterations)):
         return top
@@ -247,6 +269,18 @@ def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
     return None
 
 
+def _chaotic(run: Run) -> Task[Verdict | None]:
+    """End the run with the stage just solved, if finer grids would not give a jam's cost to tol."""
+    state = run.state
+    if not (run.settings.refines and state.fineness < COARSE):
+        return None
+    run.verified = yield from run.verifier.chaos(run.setup(), state.sizes)
+    if run.verified is None:
+        return None
+    run.record(run.scales.gamma(state.level), run.verified.fine)
+    return run.verifier.chaotic(run.verified)
+
+
 def _exhausted(run: Run) -> bool:
     """Whether the grid can get no finer."""
     state = run.state
@@ -273,6 +307,8 @@ def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Ve
         verdict = yield from run.failure(status)
         if not run.advanced:
             return verdict
+        if verdict is None and (chaos := (yield from _chaotic(run))):
+            return chaos
         if closing := (yield from _advance(run, before)) and verdict is None:
             unmoved = state.decision is before.decision and state.fineness == before.fineness
             real, closings = (yield from _close(run, known if unmoved else None)), closings + 1

@@ -10,7 +10,7 @@ from .._core.status import Status
 from .._integration.decision import Decision
 from .._integration.integrators import Integrator
 from .._model.structure import Model
-from .lbfgs_loop import FIRST_PACE, Descent, Inputs, Stall, descent_program, padded_rows
+from .lbfgs_loop import FIRST_PACE, Descent, Inputs, descent_program, padded_rows
 from .lbfgs_step import Pairs
 from .objective import Subproblem, constraint_count
 from .optimizer import (
@@ -30,8 +30,7 @@ from .variables import Variables
 _TANH_EVALUATIONS, _TANH_TOLERANCE = 6, 1e-2
 # Steps × rows × evaluations in one compiled call, of which nothing is seen until it ends.
 _CALL_WORK, _LEAST_CALL = 2e6, 6
-# At tolerances this loose, a crowd's gradient is tamed and a stall is called sooner.
-_ROUGH, _ROUGH_STALL = 1e-4, Stall(3, 1.0, 1.0)
+_ROUGH = 1e-4  # at tolerances this loose, a crowd's gradient is tamed
 
 
 def _tame(sub: Subproblem) -> Subproblem:
@@ -62,14 +61,13 @@ class LBFGS:
         variables: Variables,
         z: np.ndarray,
         goal: Goal,
-        stall: Stall,
         pace: np.ndarray = FIRST_PACE,
     ) -> Task[Descent]:
         """One call of the loop, or more if a neighbour list has to grow."""
         model, most = self.model, min(goal.evaluations, 2 ** (SNAPSHOTS - 1))
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
         goal = goal._replace(evaluations=max(min(most, max(_CALL_WORK // work, _LEAST_CALL)), 1))
-        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, stall, pace)
+        inputs = Inputs(sub, z, self.memory, goal, variables.squashed, pace)
         while True:
             began, before = solving_seconds(), self.evaluations
             loop = descent_program(model.structure, self.integrator, variables.shape[0], inputs)
@@ -95,7 +93,7 @@ class LBFGS:
         """
         sizes, once = [], goal._replace(evaluations=1)
         for variant in () if self.chaotic else (_tame(sub), sub):
-            run = yield from self._descend(variant, self.padded, z, once, Stall())
+            run = yield from self._descend(variant, self.padded, z, once)
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
         self.chaotic = self.chaotic or bool(
             sizes[1] > 2 * sizes[0]
@@ -107,9 +105,7 @@ class LBFGS:
         self.opening, squashed = False, self.padded.through_tanh()
         most = min(goal.evaluations, _TANH_EVALUATIONS)
         brief = goal._replace(tolerance=max(goal.tolerance, _TANH_TOLERANCE), evaluations=most)
-        run = yield from self._descend(
-            _tame(sub), squashed, squashed.encode(decision), brief, Stall()
-        )
+        run = yield from self._descend(_tame(sub), squashed, squashed.encode(decision), brief)
         return decision if run.swept.code else squashed.admissible(run.point.z)
 
     def _padded_sub(self, sub: Subproblem) -> Subproblem:
@@ -129,13 +125,13 @@ class LBFGS:
         count, sub = sub.duals.size, self._padded_sub(sub)
         if self.opening:
             decision = yield from self._open(sub, decision, goal)
-        variables, stall, pace = self.padded, Stall(), FIRST_PACE
+        variables, pace = self.padded, FIRST_PACE
         z: Any = variables.encode(decision)
         if self.model.structure.layout.buckles and goal.tolerance >= _ROUGH:
-            sub, stall = (yield from self._tamed(sub, z, goal)), _ROUGH_STALL
+            sub = yield from self._tamed(sub, z, goal)
         while True:
             left = goal._replace(evaluations=goal.evaluations - self.evaluations)
-            run = yield from self._descend(sub, variables, z, left, stall, pace)
+            run = yield from self._descend(sub, variables, z, left, pace)
             z, swept, pace = run.point.z, run.swept, run.pace
             if run.point.value < run.first_value:
                 decision = variables.admissible(z)

@@ -27,8 +27,10 @@ from .objective import Point, Subproblem, constraint_count, evaluate_at, padded_
 from .optimizer import BOTTOMLESS, SNAPSHOTS, Goal
 from .variables import Room, Variables
 
-LONGEST_WINDOW = 8
-FIRST_PACE = np.array([np.nan, *[np.inf] * LONGEST_WINDOW])
+# So many iterations stall if together they gain this share of a negligible amount.
+_STALL_WINDOW, _STALL_SHARE = 8, 0.1
+_FUTILE = 0.01  # a search ends when its step promises this share of that amount
+FIRST_PACE = np.array([np.nan, *[np.inf] * _STALL_WINDOW])
 _SUFFICIENT = 1e-4  # Armijo's share of the slope
 _SHRINKING = 0.1, 0.5  # the least and most of a rejected step that the next try keeps
 _GROWTH = 3.0  # of the trust radius, after a step that was accepted at once
@@ -52,14 +54,6 @@ class Descent(NamedTuple):
     pace: Any = None  # as in `Inputs`
 
 
-class Stall(NamedTuple):
-    """So many iterations stall if together they gain this share of a negligible amount."""
-
-    window: Any = LONGEST_WINDOW
-    share: Any = 0.1
-    futile: Any = 0.01  # a search ends when its step promises this share
-
-
 class Inputs(NamedTuple):
     """What the loop starts from."""
 
@@ -68,7 +62,6 @@ class Inputs(NamedTuple):
     pairs: Pairs
     goal: Goal
     squashed: Any
-    stall: Stall
     pace: Any = FIRST_PACE  # the trust radius and the last values, with which a call is continued
 
 
@@ -164,9 +157,7 @@ def _learn(
     best, kept = choose(opening | accepted, (point, swept), (base, run.swept))
     overflow = swept.code == Status.CONTACT_OVERFLOW.code
     kept = kept._replace(code=jnp.where(overflow, swept.code, kept.code))
-    least = jnp.maximum(
-        inputs.stall.futile * goal.negligible(kept.cost), 1e-15 * jnp.abs(base.value)
-    )
+    least = jnp.maximum(_FUTILE * goal.negligible(kept.cost), 1e-15 * jnp.abs(base.value))
     last = opening | accepted | (jnp.abs(slope) <= least) | (search.tries >= _MAX_TRIES)
     trial = _Trial(share, jnp.abs(point.z - base.z).max(), slope, change, accepted, last)
 
@@ -177,8 +168,8 @@ def _learn(
     stiffness = jnp.where(opening, _first_stiffness(variables, best, seen), stiffness)
     radius = jnp.where(opening & (inputs.pace[0] > 0), inputs.pace[0], radius)
     # After slow progress comes a plain step. If that is slow too, the run has stalled.
-    progress = search.recent[-inputs.stall.window] - best.value
-    slow = ~(opening | accepted) | (progress <= inputs.stall.share * goal.negligible(kept.cost))
+    progress = search.recent[0] - best.value
+    slow = ~(opening | accepted) | (progress <= _STALL_SHARE * goal.negligible(kept.cost))
     plain = jnp.where(last, slow, search.plain)
     step = propose(variables, best, pairs, stiffness, plain)
 
@@ -270,5 +261,5 @@ def first_descent_program(
     room = Room.of(model, intervals, grid, 1.0).for_rows(rows)
     z = np.zeros(Variables(model.problem, room, intervals, rows).size)
     sub = Subproblem(model.data, penalty, np.zeros(structure.n), nodes, duals, duals, room)
-    inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False, Stall())
+    inputs = Inputs(sub, z, Pairs.empty(z.size), Goal(1.0, 1.0, 0), False)
     return descent_program(structure, integrator, rows, inputs)

@@ -69,6 +69,16 @@ def unsettled(settings: Settings, last: Stage) -> Verdict:
     )
 
 
+def chaotic_cost(cost: float, error: float, reached: float) -> Verdict:
+    """The verdict on a crowd's controls, when finer steps got no nearer to tol than `reached`."""
+    return Verdict(
+        Status.INACCURATE,
+        f"the best controls cost {cost:.6g}, which is accurate to about {error:.1e}. Finer steps "
+        "do not reach tol, as who passes whom in a jam is chaotic. Keep these controls with "
+        f"throw=False, or loosen tol to well over {reached:.0e}.",
+    )
+
+
 def failed_stage(
     model: Model, settings: Settings, scales: Scales, setup: Setup, reached: Reached, status: Status
 ) -> Task[Verdict]:

@@ -249,7 +249,8 @@ class _Search:
         path, amounts = self.path, violations(self.model, self.path)
         if (amounts > _DOUBT * np.maximum(self.scales.constraints[: amounts.size], 1.0)).any():
             return False
-        if outcome.success:
+        rough = outcome.verdict.status is Status.INACCURATE and outcome.path.ok
+        if outcome.success or (rough and self.verifier.infeasibility(outcome.path) <= 1):
             return outcome.path.cost > path.cost - _DOUBT * max(abs(path.cost), 1.0)
         return outcome.verdict.status not in (Status.DIVERGED, Status.FLAT_START)
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile.program import Task
-from .._integration.accuracy import COARSE, accuracy_for, converge
-from .._integration.diagnosis import explain, inaccuracy
+from .._integration.accuracy import COARSE, accuracy_for, climb, converge
+from .._integration.diagnosis import Verdict, explain, inaccuracy
 from .._integration.integrators import IMPLICIT
 from .._integration.march import march
 from .._integration.paths import Path, Setup
 from .._model.structure import Model
-from .messages import SOLVED, violations
+from .messages import SOLVED, chaotic_cost, violations
 from .objective import constraint_count
 from .records import Outcome, Settings
 
@@ -20,6 +20,8 @@ from .records import Outcome, Settings
 _LARGE_UNITS = 100.0
 # A replay that misses by a larger factor is not worth finer steps, which only halve it twice each.
 _HOPELESS_REPLAY = 300.0
+# A jam's cost that stops converging within this factor of tol may only have been unlucky.
+_HOPELESS_JAM = 16.0
 # Controls need feedback if step errors of this many tol cost this many times more without it.
 # Feedback also cancels the first-order errors of a stable path, which gains a factor of tens.
 _REPLAY_ERRORS, _AMPLIFICATION = 10.0, 200.0
@@ -103,10 +105,26 @@ class Verifier:
             fine = yield from self.simulate(setup, sizes, fineness, True)
         return None
 
+    def chaos(self, setup: Setup, sizes: np.ndarray) -> Task[Verified | None]:
+        """The finest paths worth their steps, if this is a jam whose cost no grid gives to tol."""
+        if not self.model.structure.layout.buckles:
+            return None
+        first = yield from self.simulate(setup, sizes, COARSE)
+        rungs = climb(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
+        last = Verified(*(yield from rungs))
+        hopeless = last.fine.ok and self.disagreement(last.coarse, last.fine) > _HOPELESS_JAM
+        return last if hopeless else None
+
+    def chaotic(self, last: Verified) -> Verdict:
+        """The verdict on such paths."""
+        reached = self.settings.tol * self.disagreement(last.coarse, last.fine)
+        return chaotic_cost(last.fine.cost, abs(last.coarse.cost - last.fine.cost), reached)
+
     def examine(
         self, setup: Setup, sizes: np.ndarray, known: Verified | None = None
     ) -> Task[Outcome]:
         """The cost with its error, and a verdict on whether that is true to `tol`."""
+        known = known or (yield from self.chaos(setup, sizes))
         if known is None:
             first = min(2 * self.settings.tol, COARSE)
             found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
@@ -125,7 +143,9 @@ class Verifier:
         # Two grids can agree by luck far more closely than either is right.
         allowed, verdict = self.settings.allowed(path.cost), SOLVED
         error = max(abs(coarse.cost - path.cost), 0.01 * allowed)
-        if error > allowed:
+        if error > allowed and self.model.structure.layout.buckles:
+            verdict = self.chaotic(known)
+        elif error > allowed:
             verdict = yield from inaccuracy(self.model, setup, path, error)
         return Outcome(
             verdict=verdict,
