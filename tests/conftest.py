@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import subprocess
 import sys
@@ -15,6 +16,9 @@ os.environ["XLA_FLAGS"] = (
 )
 
 import sweepjax  # noqa: F401  (it must set JAX up before any test does)
+
+# JAX keeps millions of objects alive, which Python would otherwise search again and again.
+gc.set_threshold(50_000, 20, 20)
 
 ROOT = Path(__file__).parent.parent
 
