@@ -30,6 +30,7 @@ _STIFFEST = 1e15
 _CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is far under its travel
 _LEAP = 10.0  # the least factor by which first-order steps raise the level
 _LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
+_BETWEEN = COARSE / 4  # the fineness of the stage between those two leaps
 _RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
 _NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
 _VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
@@ -109,7 +110,7 @@ def _path_ratio(state: State, iterations: int) -> float:
 
 def _crawls(run: Run) -> bool:
     """Whether a crowd's stage fell short of its minimum, with a much finer grid to come."""
-    finer = 2 * run.settings.tol < COARSE / 4
+    finer = 2 * run.settings.tol < _BETWEEN
     return run.structure.layout.buckles and finer and not run.attempt.converged
 
 
@@ -135,7 +136,7 @@ def _fineness(run: Run) -> float:
     state, last = run.state, 2 * run.settings.tol
     if state.level >= _top(run) or not run.settings.refines:
         return min(state.fineness, last)
-    own = COARSE / 4 if state.level > FIRM else COARSE
+    own = _BETWEEN if state.level > FIRM else COARSE
     own = _LAYER_SHARE / state.level if _follows_path(run) else own
     return min(state.fineness, max(own, last))
 

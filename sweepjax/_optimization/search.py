@@ -249,8 +249,8 @@ class _Search:
         path, amounts = self.path, violations(self.model, self.path)
         if (amounts > _DOUBT * np.maximum(self.scales.constraints[: amounts.size], 1.0)).any():
             return False
-        rough = outcome.verdict.status is Status.INACCURATE and outcome.path.ok
-        if outcome.success or (rough and self.verifier.infeasibility(outcome.path) <= 1):
+        inaccurate = outcome.verdict.status is Status.INACCURATE
+        if outcome.success or (inaccurate and self.verifier.feasible(outcome.path)):
             return outcome.path.cost > path.cost - _DOUBT * max(abs(path.cost), 1.0)
         return outcome.verdict.status not in (Status.DIVERGED, Status.FLAT_START)
 
@@ -265,8 +265,8 @@ class _Search:
             return outcome
 
         def loss(outcome: Outcome) -> float:
-            feasible = outcome.path.ok and verifier.infeasibility(outcome.path) <= 1
-            return outcome.path.cost - own.path.cost if feasible else math.inf
+            path = outcome.path
+            return path.cost - own.path.cost if verifier.feasible(path) else math.inf
 
         allowed = settings.allowed(own.path.cost)
         spent = outcome.verdict.status is Status.BUDGET_EXHAUSTED

@@ -70,6 +70,10 @@ class Verifier:
             return 0.0
         return float((violations(self.model, fine, coarse) / self.limits(fine)).max())
 
+    def feasible(self, path: Path) -> bool:
+        """Whether a path reached the horizon, and meets its end and path constraints."""
+        return path.ok and self.infeasibility(path) <= 1
+
     def disagreement(self, coarse: Path, fine: Path) -> float:
         """How far two paths are from showing one cost, and that its constraints hold or do not."""
         if not coarse.ok:
