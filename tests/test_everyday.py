@@ -124,7 +124,7 @@ def test_the_live_line_and_ctrl_c_on_a_terminal():
 
 ENDLESS_CALL = """
 import signal, threading, jax, numpy as np
-from sweepjax._compile.program import Program, run
+from sweepjax._compile.program import Program
 from sweepjax._core.host import on_host
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def count(x):
@@ -134,7 +134,7 @@ def count(x):
 def endless(x):
     return jax.lax.while_loop(lambda x: x >= 0, lambda x: on_host(count, jax.typeof(x), x), x)
 try:
-    run(Program(endless, 0.0, None).call(0.0, work=np.inf))
+    Program(endless, 0.0, None)(0.0, work=np.inf)
 except KeyboardInterrupt:
     print("interrupted")
 """

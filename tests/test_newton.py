@@ -12,7 +12,6 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
 import sweepjax as sj
-from sweepjax._compile.program import run
 from sweepjax._optimization.riccati import Bounds, Hinges, Quadratic, minimizer_program
 
 NEWTON = sj.Newton()
@@ -38,7 +37,7 @@ def test_the_riccati_solver_agrees_with_dense_bounded_least_squares(seed):
     hessian, gradient = roots.mT @ roots, -(targets[:, None] @ roots)[:, 0]
     fixed = dynamics, np.zeros((count, n)), gradient, hessian, 0 * hessian
     model = Quadratic(*fixed, bounds, hinges, 1e-9)
-    found = run(minimizer_program(model).call(model))
+    found = minimizer_program(model)(model)
     decrease = (targets**2).sum() / 2 - best.cost
     reached = ((matrix @ found.z[:, n:].ravel() - targets.ravel()) ** 2).sum() / 2
     assert np.abs(found.z[:, n:]).max() <= 0.3

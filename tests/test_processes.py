@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sweepjax as sj
-from sweepjax._compile.drivers import vectorized
+from sweepjax._compile.batching import vectorized
 from sweepjax._model.freezing import model_of
 from sweepjax._optimization.lbfgs_loop import first_descent_program
 

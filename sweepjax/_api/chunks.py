@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._compile.batching import run_many
 from .._compile.cluster import gather, on_first, process_count, process_index
-from .._compile.drivers import run_many
-from .._compile.program import Task
 from .._core.status import Status
 from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
@@ -40,12 +39,10 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     return Outcome(Verdict(status, str(error)), decision, path)
 
 
-def _attempt(
-    members: Members, i: int, model: Model, settings: Settings, start: int
-) -> Task[Outcome]:
+def _attempt(members: Members, i: int, model: Model, settings: Settings, start: int) -> Outcome:
     try:
         members.check(i)
-        return (yield from search(model, settings, members.guess(i), start))
+        return search(model, settings, members.guess(i), start)
     except ValueError as error:
         return _refused(model, settings, error)
 
@@ -60,7 +57,10 @@ def _solve(
         ]
     outcomes: list[list[Outcome]] = [[] for _ in indices]
     while wanted := [(k, i) for k, own in enumerate(outcomes) for i in next_starts(shared, own)]:
-        tasks = [_attempt(members, indices[k], models[k], settings[k], i) for k, i in wanted]
+        tasks = [
+            functools.partial(_attempt, members, indices[k], models[k], settings[k], i)
+            for k, i in wanted
+        ]
         for (k, _), outcome in zip(wanted, run_many(tasks, vectorize, width), strict=True):
             outcomes[k].append(outcome)
     return [solution_of(*member) for member in zip(models, settings, outcomes, strict=True)]

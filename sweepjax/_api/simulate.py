@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compile.program import Task, run
 from .._contact.penalty import Penalty, reach_of
 from .._core.arguments import (
     MAX_INTERVALS,
@@ -94,7 +93,7 @@ def simulate(
     if is_traced((model.data, setup)):
         return _simulate_traced(model, integrator, setup)
 
-    path, verdict, errors = run(_simulate(model, integrator, setup, tol))
+    path, verdict, errors = _simulate(model, integrator, setup, tol)
     status, message = verdict or (Status.SUCCESS, "")
     trajectory = trajectory_of(model, path, setup.decision, status, message)
     trajectory.context.errors = errors
@@ -220,17 +219,15 @@ def _differences(coarse: Path, fine: Path, n: int) -> tuple[np.ndarray, float]:
 
 def _simulate(
     model: Model, integrator: Integrator, setup: Setup, tol: float
-) -> Task[tuple[Path, Verdict | None, tuple[float, float]]]:
+) -> tuple[Path, Verdict | None, tuple[float, float]]:
     """The path, what is wrong with it, and the errors of its states and cost, if known."""
     structure, n, errors = model.structure, model.structure.n, (math.nan, math.nan)
-    start = yield from checked_start(model)
-    setup = setup._replace(start=(yield from start.shifted(setup.penalty)))
-    path = yield from follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
-    yield from check_mobility(model, path)
+    start = checked_start(model)
+    setup = setup._replace(start=start.shifted(setup.penalty))
+    path = follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
+    check_mobility(model, path)
     if path.ok and isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
-        path = yield from follow(
-            model, integrator, setup, max(tol, 1e-7), scales_of(structure, path)
-        )
+        path = follow(model, integrator, setup, max(tol, 1e-7), scales_of(structure, path))
     elif path.ok and not integrator.substeps:
         # Small units get a relative tolerance, and the factor 2 is a margin for the estimate.
         scales, sizes = scales_of(structure, path), np.abs(path.ys[:, :n]).max(0)
@@ -241,17 +238,17 @@ def _simulate(
             return max((states / allowed).max(), cost / tol / max(1, abs(fine.cost)))
 
         if structure.layout.buckles:
-            coarse, path, _ = yield from climb(model, integrator, setup, path, scales, excess)
+            coarse, path, _ = climb(model, integrator, setup, path, scales, excess)
         else:
-            coarse, path, _ = yield from converge(model, integrator, setup, tol / 4, scales, excess)
+            coarse, path, _ = converge(model, integrator, setup, tol / 4, scales, excess)
         if path.ok:
             states, cost = _differences(coarse, path, n)
             errors, over = (float(states.max()), cost), excess(coarse, path)
             if over > 1 and structure.layout.buckles:
                 return path, chaotic(path, *errors), errors
             if over > 1:
-                return path, (yield from inaccuracy(model, setup, path, tol * over)), errors
-    return path, (yield from review(model, integrator, setup, path)), errors
+                return path, inaccuracy(model, setup, path, tol * over), errors
+    return path, review(model, integrator, setup, path), errors
 
 
 def _start_shift(model: Model, penalty: Penalty) -> Any:
@@ -260,8 +257,8 @@ def _start_shift(model: Model, penalty: Penalty) -> Any:
 
     def on_host(data: Any, penalty: Penalty) -> np.ndarray:
         data, penalty = np.asarray(data), Penalty(*map(np.asarray, penalty))
-        start = run(checked_start(Model(structure.unpack(data), structure, data)))
-        return run(start.shifted(penalty)) - start.x0
+        start = checked_start(Model(structure.unpack(data), structure, data))
+        return start.shifted(penalty) - start.x0
 
     if not is_traced((model.data, penalty)):
         return on_host(model.data, penalty)
@@ -304,7 +301,7 @@ def _stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
     )
     longest = 1 / len(setup.controls) if shares is None else np.diff(shares).max()
     with jax.core.eval_context():
-        if run(decay_rates(known, *points)).max() * horizon * longest / substeps > UNSTABLE:
+        if decay_rates(known, *points).max() * horizon * longest / substeps > UNSTABLE:
             model.stiffen()
 
 

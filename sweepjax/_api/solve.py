@@ -1,11 +1,12 @@
 """`solve`: optimal controls for one problem."""
 
 import dataclasses
+import functools
 import time
 import warnings
 from typing import Any, Literal
 
-from .._compile.drivers import run_many
+from .._compile.batching import run_many
 from .._compile.program import compile_seconds
 from .._core.status import SolveError
 from .._integration.integrators import Integrator
@@ -111,7 +112,9 @@ def solve_checked(model: Model, settings: Settings, guess: Guess) -> Solution:
     silent = dataclasses.replace(settings, on_stage=None, on_iterate=None)
     outcomes: list[Outcome] = []
     while starts := next_starts(settings, outcomes):
-        outcomes += run_many([search(model, silent if i else settings, guess, i) for i in starts])
+        outcomes += run_many(
+            [functools.partial(search, model, silent if i else settings, guess, i) for i in starts]
+        )
     compiling = compile_seconds() - compiled
     return solution_of(
         model,

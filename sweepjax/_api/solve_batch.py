@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._compile.batching import vectorizes_by_default
 from .._compile.cluster import process_count, process_index
-from .._compile.drivers import vectorizes_by_default
 from .._compile.program import compile_seconds
 from .._core.arguments import MAX_BATCH, whole
 from .._core.runtime import local_devices

@@ -1,32 +1,23 @@
-"""Compiled programs, and tasks that call them.
+"""Compiled programs: traced once, kept on disk, and called on NumPy's arrays."""
 
-A task is a generator that yields jobs and is sent their results. The logic between the compiled
-loops is then written once, for one problem, and a driver decides how to run the jobs: at once, or
-gathered from many tasks into a vmapped batch.
-"""
-
-import atexit
 import ctypes
 import functools
 import threading
 import time
-from collections.abc import Callable, Generator, Hashable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._core.host import exiting
 from .._core.runtime import local_devices
 from .._model.structure import Structure
 from . import disk
+from .calls import current
 from .kernels import Packing, in_halves, kernel, packed
-
-Result = TypeVar("Result")
-Task: TypeAlias = Generator["Job | Upcoming", Any, Result]
 
 # LLVM's level 2 compiles these loops a fifth sooner than level 3, and they run as fast.
 # Sums that are not split into trees also compile sooner, and run faster at these lengths.
@@ -126,7 +117,7 @@ class Program:
         """Load the program, or the variant that `lower` makes, or trace it and start to compile."""
         variant = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if variant not in self._variants:
-            with _clock, _tracing:
+            with _clock, _tracing, jax.enable_x64(True):
                 if variant not in self._variants:
                     self._variants[variant] = self._begin(key, lower)
         return self._variants[variant]
@@ -162,24 +153,14 @@ class Program:
             vector[place] = leaf.ravel() if shape else leaf
         return vector
 
-    def call(self, inputs: Any, work: float = 0) -> Task[Any]:
+    def __call__(self, inputs: Any, work: float = 0) -> Any:
         """Run the program. Outputs are NumPy arrays. `work` is about steps × (states + rows)."""
-        vector = yield Job(self, self.pack(inputs), work > _LONG_WORK)
+        vector = current.caller.call(self, self.pack(inputs), work > _LONG_WORK)
         return self.outputs.unpack(vector)
 
-
-class Job(NamedTuple):
-    """One call of a program."""
-
-    program: Program
-    vector: np.ndarray
-    long: bool = False
-
-
-class Upcoming(NamedTuple):
-    """Programs that a task will soon call. Their preparation can overlap."""
-
-    programs: list[Program]
+    def expect(self) -> None:
+        """Say that the program will soon be called, so that it compiles in the meantime."""
+        current.caller.prepare(self)
 
 
 def program(
@@ -191,55 +172,3 @@ def program(
         made = Program(lambda inputs: function(structure, inputs), example, name, loops)
         structure.programs.setdefault(key, made)
     return structure.programs[key]
-
-
-def run(task: Task[Result], stop: threading.Event | None = None) -> Result:
-    """Drive one task to its end, unless `stop` is set first."""
-    with jax.enable_x64(True):  # other threads, and later calls, do not share the caller's setting
-        return _run(task, stop)
-
-
-def _aside(executable: Any, vector: np.ndarray) -> Any:
-    """Call on another thread, since Python sees no signal while compiled code runs on this one."""
-    result: Future = Future()
-
-    def work() -> None:
-        try:
-            with jax.enable_x64(True):
-                result.set_result(np.asarray(executable(vector)))
-        except BaseException as error:
-            result.set_exception(error)
-
-    thread = threading.Thread(target=work, name="sweepjax-call", daemon=True)
-    try:
-        thread.start()
-        return result.result()
-    finally:
-        if result.done():
-            thread.join()
-        elif thread.is_alive():
-            atexit.register(_cut_short, thread)
-
-
-def _cut_short(thread: threading.Thread) -> None:
-    """End an interrupted call, which must not outlive the interpreter."""
-    exiting.set()
-    thread.join()
-    exiting.clear()
-
-
-def _run(task: Task[Result], stop: threading.Event | None) -> Result:
-    reply = None
-    try:
-        while not (stop and stop.is_set()):
-            job = task.send(reply)
-            if isinstance(job, Upcoming):
-                for upcoming in job.programs:
-                    upcoming.prepare()
-            elif job.long and threading.current_thread() is threading.main_thread():
-                reply = _aside(job.program.compiled(), job.vector)
-            else:
-                reply = np.asarray(job.program.compiled()(job.vector))
-    except StopIteration as end:
-        return end.value
-    raise CancelledError

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._compile.program import Task
 from .._model.structure import Model, Structure
 from .adjoint import PEAKS_PER_INTERVAL
 from .integrators import Integrator
@@ -52,13 +51,13 @@ def accuracy_for(
 
 def follow(
     model: Model, integrator: Integrator, setup: Setup, tolerance: float, scales: np.ndarray
-) -> Task[Path]:
+) -> Path:
     """One simulation: on the integrator's own substeps if it has them, else to `tolerance`."""
     if integrator.substeps:
         accuracy = equal_steps(model.structure, integrator.substeps)
     else:
         accuracy = accuracy_for(model.structure, tolerance, len(setup.controls), scales)
-    return (yield from march(model, integrator, setup, accuracy))
+    return march(model, integrator, setup, accuracy)
 
 
 def _out_of_reach(model: Model, path: Path, tolerance: float, over: float) -> bool:
@@ -80,7 +79,7 @@ def converge(
     tolerance: float,
     scales: np.ndarray,
     excess: Callable[[Path, Path], float],
-) -> Task[tuple[Path, Path, float]]:
+) -> tuple[Path, Path, float]:
     """Refine until `excess(coarse, fine)` is at most 1, or no further.
 
     Returns the last two paths and the tolerance of the coarser. If a path fails it is the second.
@@ -89,12 +88,12 @@ def converge(
     earlier: list[tuple[int, float]] = []
     while True:
         accuracy = accuracy_for(model.structure, tolerance, intervals, scales)
-        coarse = yield from march(model, integrator, setup, accuracy)
+        coarse = march(model, integrator, setup, accuracy)
         if not coarse.ok:
             return coarse, coarse, tolerance
         for _ in range(2):
             accuracy = accuracy.halved()
-            fine = yield from march(model, integrator, setup, accuracy)
+            fine = march(model, integrator, setup, accuracy)
             over = excess(coarse, fine) if fine.ok else 0.0
             if over <= 1 or tolerance < FINEST or _stagnates(earlier, len(fine.ys), over):
                 return coarse, fine, tolerance
@@ -115,7 +114,7 @@ def climb(
     coarse: Path,
     scales: np.ndarray,
     excess: Callable[[Path, Path], float],
-) -> Task[tuple[Path, Path, float]]:
+) -> tuple[Path, Path, float]:
     """Like `converge`, for a path that may be chaotic and whose steps are costly.
 
     It refines from the path `coarse` on in small rungs, and stops as soon as the error no longer
@@ -125,10 +124,8 @@ def climb(
     while tolerance > FINEST:
         accuracy = accuracy_for(model.structure, tolerance, len(setup.controls), scales)
         if tolerance < COARSE:
-            coarse = yield from march(model, integrator, setup, accuracy)
-        fine = (
-            (yield from march(model, integrator, setup, accuracy.halved())) if coarse.ok else coarse
-        )
+            coarse = march(model, integrator, setup, accuracy)
+        fine = march(model, integrator, setup, accuracy.halved()) if coarse.ok else coarse
         if not fine.ok:
             return pair if tolerance < COARSE else (coarse, fine, tolerance)
         pair, over = (coarse, fine, tolerance), excess(coarse, fine)

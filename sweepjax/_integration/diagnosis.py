@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.status import Status
 from .._model.mobility import check_values, root, times
 from .._model.structure import Model
@@ -31,12 +30,12 @@ def _size(path: Path, n: int) -> float:
     return float(np.abs(path.ys[:, :n]).max()) or 1.0
 
 
-def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict]:
+def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Verdict:
     """Why a path stopped short of the horizon."""
     n, model = model.structure.n, model.at(setup.values)
     t, x = path.ts[-1], path.ys[-1, :n]
     if isinstance(integrator, RK4) and model.structure.r:
-        verdict = yield from check_stability(model, integrator, setup, path)
+        verdict = check_stability(model, integrator, setup, path)
         if verdict is not None:
             return verdict
     if path.status is Status.BUDGET_EXHAUSTED:
@@ -77,7 +76,7 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> T
     )
 
 
-def _amplification(model: Model, setup: Setup, path: Path) -> Task[float]:
+def _amplification(model: Model, setup: Setup, path: Path) -> float:
     """By what factor a tiny change of the start and the controls grows along the path."""
     n, size = model.structure.n, _size(path, model.structure.n)
     accuracy = equal_steps(model.structure, -(-len(path.positions) // len(setup.controls)))
@@ -87,17 +86,17 @@ def _amplification(model: Model, setup: Setup, path: Path) -> Task[float]:
 
     controls = nudged(setup.controls, np.abs(setup.controls).max(initial=0.0))
     other = setup._replace(start=nudged(setup.start, size), controls=controls)
-    first = yield from march(model, Implicit(), setup, accuracy)
-    second = yield from march(model, Implicit(), other, accuracy)
+    first = march(model, Implicit(), setup, accuracy)
+    second = march(model, Implicit(), other, accuracy)
     if not (first.ok and second.ok):
         return 0.0
     return float(np.abs(first.ys - second.ys)[:, :n].max() / (_NUDGE * size))
 
 
-def inaccuracy(model: Model, setup: Setup, path: Path, error: float) -> Task[Verdict]:
+def inaccuracy(model: Model, setup: Setup, path: Path, error: float) -> Verdict:
     """Why finer steps did not bring a path within its tolerance."""
     text = f"the error is still {error:.1e} with {len(path.positions) - 1:,} steps"
-    growth = yield from _amplification(model, setup, path)
+    growth = _amplification(model, setup, path)
     if growth < _UNSTABLE:
         return Verdict(Status.INACCURATE, f"{text}. Loosen tol; the path may not be unique.")
     mend = "Loosen tol, or shorten the horizon"
@@ -137,7 +136,7 @@ def check_nonempty(model: Model, setup: Setup, path: Path) -> Verdict | None:
     return Verdict(Status.EMPTY_SET, empty) if empty else None
 
 
-def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Verdict | None]:
+def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Verdict | None:
     """Compare an RK4 path with an implicit one if its step is past the stability limit.
 
     The verdict is DIVERGED if they disagree, and SUCCESS with a warning's text if they do not.
@@ -145,14 +144,14 @@ def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Ve
     structure, n = model.structure, model.structure.n
     scales = np.full(structure.width + structure.lengths["path_inequalities"], np.inf)
     scales[:n] = np.abs(setup.start).max() or 1.0
-    sound = yield from march(model, Implicit(), setup, Accuracy(1e-4, 1 / 8, scales))
+    sound = march(model, Implicit(), setup, Accuracy(1e-4, 1 / 8, scales))
     if not sound.ok:
-        return (yield from explain(model, Implicit(), setup, sound))
+        return explain(model, Implicit(), setup, sound)
     unit, model = np.diff(setup.decision.times).max(), model.at(setup.values)
     softness, stiffness = structure.layout.for_all(setup.penalty.softness), 0.0
     strongest = np.argsort(sound.multipliers[1:].sum(1))[-4:] + 1
     for node in {*strongest, *np.linspace(0, len(sound.ys) - 1, 40).astype(int)}:
-        local = yield from look(model, sound.ts[node], sound.ys[node, :n])
+        local = look(model, sound.ts[node], sound.ys[node, :n])
         log_gain = structure.layout.for_all(setup.penalty.log_gain)
         rates = np.exp(log_gain + np.minimum(local.values / softness, 50)) / softness
         rates[structure.layout.equalities] = 0.0
@@ -176,21 +175,21 @@ def check_stability(model: Model, rk4: RK4, setup: Setup, path: Path) -> Task[Ve
     return Verdict(Status.DIVERGED, f"{where} diverges. {mend}")
 
 
-def check_mobility(model: Model, path: Path) -> Task[None]:
+def check_mobility(model: Model, path: Path) -> None:
     """Raise ValueError if a mobility that is a function is no metric somewhere along a path."""
     if callable(model.problem.mobility) and model.structure.r:
         for node in {*np.linspace(0, len(path.ts) - 1, 16).astype(int)}:
             t, x = path.ts[node], path.ys[node, : model.structure.n]
             if np.isfinite(x).all():
-                check_values((yield from look(model, t, x)).mobility, f" at t = {t:.4g}")
+                check_values(look(model, t, x).mobility, f" at t = {t:.4g}")
 
 
-def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Task[Verdict | None]:
+def review(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Verdict | None:
     """Everything that can be wrong with a path. SUCCESS with a message is a warning."""
     if not path.ok:
-        return (yield from explain(model, integrator, setup, path))
+        return explain(model, integrator, setup, path)
     if isinstance(integrator, RK4) and model.structure.r:
-        verdict = yield from check_stability(model, integrator, setup, path)
+        verdict = check_stability(model, integrator, setup, path)
         if verdict is not None and not (
             verdict.status is Status.SUCCESS and path.crossed < math.inf
         ):

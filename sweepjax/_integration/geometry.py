@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._compile.program import Program, Task, program, run
+from .._compile.program import Program, program
 from .._contact.cone import Cone
 from .._contact.penalty import Penalty, normal_cone
 from .._contact.rows import Rows, nudge
@@ -50,9 +50,9 @@ def look_program(model: Model) -> Program:
     return program(model.structure, "look", _local, (model.data, 0.0, model.problem.x0))
 
 
-def look(model: Model, t: float, x: np.ndarray) -> Task[Local]:
+def look(model: Model, t: float, x: np.ndarray) -> Local:
     """Evaluate the constraints at (t, x)."""
-    return (yield from look_program(model).call((model.data, float(t), x)))
+    return look_program(model)((model.data, float(t), x))
 
 
 def _settle(structure: Structure, inputs: tuple) -> Any:
@@ -60,14 +60,14 @@ def _settle(structure: Structure, inputs: tuple) -> Any:
     return settled(Cone(structure, problem, inputs[1]), problem.x0)
 
 
-def entry(model: Model, penalty: Penalty) -> Task[np.ndarray]:
+def entry(model: Model, penalty: Penalty) -> np.ndarray:
     """x0 after the penalty's lead, or NaN if it cannot be brought into the set."""
     if not model.structure.r:
         return model.problem.x0
     inputs = model.data, penalty
-    x, code = yield from program(model.structure, "entry", _settle, inputs).call(inputs)
+    x, code = program(model.structure, "entry", _settle, inputs)(inputs)
     if code == Status.CONTACT_OVERFLOW.code and model.grow():
-        return (yield from entry(model, penalty))
+        return entry(model, penalty)
     return np.full_like(x, np.nan) if code else x.copy()
 
 
@@ -146,9 +146,9 @@ class Start:
         direction = basis @ _inward(normals[movable]) if movable.any() else 0 * self.x0
         return direction / (np.linalg.norm(direction) or 1.0)
 
-    def _on_equalities(self, x: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray]]:
+    def _on_equalities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A shifted start brought back onto any curved equalities, and ψ there."""
-        local, equalities = (yield from look(self.model, 0.0, x)), self.equalities
+        local, equalities = look(self.model, 0.0, x), self.equalities
         for _ in range(4 * equalities.any()):
             basis = times(root(local.mobility), np.eye(x.size))
             x = (
@@ -156,10 +156,10 @@ class Start:
                 - basis
                 @ np.linalg.lstsq(local.gradients[equalities] @ basis, local.values[equalities])[0]
             )
-            local = yield from look(self.model, 0.0, x)
+            local = look(self.model, 0.0, x)
         return x, np.where(equalities, -np.inf, local.values)
 
-    def shifted(self, penalty: Penalty) -> Task[np.ndarray]:
+    def shifted(self, penalty: Penalty) -> np.ndarray:
         """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
         exponential = penalty.softness.any() and not penalty.barrier
         shifts = exponential and not self.model.structure.floating
@@ -178,7 +178,7 @@ class Start:
             distance = r * constants.M_psi / (2 * constants.eta**2) * (math.log(r) / gamma + alpha)
         # At a small γ the shift can cross the whole set; it must not end nearer another wall.
         for _ in range(40):
-            x, values = yield from self._on_equalities(self.x0 + distance * self._direction)
+            x, values = self._on_equalities(self.x0 + distance * self._direction)
             if values.max() < 0 and (constants is not None or self._deeper(values)):
                 return x
             distance /= 2
@@ -189,22 +189,22 @@ class Start:
         return bool(np.all(values[others] <= 0.5 * self.local.values[others]))
 
 
-def checked_start(model: Model) -> Task[Start]:
+def checked_start(model: Model) -> Start:
     """Raise ValueError unless x0 is in C(0), or may jump onto it and can."""
     structure, x0 = model.structure, np.asarray(model.problem.x0)
     if not structure.r:
         return Start(model, x0, Local(np.zeros(0), np.zeros((0, 0))))
-    local = yield from look(model, 0.0, x0)
+    local = look(model, 0.0, x0)
     if callable(model.problem.mobility):
         check_values(local.mobility, " at t = 0 and x0")
     if (model.problem.project_start or structure.floating) and np.isfinite(local.values).all():
-        inside = yield from entry(model, normal_cone(structure.penalties))
+        inside = entry(model, normal_cone(structure.penalties))
         if not np.isfinite(inside).all():
             why = emptiness(model, 0.0, 0.0, x0, float(np.abs(x0).max()) or 1.0)
             raise ValueError(
                 f"x0 cannot be projected onto C(0): {why or 'move it nearer to the set.'}"
             )
-        x0, local = inside, (yield from look(model, 0.0, inside))
+        x0, local = inside, look(model, 0.0, inside)
     return Start(model, x0, local)
 
 
@@ -212,15 +212,15 @@ def _conflict(model: Model, t: float, x: np.ndarray, size: float, moves: np.ndar
     """The constraints that no point x + `moves`·v near x meets together at time t, if any."""
     from scipy.optimize import least_squares
 
-    slopes = run(look(model, t, x + 1e-3 * size)).slopes * size
+    slopes = look(model, t, x + 1e-3 * size).slopes * size
     equalities, moves = model.structure.layout.equalities, size * moves
 
     def excess(step: np.ndarray) -> np.ndarray:
-        values = run(look(model, t, x + moves @ step)).values
+        values = look(model, t, x + moves @ step).values
         return np.where(equalities, values, np.maximum(values, 0.0)) / slopes
 
     def jacobian(step: np.ndarray) -> np.ndarray:
-        local = run(look(model, t, x + moves @ step))
+        local = look(model, t, x + moves @ step)
         return (((local.values > 0) | equalities) / slopes)[:, None] * local.gradients @ moves
 
     best = np.full(slopes.size, np.inf)
@@ -235,7 +235,7 @@ def _conflict(model: Model, t: float, x: np.ndarray, size: float, moves: np.ndar
 
 def _movable(model: Model, t: float, x: np.ndarray) -> np.ndarray:
     """The projector onto the directions in which the set can push."""
-    mobility = run(look(model, t, x)).mobility
+    mobility = look(model, t, x).mobility
     if mobility is None or not np.isfinite(mobility).all():
         return np.eye(x.size)
     matrix = times(mobility, np.eye(x.size))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compile.lanes import choose, over_lanes, read, write
-from .._compile.program import Program, Task, program
+from .._compile.program import Program, program
 from .._core.arguments import MAX_STEPS
 from .._core.status import Status
 from .._model.structure import Model, Structure, System
@@ -272,7 +272,7 @@ class _Watch:
             )
             self.many = 0 if self.fixed else _MANY_STEPS + usual
 
-    def finds_stiff(self, taken: np.ndarray) -> Task[bool]:
+    def finds_stiff(self, taken: np.ndarray) -> bool:
         """Count these further steps. True if stability kept them short or overturned one."""
         self.steps += len(taken)
         if self.steps <= self.many or len(taken) < 2:
@@ -284,7 +284,7 @@ class _Watch:
         nodes = edges[:-1].astype(int)
         controls = setup.controls[np.ceil(taken[nodes, 0]).astype(int) - 1]
         states = taken[nodes, 1 : 1 + self.model.structure.n]
-        products = lengths * (yield from decay_rates(self.model, ts[nodes], states, controls))
+        products = lengths * decay_rates(self.model, ts[nodes], states, controls)
         return bool(products.max() > UNSTABLE if self.fixed else np.median(products) > LIMITING)
 
     def status(self, cursor: _Cursor, records: np.ndarray) -> Status:
@@ -303,11 +303,11 @@ class _Watch:
         return Status.BUDGET_EXHAUSTED if self.steps > step_budget(structure) else Status.SUCCESS
 
 
-def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy) -> Task[Path]:
+def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy) -> Path:
     """Simulate to the horizon, or as far as possible. The model grows or stiffens as needed."""
     structure, own, intervals = model.structure, model.at(setup.values), len(setup.controls)
     if structure.floating or 0 in structure.free:
-        setup = setup._replace(start=(yield from entry(own, setup.penalty)))
+        setup = setup._replace(start=entry(own, setup.penalty))
     loop, given = march_program(model, integrator, setup), _padded(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
     cursor, head = _Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
@@ -316,7 +316,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
     while status is Status.SUCCESS and cursor.position < intervals:
         inputs = own.data, given, intervals, accuracy, cursor
-        cursor, code, cost, ends, count, records, applied = yield from loop.call(
+        cursor, code, cost, ends, count, records, applied = loop(
             inputs, 256 * (structure.n + structure.rows)
         )
         given = given if applied is None else given._replace(controls=applied.copy())
@@ -325,13 +325,13 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         if not blocks:  # the start has no step of its own, so it has the first one's contacts
             blocks.append(Nodes.of(taken[:1] if len(taken) else records[:1], cuts, structure.r))
         blocks.append(Nodes.of(taken, cuts, structure.r))
-        if (yield from watch.finds_stiff(taken)):
+        if watch.finds_stiff(taken):
             model.stiffen()
-            return (yield from march(model, integrator, setup, accuracy))
+            return march(model, integrator, setup, accuracy)
         if status is Status.SUCCESS and cursor.position < intervals:
             status = watch.status(cursor, records)
     if status is Status.CONTACT_OVERFLOW and model.grow():
-        return (yield from march(model, integrator, setup, accuracy))
+        return march(model, integrator, setup, accuracy)
     nodes = Nodes.joined(blocks, structure.r)
     nodes.table[0, 0], nodes.table[0, 1 : 1 + y0.size] = 0.0, y0
     decision = setup.decision._replace(controls=given.controls[:intervals])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.program import Task, program
+from .._compile.program import program
 from .._model.structure import Model, Structure, System
 
 POINTS = 8
@@ -43,9 +43,9 @@ def _jacobians(structure: Structure, inputs: tuple) -> Array:
     return lax.map(lambda point: _reduced_jacobian(system, *point), inputs[1:])
 
 
-def decay_rates(model: Model, ts: Any, xs: Any, us: Any) -> Task[np.ndarray]:
+def decay_rates(model: Model, ts: Any, xs: Any, us: Any) -> np.ndarray:
     """The largest −Re λ at each of `POINTS` points; 0 where f is not finite."""
     inputs = model.data, ts, xs, us
-    matrices = yield from program(model.structure, "jacobians", _jacobians, inputs).call(inputs)
+    matrices = program(model.structure, "jacobians", _jacobians, inputs)(inputs)
     finite = np.isfinite(matrices).all((1, 2), keepdims=True)
     return -np.linalg.eigvals(np.where(finite, matrices, 0.0)).real.min(1)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._compile.program import Task
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .._integration.accuracy import COARSE, FINEST
@@ -84,7 +83,7 @@ def _rationed(run: Run, demand: Demand) -> Demand:
     return demand._replace(goal=demand.goal._replace(evaluations=most))
 
 
-def _stage(run: Run) -> Task[Status]:
+def _stage(run: Run) -> Status:
     """Soft stages only lead the way, so they need not be solved to the end."""
     level, tol = run.state.level, run.settings.tol
     # The penalty moves the path by about ln γ/γ, so it may keep a constraint from holding better.
@@ -95,7 +94,7 @@ def _stage(run: Run) -> Task[Status]:
         demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
     else:
         demand = run.demand(max(last, _LEADING / level**_LEADING_POWER), bias, bias)
-    status = yield from run.stage(_penalty(run), _rationed(run, demand))
+    status = run.stage(_penalty(run), _rationed(run, demand))
     if _follows_path(run) and _NEAR_TOP * level >= _top(run) and run.attempt.converged:
         run.state.smoothed_minimum = run.attempt.reached.value
     return status
@@ -148,31 +147,31 @@ def _shortfall(run: Run, real: Path) -> float:
     return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
 
 
-def _close(run: Run, coarse: Path | None) -> Task[Path]:
+def _close(run: Run, coarse: Path | None) -> Path:
     """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
 
     On a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
     halvings in a row must agree.
     """
     state, fineness, verifier = run.state, run.state.fineness, run.verifier
-    real, agreed = (yield from run.simulate(run.setup(), True)), 0
+    real, agreed = run.simulate(run.setup(), True), 0
     while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / _MOST_CLOSING:
-        coarse = coarse or (yield from run.simulate(run.setup()))
+        coarse = coarse or run.simulate(run.setup())
         agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
         if agreed > _follows_path(run):
             run.verified = Verified(coarse, real, fineness)
             break
         coarse, fineness = real, fineness / 4
-        real = yield from verifier.simulate(run.setup(), state.sizes, fineness, True)
+        real = verifier.simulate(run.setup(), state.sizes, fineness, True)
     return real
 
 
-def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> Task[None]:
+def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
     """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
     run.state.fineness /= 4
     if over > _HALVING:
         run.state.fineness /= min(over / 2, _MOST_REFINING)
-        halved = yield from run.simulate(setup)
+        halved = run.simulate(setup)
     run.regrid(halved)
 
 
@@ -187,7 +186,7 @@ def _grid_error(run: Run, halved: Path) -> float:
     )
 
 
-def _follow_path(run: Run, iterations: int) -> Task[bool]:
+def _follow_path(run: Run, iterations: int) -> bool:
     """Choose the next level and grid of Newton's method. False if the grid was too coarse.
 
     An optimizer exploits a coarse grid, and on a new one it starts off the path of minima. So the
@@ -195,15 +194,15 @@ def _follow_path(run: Run, iterations: int) -> Task[bool]:
     """
     state, setup, level = run.state, run.last_setup()._replace(pinned=True), run.state.level
     if level >= FIRM and run.settings.refines:
-        halved = yield from run.simulate(setup, True)
+        halved = run.simulate(setup, True)
         allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
         if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
-            yield from _finer_grid(run, setup, halved, over)
+            _finer_grid(run, setup, halved, over)
             return False
     before, state.level = state.fineness, _next_level(run, iterations)
     state.fineness = _fineness(run)
     if level < FIRM or state.fineness < before:
-        run.regrid((yield from run.simulate(setup)))
+        run.regrid(run.simulate(setup))
     return True
 
 
@@ -213,14 +212,14 @@ def _may_recover(run: Run, status: Status) -> bool:
     return leads and not run.out_of_patience and run.gain_left <= _NEAR_ENOUGH
 
 
-def _fit_grid(run: Run) -> Task[None]:
+def _fit_grid(run: Run) -> None:
     """Give Newton's method a first grid that suits its level."""
     run.state.fineness = COARSE
     run.state.fineness = _fineness(run)
-    run.regrid((yield from run.simulate(run.setup(_penalty(run)))))
+    run.regrid(run.simulate(run.setup(_penalty(run))))
 
 
-def _hand_over(run: Run, status: Status) -> Task[None]:
+def _hand_over(run: Run, status: Status) -> None:
     """Let Newton's method go on from the last stage that converged.
 
     First-order steps that stall may have lost a contact. Without a set they keep what they gained,
@@ -235,7 +234,7 @@ def _hand_over(run: Run, status: Status) -> Task[None]:
     state = run.state
     if state.history and run.structure.r:
         state.level = min(state.level, _RATIOS[0] * run.scales.level(state.history[-1].gamma), FIRM)
-    yield from _fit_grid(run)
+    _fit_grid(run)
 
 
 def _settled(run: Run) -> bool:
@@ -245,37 +244,37 @@ def _settled(run: Run) -> bool:
     return _explicit(run) and (run.state.level > _EXPLICIT_TOP or bool(level))
 
 
-def _advance(run: Run, before: State) -> Task[bool]:
+def _advance(run: Run, before: State) -> bool:
     """Choose the level and fineness after a stage that began at `before`. True if it may close."""
     state, highest = run.state, before.level >= _top(run)
     iterations = state.iterations - before.iterations
     if _follows_path(run):
-        return (yield from _follow_path(run, iterations)) and highest
+        return _follow_path(run, iterations) and highest
     state.level = _next_level(run, iterations)
     state.fineness = _fineness(run)
     return highest
 
 
-def _refine(run: Run, real: Path, again: bool) -> Task[Path | None]:
+def _refine(run: Run, real: Path, again: bool) -> Path | None:
     """Refine the grid after a last stage that missed tol. Returns `real` if it is the new grid."""
     over = _shortfall(run, real)
     if not _follows_path(run):
-        yield from _finer_grid(run, run.setup(), real, over)
+        _finer_grid(run, run.setup(), real, over)
         return real if over <= _HALVING and not run.state.newton else None
     # Otherwise a higher γ may be all that it takes.
     if again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:
         setup = run.last_setup()._replace(pinned=True)
-        halved = yield from run.simulate(setup, True)
-        yield from _finer_grid(run, setup, halved, min(over, _MOST_ON_PATH))
+        halved = run.simulate(setup, True)
+        _finer_grid(run, setup, halved, min(over, _MOST_ON_PATH))
     return None
 
 
-def _chaotic(run: Run) -> Task[Verdict | None]:
+def _chaotic(run: Run) -> Verdict | None:
     """End the run with the stage just solved, if finer grids would not give a jam's cost to tol."""
     state = run.state
     if not (run.settings.refines and state.fineness < COARSE):
         return None
-    run.verified = yield from run.verifier.chaos(run.setup(), state.sizes)
+    run.verified = run.verifier.chaos(run.setup(), state.sizes)
     if run.verified is None:
         return None
     run.record(run.scales.gamma(state.level), run.verified.fine)
@@ -288,33 +287,33 @@ def _exhausted(run: Run) -> bool:
     return state.fineness < FINEST or state.grid.size > max(_MAX_GRID, 16 * run.settings.intervals)
 
 
-def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Verdict | None]:
+def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Verdict | None:
     """Run stages to a verdict, or with None for one, until `pause` holds."""
     known, closings = None, 0  # `known` is the real path on the present grid
     if _follows_path(run) and run.state.level >= FIRM and not run.state.history:
-        yield from _fit_grid(run)
+        _fit_grid(run)
     for _ in range(_MAX_STAGES):
         if pause is not None and pause(run):
             return None
         state, before = run.state, copy.copy(run.state)
-        status = yield from _stage(run)
+        status = _stage(run)
         if run.falters(status):
             run.fallback = run.fallback or dataclasses.replace(before, history=[*before.history])
             if not _may_recover(run, status):
-                yield from _hand_over(run, status)
+                _hand_over(run, status)
                 continue
         else:
             run.fallback = None
-        verdict = yield from run.failure(status)
+        verdict = run.failure(status)
         if not run.advanced:
             return verdict
-        if verdict is None and (chaos := (yield from _chaotic(run))):
+        if verdict is None and (chaos := _chaotic(run)):
             return chaos
-        if closing := (yield from _advance(run, before)) and verdict is None:
+        if closing := _advance(run, before) and verdict is None:
             unmoved = state.decision is before.decision and state.fineness == before.fineness
-            real, closings = (yield from _close(run, known if unmoved else None)), closings + 1
+            real, closings = _close(run, known if unmoved else None), closings + 1
         else:
-            real = yield from run.simulate(run.setup())
+            real = run.simulate(run.setup())
         run.record(run.scales.gamma(before.level), real)
         if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
             run.verified = Verified(real, real, state.fineness)  # the outcome's check explains it
@@ -322,7 +321,7 @@ def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Task[Ve
             return verdict or SOLVED
         if closings == _MAX_CLOSINGS or (not run.settings.refines and (closing or _settled(run))):
             break
-        known = (yield from _refine(run, real, closings > 1)) if closing else real
+        known = _refine(run, real, closings > 1) if closing else real
         if not (closing or _follows_path(run)):
             run.regrid(real)
         if _exhausted(run):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compile.program import Task, program
+from .._compile.program import program
 from .._contact.penalty import normal_cone
 from .._integration.accuracy import follow
 from .._integration.adjoint import Sweeper
@@ -54,19 +54,19 @@ def maximum_residual(model: Model, outcome: Outcome) -> np.ndarray:
     return np.linalg.norm(moved - controls, axis=1)
 
 
-def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Task[Path]:
+def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Path:
     """The path of the last penalized problem."""
     assert outcome.solved is not None
     sub = outcome.solved.sub
     setup = Setup(sub.penalty, sub.start, *outcome.decision)
     if outcome.needs_feedback:
         setup = setup._replace(policy=outcome.policy)
-    return (yield from follow(model, integrator, setup, *outcome.accuracy))
+    return follow(model, integrator, setup, *outcome.accuracy)
 
 
 def _newton_at(
     model: Model, settings: Settings, outcome: Outcome, goal: Goal
-) -> Task[tuple[Memory, Reached]]:
+) -> tuple[Memory, Reached]:
     """Newton's method on the last penalized problem, from the end of its last minimization."""
     assert outcome.solved is not None
     sub, decision = outcome.solved.sub, outcome.solved.reached.decision
@@ -74,21 +74,19 @@ def _newton_at(
     newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
     sub = sub._replace(grid=padded_grid(sub.grid.positions))
     # A pass with no step finds the multipliers that the Hessians need.
-    yield from newton.minimize(sub, decision, Goal(settings.tol, 1.0, 1))
-    reached = yield from newton.minimize(sub, decision, goal)
+    newton.minimize(sub, decision, Goal(settings.tol, 1.0, 1))
+    reached = newton.minimize(sub, decision, goal)
     return newton.memory, reached
 
 
-def gains(model: Model, settings: Settings, outcome: Outcome) -> Task[np.ndarray | None]:
+def gains(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray | None:
     """The gains of Newton's model at controls that another optimizer found, if it can be built."""
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
-    return (yield from _newton_at(model, settings, outcome, Goal(settings.tol, 1.0, 1)))[0].gains
+    return _newton_at(model, settings, outcome, Goal(settings.tol, 1.0, 1))[0].gains
 
 
-def _stationary(
-    model: Model, settings: Settings, outcome: Outcome
-) -> Task[tuple[Decision, np.ndarray]]:
+def _stationary(model: Model, settings: Settings, outcome: Outcome) -> tuple[Decision, np.ndarray]:
     """The minimum of the last penalized problem, and its multipliers.
 
     On a rounded kink a negligible gain still leaves a large slope, so Newton's method goes on.
@@ -96,7 +94,7 @@ def _stationary(
     assert outcome.solved is not None
     reached, multipliers = outcome.solved.reached, outcome.solved.multipliers
     if outcome.policy is not None:
-        _, closer = yield from _newton_at(model, settings, outcome, _POLISH)
+        _, closer = _newton_at(model, settings, outcome, _POLISH)
         if closer.value <= reached.value:
             return (
                 closer.decision,
@@ -126,11 +124,11 @@ def _own_gradient(
     return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
 
 
-def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Task[Sensitivity]:
+def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivity:
     """By the envelope theorem: the Lagrangian's derivative with the optimal decision held fixed."""
     assert outcome.solved is not None
     sub, integrator = outcome.solved.sub, settings.integrator
-    decision, multipliers = yield from _stationary(model, settings, outcome)
+    decision, multipliers = _stationary(model, settings, outcome)
     model = model.at(decision.values)
     arrays = own_arrays(model.problem)
     places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
@@ -142,5 +140,5 @@ def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Task[Sens
     shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None
     function = functools.partial(_own_gradient, integrator, places)
     made = program(model.structure, ("sensitivity", integrator.key, *shapes), function, inputs)
-    x0, *params = spread(arrays, places, (yield from made.call(inputs)).copy())
+    x0, *params = spread(arrays, places, made(inputs).copy())
     return Sensitivity(eqx.filter(with_data(model.params, params), eqx.is_inexact_array), x0)

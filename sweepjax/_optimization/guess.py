@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.arguments import real_array
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.decision import Decision
@@ -64,7 +63,7 @@ class Guess(NamedTuple):
 
 
 # Solves from a guess again. The number tells such runs apart in a journal.
-Resolve = Callable[[Guess, int], Task[Outcome]]
+Resolve = Callable[[Guess, int], Outcome]
 
 
 def split(controls: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

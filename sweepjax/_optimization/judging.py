@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.status import Status
 from .._integration.accuracy import COARSE, follow
 from .._integration.diagnosis import Verdict, review
@@ -22,13 +21,13 @@ from .schedules import FixedGamma
 _NO_EFFECT = 1e-6  # of a state's scale or of the cost
 
 
-def _instability(model: Model, settings: Settings, outcome: Outcome) -> Task[str]:
+def _instability(model: Model, settings: Settings, outcome: Outcome) -> str:
     """What goes wrong if the chosen integrator follows the controls of `outcome`."""
     assert outcome.solved is not None
     sub = outcome.solved.sub
     setup = Setup(sub.penalty, sub.start, *outcome.decision)
-    path = yield from follow(model, settings.integrator, setup, COARSE, outcome.accuracy[1])
-    verdict = yield from review(model, settings.integrator, setup, path)
+    path = follow(model, settings.integrator, setup, COARSE, outcome.accuracy[1])
+    verdict = review(model, settings.integrator, setup, path)
     return verdict.message if verdict else ""
 
 
@@ -45,8 +44,8 @@ def _judge_settings(settings: Settings, outcome: Outcome, unstable: bool) -> Set
 
 
 def judge(
-    model: Model, settings: Settings, outcome: Outcome, go_on: Callable[[Settings], Task[Outcome]]
-) -> Task[None]:
+    model: Model, settings: Settings, outcome: Outcome, go_on: Callable[[Settings], Outcome]
+) -> None:
     """Measure what the default method gains from the end of another. The controls stay.
 
     `go_on` runs it. Those that need this are an optimizer without a model of the objective, an
@@ -59,7 +58,7 @@ def judge(
     stalled = outcome.gain > settings.allowed(outcome.path.cost) or outcome.policy is not None
     unstable = explicit and bool(outcome.verdict.message or stalled)
     check = _judge_settings(settings, outcome, unstable)
-    other = None if check is None else (yield from go_on(check))
+    other = None if check is None else go_on(check)
     if other is None or not other.success or other.solved is None:
         return
     gain = outcome.path.cost - other.path.cost
@@ -76,7 +75,7 @@ def judge(
             "there. Give it more restarts, or use the default optimizer.",
         )
     elif outcome.success and explicit:
-        cause = outcome.verdict.message or (yield from _instability(model, settings, other))
+        cause = outcome.verdict.message or _instability(model, settings, other)
         if cause:
             text = f"the optimizer stalled {gain:.1e} above the optimum. {cause}"
             outcome.verdict = Verdict(Status.DIVERGED, text)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.status import Status
 from .._model.structure import Structure
 from .objective import Subproblem, residuals
@@ -117,7 +116,7 @@ def _minimize(
     sub: Subproblem,
     goal: Goal,
     last: int,
-) -> Task[tuple[Subproblem, Reached]]:
+) -> tuple[Subproblem, Reached]:
     """One minimization, begun again with heavier weights if it runs away from the constraints.
 
     Far from them the cost may have no minimum. Birgin and Martínez call this greediness.
@@ -126,7 +125,7 @@ def _minimize(
     memory, decision = optimizer.memory, state.decision
     for tries_left in reversed(range(_GREEDY_TRIES)):
         most = min(goal.evaluations, last - state.evaluations)
-        reached = yield from optimizer.minimize(sub, decision, goal._replace(evaluations=most))
+        reached = optimizer.minimize(sub, decision, goal._replace(evaluations=most))
         optimizer.latest = None
         state.take(reached)
         may_retry = tries_left and sub.duals.size and state.evaluations < last
@@ -144,14 +143,14 @@ def solve_stage(
     optimizer: Optimizer,
     sub: Subproblem,
     demand: Demand,
-) -> Task[tuple[Solved, Status]]:
+) -> tuple[Solved, Status]:
     """Minimize until the constraints hold, and keep `state` up to date."""
     last, before, raised = state.evaluations + demand.budget, math.inf, 0
     for update in range(_MAX_UPDATES):
         sub = sub._replace(duals=state.duals, weights=state.weights)
         # A small violation is worth no step to the cost alone, so an update asks for one.
         goal = demand.goal._replace(steps=min(update, 1))
-        sub, reached = yield from _minimize(scales, state, optimizer, sub, goal, last)
+        sub, reached = _minimize(scales, state, optimizer, sub, goal, last)
         status = _status(reached, goal, last - state.evaluations)
         converged = goal.met(reached.gain, reached.cost)
         if status is not Status.SUCCESS or not (sub.duals.size and (converged or demand.patient)):

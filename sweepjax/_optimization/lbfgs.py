@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.status import Status
 from .._integration.decision import Decision
 from .._integration.integrators import Integrator
@@ -62,7 +61,7 @@ class LBFGS:
         z: np.ndarray,
         goal: Goal,
         pace: np.ndarray = FIRST_PACE,
-    ) -> Task[Descent]:
+    ) -> Descent:
         """One call of the loop, or more if a neighbour list has to grow."""
         model, most = self.model, min(goal.evaluations, 2 ** (SNAPSHOTS - 1))
         work = sub.grid.steps * (model.structure.n + model.structure.rows)
@@ -71,7 +70,7 @@ class LBFGS:
         while True:
             began, before = solving_seconds(), self.evaluations
             loop = descent_program(model.structure, self.integrator, variables.shape[0], inputs)
-            run: Descent = yield from loop.call(inputs, work)
+            run: Descent = loop(inputs, work)
             self.evaluations += int(run.evaluations)
             if run.swept.code != Status.CONTACT_OVERFLOW.code or not model.grow():
                 break
@@ -85,7 +84,7 @@ class LBFGS:
             self.memory = self.memory if variables.squashed else run.pairs
         return run
 
-    def _tamed(self, sub: Subproblem, z: np.ndarray, goal: Goal) -> Task[Subproblem]:
+    def _tamed(self, sub: Subproblem, z: np.ndarray, goal: Goal) -> Subproblem:
         """Leave buckling out of a crowd's gradient if that is what dominates it.
 
         Who passes whom in a jam is chaotic. The exact gradient then grows exponentially with the
@@ -93,19 +92,19 @@ class LBFGS:
         """
         sizes, once = [], goal._replace(evaluations=1)
         for variant in () if self.chaotic else (_tame(sub), sub):
-            run = yield from self._descend(variant, self.padded, z, once)
+            run = self._descend(variant, self.padded, z, once)
             sizes.append(np.linalg.norm(run.point.gradient) if run.swept.code == 0 else np.inf)
         self.chaotic = self.chaotic or bool(
             sizes[1] > 2 * sizes[0]
         )  # firmer contacts only add to it
         return _tame(sub) if self.chaotic else sub
 
-    def _open(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Decision]:
+    def _open(self, sub: Subproblem, decision: Decision, goal: Goal) -> Decision:
         """A few steps through tanh."""
         self.opening, squashed = False, self.padded.through_tanh()
         most = min(goal.evaluations, _TANH_EVALUATIONS)
         brief = goal._replace(tolerance=max(goal.tolerance, _TANH_TOLERANCE), evaluations=most)
-        run = yield from self._descend(_tame(sub), squashed, squashed.encode(decision), brief)
+        run = self._descend(_tame(sub), squashed, squashed.encode(decision), brief)
         return decision if run.swept.code else squashed.admissible(run.point.z)
 
     def _padded_sub(self, sub: Subproblem) -> Subproblem:
@@ -119,19 +118,19 @@ class LBFGS:
             sub = sub._replace(duals=duals, weights=weights)
         return sub._replace(room=self.padded.room)
 
-    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """See `Optimizer`."""
         self.evaluations = self.iterations = 0
         count, sub = sub.duals.size, self._padded_sub(sub)
         if self.opening:
-            decision = yield from self._open(sub, decision, goal)
+            decision = self._open(sub, decision, goal)
         variables, pace = self.padded, FIRST_PACE
         z: Any = variables.encode(decision)
         if self.model.structure.layout.buckles and goal.tolerance >= _ROUGH:
-            sub = yield from self._tamed(sub, z, goal)
+            sub = self._tamed(sub, z, goal)
         while True:
             left = goal._replace(evaluations=goal.evaluations - self.evaluations)
-            run = yield from self._descend(sub, variables, z, left, pace)
+            run = self._descend(sub, variables, z, left, pace)
             z, swept, pace = run.point.z, run.swept, run.pace
             if run.point.value < run.first_value:
                 decision = variables.admissible(z)
@@ -153,6 +152,6 @@ class LBFGS:
             iterations=self.iterations,
         )
 
-    def assess(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def assess(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """One gradient, and the gain that it promises, with no step."""
-        return (yield from self.minimize(sub, decision, goal._replace(evaluations=1)))
+        return self.minimize(sub, decision, goal._replace(evaluations=1))

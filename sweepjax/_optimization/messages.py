@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._compile.program import Task
 from .._core.status import Status
 from .._integration.accuracy import COARSE, follow
 from .._integration.adjoint import PEAKS_PER_INTERVAL
@@ -81,7 +80,7 @@ def chaotic_cost(cost: float, error: float, reached: float) -> Verdict:
 
 def failed_stage(
     model: Model, settings: Settings, scales: Scales, setup: Setup, reached: Reached, status: Status
-) -> Task[Verdict]:
+) -> Verdict:
     """Why a stage ended with `status`."""
     if status is Status.INFEASIBLE:
         worst = _worst(model, scales, setup, reached.constraints)
@@ -100,8 +99,8 @@ def failed_stage(
             f"the optimizer used up its {settings.max_evaluations:,} evaluations, with about "
             f"{reached.gain:.1e} left to gain. Raise max_evaluations, or loosen tol.",
         )
-    path = yield from follow(model, settings.integrator, setup, COARSE, scales.states)
-    verdict = yield from review(model, settings.integrator, setup, path)
+    path = follow(model, settings.integrator, setup, COARSE, scales.states)
+    verdict = review(model, settings.integrator, setup, path)
     if verdict is not None and verdict.status is not Status.SUCCESS:
         return verdict
     if verdict is not None:

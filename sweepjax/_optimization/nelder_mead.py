@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compile.program import Task, program
+from .._compile.program import program
 from .._core.arguments import positive, whole
 from .._integration.decision import Decision
 from .._integration.integrators import Integrator
@@ -116,7 +116,7 @@ class SimplexOptimizer:
     def __init__(self, method: NelderMead, lbfgs: LBFGS, observer: Observer | None = None) -> None:
         self.method, self.lbfgs, self.observer = method, lbfgs, observer
 
-    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """See `Optimizer`."""
         lbfgs, variables = self.lbfgs, self.lbfgs.variables
         function = value_function(lbfgs.model.structure, lbfgs.integrator, sub, variables)
@@ -138,5 +138,5 @@ class SimplexOptimizer:
         z, iterations = self.method.search(
             counted, start, variables, small, max(goal.evaluations, 2)
         )
-        reached = yield from lbfgs.assess(sub, variables.admissible(z), goal)
+        reached = lbfgs.assess(sub, variables.admissible(z), goal)
         return reached._replace(evaluations=evaluations, iterations=iterations)

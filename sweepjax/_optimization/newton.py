@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._compile.program import Task, Upcoming
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.decision import Decision
@@ -118,11 +117,9 @@ class NewtonOptimizer:
         fixed = sub.data, sub.penalty, sub.leeway, sub.start, grid, firsts
         return Shot(*fixed, policy, self.memory.seeds, True)
 
-    def _roll(self, sub: Subproblem, shot: Shot) -> Task[_Point]:
+    def _roll(self, sub: Subproblem, shot: Shot) -> _Point:
         work = shot.grid.steps * (self.structure.n + self.structure.m) ** 2
-        rollout = yield from rollout_program(self.model.structure, self.integrator, shot).call(
-            shot, work
-        )
+        rollout = rollout_program(self.model.structure, self.integrator, shot)(shot, work)
         constraints = np.append(rollout.terminal, rollout.witnesses.max(2))
         with np.errstate(all="ignore"):
             value = float(merit(self.structure, sub, rollout.cost, constraints))
@@ -134,7 +131,7 @@ class NewtonOptimizer:
 
     def _propose(
         self, sub: Subproblem, point: _Point, goal: Goal, damping: float
-    ) -> Task[tuple[Step, float]]:
+    ) -> tuple[Step, float]:
         """A step that promises a gain, and its damping; or else the step with next to none."""
         cost, rollout = point.rollout.cost, point.rollout
         units = np.maximum(self.state_units, np.ptp(rollout.states, axis=0))
@@ -145,14 +142,14 @@ class NewtonOptimizer:
         damping = max(damping, least)
         while True:
             quadratic = model.damped(damping, _MODEL_ACCURACY * goal.negligible(cost))
-            step = model.step((yield from minimizer_program(quadratic).call(quadratic)))
+            step = model.step(minimizer_program(quadratic)(quadratic))
             if damping <= least or goal.steps or not goal.met(step.gain, cost):
                 return step, damping
             damping = max(damping / _DAMPING_FACTOR**2, least)
 
     def _search(
         self, sub: Subproblem, shot: Shot, point: _Point, step: Step
-    ) -> Task[tuple[_Point, float]]:
+    ) -> tuple[_Point, float]:
         """Backtrack along the step. Returns the new point and the share of the step, or 0."""
         share = 1.0
         for _ in range(_BACKTRACKS if step.decrease > 0 else 0):
@@ -162,16 +159,16 @@ class NewtonOptimizer:
                 step.seeds,
             )
             tried = shot._replace(policy=self._moved(point, step, share), seeds=seeds)
-            trial = yield from self._roll(sub, tried._replace(derivatives=False))
+            trial = self._roll(sub, tried._replace(derivatives=False))
             if trial.value < point.value - _SUFFICIENT * share * step.decrease:
-                trial = yield from self._roll(sub, tried)
+                trial = self._roll(sub, tried)
                 if trial.value < math.inf:
                     self.memory = self.memory._replace(seeds=seeds, gains=step.gains)
                     return trial, share
             share *= _SHRINKING
         return point, 0.0
 
-    def _restore(self, sub: Subproblem, shot: Shot, point: _Point, goal: Goal) -> Task[_Point]:
+    def _restore(self, sub: Subproblem, shot: Shot, point: _Point, goal: Goal) -> _Point:
         """Bring the last path over to a new penalty or grid, if feedback alone loses it.
 
         These are steps of multiple shooting. Each interval starts from its old state, and the model
@@ -181,13 +178,13 @@ class NewtonOptimizer:
         for _ in range(_RESTORATIONS):
             if not point.value > lost:
                 break
-            pinned = yield from self._roll(sub, shot._replace(policy=policy, pinned=True))
+            pinned = self._roll(sub, shot._replace(policy=policy, pinned=True))
             if pinned.value == math.inf:
                 break
             damping = max(self.memory.damping, _FIRST_DAMPING)
-            step = (yield from self._propose(sub, pinned, goal._replace(steps=1), damping))[0]
+            step = self._propose(sub, pinned, goal._replace(steps=1), damping)[0]
             policy = self._moved(pinned, step, 1.0)
-            trial = yield from self._roll(sub, shot._replace(policy=policy))
+            trial = self._roll(sub, shot._replace(policy=policy))
             if trial.value < point.value:
                 point, self.memory = trial, self.memory._replace(gains=step.gains)
             elif point.value < lost + goal.scale(lost):
@@ -206,33 +203,31 @@ class NewtonOptimizer:
         states = point.rollout.states + share * step.states
         return Policy(controls + share * step.controls, states, step.gains, horizon, shares, values)
 
-    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """Iterate until the undamped model promises no gain, or steps stop gaining."""
         self.evaluations = 0
         shot = self._shot(
             sub, Policy(decision.controls, self.memory.states, self.memory.gains, *decision[1:])
         )
-        yield Upcoming([rollout_program(self.model.structure, self.integrator, shot)])
-        point = yield from self._restore(sub, shot, (yield from self._roll(sub, shot)), goal)
+        rollout_program(self.model.structure, self.integrator, shot).expect()
+        point = self._restore(sub, shot, self._roll(sub, shot), goal)
         values, stuck = [point.value], False
         while BOTTOMLESS < point.value < math.inf:
             forced, cost = len(values) <= goal.steps, point.rollout.cost
             before = self.memory.damping
-            step, damping = yield from self._propose(
-                sub, point, goal._replace(steps=forced), before
-            )
+            step, damping = self._propose(sub, point, goal._replace(steps=forced), before)
             converged = goal.met(step.gain, cost) and not forced
             slow = len(values) > _STALL_WINDOW and goal.met(
                 values[-1 - _STALL_WINDOW] - values[-1], cost
             )
             if converged or stuck or slow or self.evaluations >= goal.evaluations:
                 if not converged:  # only the undamped model says what is left
-                    step = (yield from self._propose(sub, point, goal._replace(steps=0), 0.0))[0]
+                    step = self._propose(sub, point, goal._replace(steps=0), 0.0)[0]
                 self.memory = self.memory._replace(states=point.rollout.states, value=point.value)
                 if converged or len(values) == 1:
-                    yield from self._remember(sub, point, step, goal)
+                    self._remember(sub, point, step, goal)
                 return self._reached(point, step.gain, len(values) - 1, converged)
-            point, share = yield from self._search(sub, shot, point, step)
+            point, share = self._search(sub, shot, point, step)
             # If the damping had to be lowered to promise anything, raising it leads nowhere.
             stuck = not share and damping < before
             good = values[-1] - point.value > _GOOD * step.decrease
@@ -243,7 +238,7 @@ class NewtonOptimizer:
                 self.observer(self.evaluations, solving_seconds(), point.decision)
         return self._reached(point, math.inf, len(values) - 1, False)
 
-    def _remember(self, sub: Subproblem, point: _Point, step: Step, goal: Goal) -> Task[None]:
+    def _remember(self, sub: Subproblem, point: _Point, step: Step, goal: Goal) -> None:
         """Keep the multipliers of the last model, and gains that track its path.
 
         The model's own gains would hold each active inequality exactly, with controls so large that
@@ -260,7 +255,7 @@ class NewtonOptimizer:
             duals = np.where(pushes > 0, pushes - weights * point.constraints, 0.0)
             duals[:equalities] = sub.duals[:equalities]
             sub = sub._replace(duals=duals, weights=weights)
-            step = (yield from self._propose(sub, point, goal._replace(steps=1), 0.0))[0]
+            step = self._propose(sub, point, goal._replace(steps=1), 0.0)[0]
         self.memory = self.memory._replace(gains=step.gains)
 
     def _gradient(self, point: _Point) -> Decision:

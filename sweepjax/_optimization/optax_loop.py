@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 
 from .._compile.lanes import choose
-from .._compile.program import Program, Task, program
+from .._compile.program import Program, program
 from .._integration.decision import Decision
 from .._integration.integrators import Integrator
 from .._model.graph import trace
@@ -178,10 +178,10 @@ class OptaxOptimizer:
     def latest(self, latest: Latest | None) -> None:
         self.lbfgs.latest = latest
 
-    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """See `Optimizer`."""
         lbfgs = self.lbfgs
-        before = yield from lbfgs.assess(sub, decision, goal)
+        before = lbfgs.assess(sub, decision, goal)
         if before.code or (goal.met(before.gain, before.cost) and not goal.steps):
             return before
         variables = lbfgs.variables.through_tanh()
@@ -195,7 +195,7 @@ class OptaxOptimizer:
             inputs,
         )
         began = solving_seconds()
-        steps = yield from loop.call(inputs, math.inf)
+        steps = loop(inputs, math.inf)
         spent = 1 + int(steps.evaluations)
         if steps.value < before.value:
             report_snapshots(self.observer, variables, steps.snapshots, range(1, spent), began)
@@ -204,7 +204,7 @@ class OptaxOptimizer:
             observer = self.observer
             lbfgs.observer = lambda evaluations, *rest: observer(spent + evaluations, *rest)
         left = goal._replace(evaluations=goal.evaluations - spent if self.finish else 1)
-        after = yield from lbfgs.minimize(sub, decision, left)
+        after = lbfgs.minimize(sub, decision, left)
         lbfgs.observer = None
         return after._replace(
             evaluations=spent + after.evaluations * self.finish,

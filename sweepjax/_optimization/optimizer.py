@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._compile.program import Task, compile_seconds
+from .._compile.program import compile_seconds
 from .._integration.decision import Decision
 from .objective import Subproblem
 from .variables import Variables
@@ -75,7 +75,7 @@ class Optimizer(Protocol):
     memory: Any
     latest: Latest | None
 
-    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Task[Reached]:
+    def minimize(self, sub: Subproblem, decision: Decision, goal: Goal) -> Reached:
         """Go from this decision until the goal is met, progress stalls or the budget is spent."""
         ...
 

@@ -2,7 +2,6 @@
 
 import math
 
-from .._compile.program import Task
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .._integration.accuracy import COARSE, FINEST
@@ -15,12 +14,12 @@ from .schedules import FixedGamma, Schedule
 _MODEL_SHARE = 1e-4  # of the accuracy, which an optimizer with a quadratic model may leave
 
 
-def _stage(run: Run, penalty: Penalty, accuracy: float) -> Task[Verdict | None]:
+def _stage(run: Run, penalty: Penalty, accuracy: float) -> Verdict | None:
     """One stage, with Newton's method taking over if it is needed."""
     # An optimizer that runs alone would spend its whole budget on the further digits.
     share = OPTIMIZER_SHARE if run.settings.alone else _MODEL_SHARE
     while True:
-        status = yield from run.stage(penalty, run.demand(share * accuracy, 0.0))
+        status = run.stage(penalty, run.demand(share * accuracy, 0.0))
         # A gain that is a small share of the accuracy is not worth a compilation.
         enough = (
             status is Status.SUCCESS
@@ -28,30 +27,30 @@ def _stage(run: Run, penalty: Penalty, accuracy: float) -> Task[Verdict | None]:
             and not run.state.duals.size
         )
         if enough or not run.falters(status):
-            return (yield from run.failure(status))
+            return run.failure(status)
         run.hand_over(run.state)
 
 
-def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:
+def _solve_at(run: Run, gamma: float, accuracy: float) -> Verdict | None:
     """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
     penalty = Penalty.uniform(gamma, run.structure.penalties)
     while True:
-        verdict = yield from _stage(run, penalty, accuracy)
+        verdict = _stage(run, penalty, accuracy)
         if not run.advanced or run.solved is None:
             return verdict
         if verdict is not None or not run.settings.refines:
             break
         state, rough = run.state, run.state.fineness > accuracy / 2
         state.fineness = max(state.fineness / 50, accuracy / 2) if rough else state.fineness
-        path = yield from run.simulate(run.last_setup(), not rough)
+        path = run.simulate(run.last_setup(), not rough)
         over = 4 * abs(path.cost - run.solved.reached.cost) / accuracy / max(1.0, abs(path.cost))
         if path.ok and not rough:
             if over <= 1:
                 break
             state.fineness /= min(max(1.5 * over, 2.0), 64.0)
-            path = yield from run.simulate(run.last_setup())
+            path = run.simulate(run.last_setup())
         if not path.ok:
-            verdict = yield from explain(run.model, IMPLICIT, run.last_setup(), path)
+            verdict = explain(run.model, IMPLICIT, run.last_setup(), path)
             break
         if state.fineness < FINEST:
             message = f"no grid gives the cost at gamma = {gamma:g} to tol. Loosen tol."
@@ -59,18 +58,18 @@ def _solve_at(run: Run, gamma: float, accuracy: float) -> Task[Verdict | None]:
             break
         run.regrid(path)
     fineness = min(run.settings.tol, COARSE)
-    run.record(gamma, (yield from run.verifier.simulate(run.setup(), run.state.sizes, fineness)))
+    run.record(gamma, run.verifier.simulate(run.setup(), run.state.sizes, fineness))
     return verdict
 
 
-def follow_schedule(run: Run, schedule: Schedule) -> Task[Verdict]:
+def follow_schedule(run: Run, schedule: Schedule) -> Verdict:
     """Take a run through one of the paper's schedules."""
     if isinstance(schedule, FixedGamma):
-        return (yield from _solve_at(run, schedule.gamma, run.settings.tol)) or SOLVED
+        return _solve_at(run, schedule.gamma, run.settings.tol) or SOLVED
     history, change = run.state.history, math.nan
     while len(history) < schedule.max_stages:
         gamma = schedule.gamma_at(len(history))
-        verdict = yield from _solve_at(run, gamma, min(run.settings.tol, schedule.tol / 100))
+        verdict = _solve_at(run, gamma, min(run.settings.tol, schedule.tol / 100))
         if verdict is not None:
             return verdict
         if len(history) > 1:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._compile.program import Task
 from .._integration.decision import Decision
 from .._model.controls import ControlSet
 from .guess import Guess, Resolve, WarmStart, carried_over, split
@@ -56,7 +55,7 @@ def _rearranged(control_set: ControlSet, decision: Decision, sharpen: bool) -> D
 
 def regrid(
     settings: Settings, control_set: ControlSet, outcome: Outcome, resolve: Resolve
-) -> Task[Outcome]:
+) -> Outcome:
     """Move needless control times elsewhere and solve again, for as long as that gains."""
     sharpen = True
     for index in range(_ROUNDS):
@@ -67,7 +66,7 @@ def regrid(
         old = WarmStart(
             before.controls, before.horizon, 0.0, before.duals, before.policy, shares=before.shares
         )
-        again = yield from resolve(carried_over(old, Guess(*decision, True), before.horizon), index)
+        again = resolve(carried_over(old, Guess(*decision, True), before.horizon), index)
         gain, allowed = outcome.path.cost - again.path.cost, settings.allowed(outcome.path.cost)
         if again.success and gain > -OPTIMIZER_SHARE * allowed:
             outcome = again

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._compile.program import Task
 from .._contact.cone import Leeway
 from .._contact.penalty import Penalty, normal_cone
 from .._core.status import Status
@@ -157,10 +156,10 @@ class Run:
         assert self.solved is not None
         return self.setup(self.solved.sub.penalty)._replace(start=self.solved.sub.start)
 
-    def simulate(self, setup: Setup, halved: bool = False) -> Task[Path]:
+    def simulate(self, setup: Setup, halved: bool = False) -> Path:
         """A path of the present fineness, or with steps half as long."""
         state = self.state
-        return (yield from self.verifier.simulate(setup, state.sizes, state.fineness, halved))
+        return self.verifier.simulate(setup, state.sizes, state.fineness, halved)
 
     def regrid(self, path: Path) -> None:
         """Take the steps of this path as the next grid, and its sizes as the next scales."""
@@ -211,7 +210,7 @@ class Run:
             Goal(tolerance, floor, most), budget, limits, excused, bought, not self.may_hand_over
         )
 
-    def stage(self, penalty: Penalty, demand: Demand) -> Task[Status]:
+    def stage(self, penalty: Penalty, demand: Demand) -> Status:
         """Solve one penalized problem on the state's grid."""
         model, state = self.model, self.state
         if self.settings.schedule is None and len(state.history) == 1:
@@ -219,20 +218,20 @@ class Run:
             model.structure = self.structure.variant(self.structure.layout, model.structure.stiff)
         # The shift goes by the gain, which must then be in the problem's own scales.
         unit = self.scales.log_rates if self.settings.schedule is None else 0.0
-        shifted = yield from self.start.shifted(penalty._replace(log_gain=penalty.log_gain - unit))
+        shifted = self.start.shifted(penalty._replace(log_gain=penalty.log_gain - unit))
         leeway = Leeway(last_step=max(math.sqrt(demand.goal.tolerance) / 10, Leeway().last_step))
         grid = padded_grid(self._positions())
         sub = Subproblem(
             model.data, penalty, shifted, grid, None, None, self.variables.room, leeway
         )
         fixed = self.structure, self.scales, state, self.optimizer
-        solved, status = yield from solve_stage(*fixed, sub, demand)
+        solved, status = solve_stage(*fixed, sub, demand)
         if solved.reached.code and self.settings.refines:
             # The grid was fitted to another path. Steps that suit this one may get through.
-            path = yield from self.simulate(self.setup(penalty)._replace(start=shifted), True)
+            path = self.simulate(self.setup(penalty)._replace(start=shifted), True)
             if path.ok:
                 sub = sub._replace(grid=padded_grid(path.positions))
-                solved, status = yield from solve_stage(*fixed, sub, demand)
+                solved, status = solve_stage(*fixed, sub, demand)
         self.verified, self.advanced, self.attempt = None, not solved.reached.code, solved
         if self.advanced:
             self.solved = solved
@@ -257,16 +256,14 @@ class Run:
         fine = status is Status.SUCCESS and (self.attempt.converged or near)
         return self.may_hand_over and not (hopeless or fine)
 
-    def failure(self, status: Status) -> Task[Verdict | None]:
+    def failure(self, status: Status) -> Verdict | None:
         """Why the last stage ended with this status, unless it succeeded."""
         if status is Status.SUCCESS:
             return None
         sub = self.attempt.sub
         setup = self.setup(sub.penalty)._replace(start=sub.start)
-        return (
-            yield from failed_stage(
-                self.model, self.settings, self.scales, setup, self.attempt.reached, status
-            )
+        return failed_stage(
+            self.model, self.settings, self.scales, setup, self.attempt.reached, status
         )
 
     def record(self, gamma: float, real: Path) -> None:
@@ -313,16 +310,16 @@ class Run:
         margin = OPTIMIZER_SHARE * self.settings.allowed(cost)
         return min(self.solved.reached.gain, abs(cost - self.state.smoothed_minimum) + margin)
 
-    def outcome(self, verdict: Verdict) -> Task[Outcome]:
+    def outcome(self, verdict: Verdict) -> Outcome:
         """Check the end of a schedule on the sweeping process."""
         state, integrator, solved = self.state, self.settings.integrator, self.solved
-        outcome = yield from self.verifier.examine(self.setup(), state.sizes, self.verified)
+        outcome = self.verifier.examine(self.setup(), state.sizes, self.verified)
         if verdict.status is not Status.SUCCESS:
             outcome.verdict = verdict
         elif outcome.success and isinstance(integrator, RK4):
             setup = self.last_setup()._replace(policy=None)
-            own = yield from follow(self.model, integrator, setup, COARSE, state.sizes)
-            outcome.verdict = (yield from review(self.model, integrator, setup, own)) or verdict
+            own = follow(self.model, integrator, setup, COARSE, state.sizes)
+            outcome.verdict = review(self.model, integrator, setup, own) or verdict
         if self.advanced and outcome.path.ok:
             state.history[-1] = state.history[-1]._replace(cost=outcome.path.cost)
         return dataclasses.replace(

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from .._compile.program import Task
 from .._contact.penalty import Penalty
 from .._integration.accuracy import COARSE, scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
@@ -79,7 +78,7 @@ def _uneven(size: int) -> np.ndarray:
     return way
 
 
-def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[Path]]]:
+def _probes(model: Model, setup: Setup, guess: Path) -> tuple[float, list[Path]]:
     """The paths of the guess moved far up and far down, and how far that was."""
     control_set = model.problem.control_set or NoControl()
     if not (control_set.size or model.structure.k):
@@ -95,7 +94,7 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
                 controls=control_set.project(setup.controls + sign * reach * way),
                 values=moved_values(model, setup.values, sign * reach * other_way),
             )
-            path = yield from march(model, IMPLICIT, moved, accuracy)
+            path = march(model, IMPLICIT, moved, accuracy)
             if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
                 paths.append(path)
         if any(path.cost != guess.cost or (path.ys[-1] != guess.ys[-1]).any() for path in paths):
@@ -105,7 +104,7 @@ def _probes(model: Model, setup: Setup, guess: Path) -> Task[tuple[float, list[P
     return 1.0, paths
 
 
-def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task[np.ndarray]:
+def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> np.ndarray:
     """The depth, the logarithmic rate and the swing of each ψ_i, (3, penalties)."""
     structure, n, horizon = model.structure, model.structure.n, float(setup.horizon)
     if not structure.r:
@@ -114,7 +113,7 @@ def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> Task
     travel = travel if travel.max() > 1e-14 else np.full(n, np.abs(start.x0).max() or 1.0)
     seen = [start.local]
     for path in paths:
-        seen.append((yield from look(model, horizon, path.ys[-1, :n])))
+        seen.append(look(model, horizon, path.ys[-1, :n]))
     values = np.nan_to_num([local.values for local in seen], nan=0.0, posinf=0.0, neginf=0.0)
     # The gradient counts where the state came nearest to that constraint's boundary.
     nearest = values.argmax(0), np.arange(structure.r)
@@ -159,9 +158,9 @@ def _of_constraints(paths: list[Path], intervals: int) -> tuple[np.ndarray, np.n
     return sizes, np.where(ranges > 1e-3 * sizes, ranges, sizes)
 
 
-def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales]:
+def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
     """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
-    reach, probes = yield from _probes(model, setup, guess)
+    reach, probes = _probes(model, setup, guess)
     paths = [guess, *probes]
     costs = np.array([path.cost for path in paths])
     flat = bool(np.ptp(costs) <= 1e-9 * abs(guess.cost))
@@ -169,7 +168,7 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Task[Scales
     travels = [np.ptp(path.ys[:, : model.structure.n], axis=0).max() for path in paths]
     typical = guess if travels[0] > 1e-2 * max(travels) else paths[int(np.argmax(travels))]
     states = scales_of(model.structure, typical)
-    depths, log_rates, swings = yield from _of_set(model, start, setup, paths)
+    depths, log_rates, swings = _of_set(model, start, setup, paths)
     ends = np.array([path.ys[-1, : model.structure.n] for path in paths])
     return Scales(
         reach=reach,

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from .._compile.program import Task, Upcoming
 from .._contact.penalty import normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, first_scales, follow, scales_of
@@ -58,36 +57,36 @@ def _setup(start: Start, guess: Guess) -> Setup:
     )
 
 
-def _walk(model: Model, start: Start, guess: Guess) -> Task[Path]:
+def _walk(model: Model, start: Start, guess: Guess) -> Path:
     scales = first_scales(model.structure, start.x0)
-    return (yield from follow(model, IMPLICIT, _setup(start, guess), COARSE, scales))
+    return follow(model, IMPLICIT, _setup(start, guess), COARSE, scales)
 
 
 def _scatter(
     model: Model, start: Start, guess: Guess, reach: float, seed: int, index: int
-) -> Task[Guess]:
+) -> Guess:
     """A random start, drawn toward the guess until it can be simulated."""
     for shrink in 0.4 ** np.arange(6):
         other = scattered(model, guess, reach * shrink, seed, index)
-        if (yield from _walk(model, start, other)).ok:
+        if _walk(model, start, other).ok:
             return other
     return guess
 
 
-def _viable(model: Model, start: Start, guess: Guess, seed: int) -> Task[tuple[Guess, Path]]:
+def _viable(model: Model, start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
     """The guess and its path, or if the state blows up under it, a start that does better."""
-    path = yield from _walk(model, start, guess)
-    yield from check_mobility(model, path)
+    path = _walk(model, start, guess)
+    check_mobility(model, path)
     movable = model.structure.m or model.structure.k or model.problem.free_time
     for index in range(1, 17) if movable and path.status is Status.NOT_FINITE else ():
         other = scattered(model, guess, 1.0, seed, index)
-        if (better := (yield from _walk(model, start, other))).ok:
+        if (better := _walk(model, start, other)).ok:
             return other, better
     if not path.ok and model.problem.free_time and guess.horizon > model.problem.horizon.lower:
         # The set may last for a shorter horizon.
         lasted = max(0.9 * path.ts[-1], float(model.problem.horizon.lower))
         shorter = Guess(*guess.decision._replace(horizon=lasted), guess.warm)
-        if lasted > 0 and (better := (yield from _walk(model, start, shorter))).ok:
+        if lasted > 0 and (better := _walk(model, start, shorter)).ok:
             return shorter, better
     return guess, path
 
@@ -127,22 +126,20 @@ class _Search:
         self.runs.append(Run(self.model, settings, self.start, self.scales, guess, opening, name))
         return self.runs[-1]
 
-    def solve(
-        self, settings: Settings, guess: Guess, opening: Opening, name: str = ""
-    ) -> Task[Outcome]:
+    def solve(self, settings: Settings, guess: Guess, opening: Opening, name: str = "") -> Outcome:
         """One run through its schedule."""
         run = self._run(settings, guess, opening, name)
         if settings.schedule is not None:
-            return (yield from run.outcome((yield from follow_schedule(run, settings.schedule))))
+            return run.outcome(follow_schedule(run, settings.schedule))
         contested = opening.cold and run.state.barrier and self.model.structure.r > 1 and name
-        verdict = yield from raise_gamma(run, _basin_in_doubt if contested else None)
+        verdict = raise_gamma(run, _basin_in_doubt if contested else None)
         if verdict is None:
-            run = yield from self._contest(run, guess)
-            verdict = yield from raise_gamma(run)
+            run = self._contest(run, guess)
+            verdict = raise_gamma(run)
         assert verdict is not None
-        return (yield from run.outcome(verdict))
+        return run.outcome(verdict)
 
-    def _contest(self, first: Run, guess: Guess) -> Task[Run]:
+    def _contest(self, first: Run, guess: Guess) -> Run:
         """Take the guess through soft stages with the paper's short force too, and keep the better.
 
         With several constraints, each order in which the path meets them has its own local minima,
@@ -155,7 +152,7 @@ class _Search:
             SHORT_REACH._replace(newton=first.state.newton),
             f"{first.name}-short",
         )
-        if (yield from raise_gamma(second, _past_firm)) is not None:
+        if raise_gamma(second, _past_firm) is not None:
             return first
         rows = [
             [row for row in run.state.history if row.gamma <= self.scales.gamma(FIRM)][-1]
@@ -167,18 +164,18 @@ class _Search:
         second.settings, second.state.barrier = settings, True
         return second
 
-    def restart(self, outcome: Outcome, name: str) -> Task[Outcome]:
+    def restart(self, outcome: Outcome, name: str) -> Outcome:
         """If Newton's method stalled, go on once more from a firm level and with fresh weights."""
         stalled = outcome.success and outcome.gain > self.settings.allowed(outcome.path.cost)
         if not stalled or outcome.policy is None or self.settings.schedule is not None:
             return outcome
         guess = Guess.of(outcome)._replace(policy=outcome.policy)
         opening = RESUMED._replace(level=FIRM)
-        again = yield from self.solve(self.settings, guess, opening, f"{name}-restart")
+        again = self.solve(self.settings, guess, opening, f"{name}-restart")
         higher = again.path.cost > outcome.path.cost + self.settings.allowed(outcome.path.cost)
         return outcome if higher or not again.success else again
 
-    def improve(self, outcome: Outcome, name: str) -> Task[Outcome]:
+    def improve(self, outcome: Outcome, name: str) -> Outcome:
         """Go on with changes that small steps cannot make: strong variations, and a new grid."""
         model, settings, control_set = self.model, self.settings, self.model.problem.control_set
         if control_set is None or settings.alone:
@@ -191,16 +188,16 @@ class _Search:
 
         if model.structure.stiff and settings.schedule is None:
             variations = Variations(self.verifier, control_set, self.start.x0)
-            outcome = yield from variations.improve(outcome, solver(WARM, "vary"))
+            outcome = variations.improve(outcome, solver(WARM, "vary"))
         if isinstance(settings.grid, str):
-            outcome = yield from regrid(settings, control_set, outcome, solver(RESUMED, "grid"))
+            outcome = regrid(settings, control_set, outcome, solver(RESUMED, "grid"))
         return outcome
 
     def _margin(self) -> float:
         """How much lower a cost must be to count as another basin's."""
         return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
 
-    def rescue(self, outcome: Outcome, name: str) -> Task[Outcome]:
+    def rescue(self, outcome: Outcome, name: str) -> Outcome:
         """Look further if a run ended no better than its guess, or with its constraints unmet."""
         model, settings, path = self.model, self.settings, self.path
         stuck = outcome.success and outcome.path.cost >= path.cost - self._margin()
@@ -220,20 +217,16 @@ class _Search:
             opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
             other = self.guess
             if index:
-                other = yield from _scatter(
-                    model, self.start, other, self.scales.reach, settings.seed, index
-                )
+                other = _scatter(model, self.start, other, self.scales.reach, settings.seed, index)
             elif settings.schedule is None and stuck:
                 opening = WARM  # a soft start can lead away from a good guess
-            tries.append((yield from self.solve(rough, other, opening)))
+            tries.append(self.solve(rough, other, opening))
             if tries[-1].success and not stuck:
                 break
         best = best_of(tries)
         if best.success and (not stuck or best.path.cost < outcome.path.cost - self._margin()):
             found = Guess.of(best)
-            return best_of(
-                [outcome, (yield from self.solve(settings, found, WARM, f"{name}-again"))]
-            )
+            return best_of([outcome, self.solve(settings, found, WARM, f"{name}-again")])
         costs = [path.cost, outcome.path.cost, *(other.path.cost for other in tries)]
         flat = self.scales.flat and np.nanmax(costs) - np.nanmin(costs) <= 1e-9 * abs(path.cost)
         if flat and best.success:
@@ -254,13 +247,13 @@ class _Search:
             return outcome.path.cost > path.cost - _DOUBT * max(abs(path.cost), 1.0)
         return outcome.verdict.status not in (Status.DIVERGED, Status.FLAT_START)
 
-    def protect_guess(self, outcome: Outcome, name: str) -> Task[Outcome]:
+    def protect_guess(self, outcome: Outcome, name: str) -> Outcome:
         """Never end worse than a feasible guess."""
         if not self._guess_may_be_better(outcome):
             return outcome
         settings, guess, verifier = self.settings, self.guess, self.verifier
         sizes = scales_of(self.model.structure, self.path)
-        own = yield from verifier.examine(_setup(self.start, guess), sizes)
+        own = verifier.examine(_setup(self.start, guess), sizes)
         if not own.success or verifier.infeasibility(own.path) > 1:
             return outcome
 
@@ -273,7 +266,7 @@ class _Search:
         # A soft start can lead away from a good guess.
         for opening in (WARM, RESUMED):
             if loss(outcome) > allowed and opening.level > self.runs[0].opening.level and not spent:
-                again = yield from self.solve(settings, guess, opening, f"{name}-{opening.level:g}")
+                again = self.solve(settings, guess, opening, f"{name}-{opening.level:g}")
                 outcome = min(outcome, again, key=loss)
         if loss(outcome) <= 0:
             return outcome
@@ -282,11 +275,11 @@ class _Search:
             return dataclasses.replace(outcome, **kept)
         return dataclasses.replace(own, verdict=outcome.verdict) if spent else own
 
-    def conclude(self, outcome: Outcome) -> Task[Outcome]:
+    def conclude(self, outcome: Outcome) -> Outcome:
         """Judge the outcome, and count the work of all runs but that."""
         outcome.evaluations = sum(run.state.evaluations for run in self.runs)
         began = solving_seconds()
-        yield from judge(
+        judge(
             self.model,
             self.settings,
             outcome,
@@ -312,25 +305,23 @@ def _doubtful(model: Model, settings: Settings, guess: Guess, scales: Scales) ->
     return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
 
 
-def _surveyed(
-    model: Model, settings: Settings, start: Start, guess: Guess, path: Path
-) -> Task[_Search]:
-    scales = yield from survey(model, start, _setup(start, guess)._replace(policy=None), path)
+def _surveyed(model: Model, settings: Settings, start: Start, guess: Guess, path: Path) -> _Search:
+    scales = survey(model, start, _setup(start, guess)._replace(policy=None), path)
     return _Search(model, settings, start, scales, guess, path)
 
 
-def _from_guess(runs: _Search, name: str) -> Task[Outcome]:
+def _from_guess(runs: _Search, name: str) -> Outcome:
     """Solve from the guess: firmly if it is a solution that can lead, and else softly."""
     model, settings, guess = runs.model, runs.settings, runs.guess
     path, scales = runs.path, runs.scales
     if guess.warm and (path.multipliers.any() or not model.structure.r) and not scales.flat:
         holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
-        return (yield from runs.solve(settings, guess, RESUMED if holds else WARM, name))
+        return runs.solve(settings, guess, RESUMED if holds else WARM, name)
     first = guess if guess.warm else shaken(model, guess, scales.reach, settings.seed)
-    return (yield from runs.solve(settings, first, LONG_REACH, name))
+    return runs.solve(settings, first, LONG_REACH, name)
 
 
-def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_Search, Outcome]]:
+def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> tuple[_Search, Outcome]:
     """Begin again from much longer and shorter horizons, if a free one gave no feasible end.
 
     Every scale depends on the horizon, and wide bounds say little of where it will end.
@@ -346,40 +337,38 @@ def _other_horizons(runs: _Search, outcome: Outcome, name: str) -> Task[tuple[_S
         moved = Guess(
             *guess.decision._replace(horizon=float(np.clip(horizon, bounds.lower, bounds.upper)))
         )
-        if not (path := (yield from _walk(model, runs.start, moved))).ok:
+        if not (path := _walk(model, runs.start, moved)).ok:
             continue
-        other = yield from _surveyed(model, runs.settings, runs.start, moved, path)
+        other = _surveyed(model, runs.settings, runs.start, moved, path)
         other.runs = runs.runs
-        if (found := (yield from _from_guess(other, f"{name}-horizon{power}"))).success:
+        if (found := _from_guess(other, f"{name}-horizon{power}")).success:
             return other, found
     return runs, outcome
 
 
-def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Task[Outcome]:
+def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Outcome:
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
-    guess, start = guess.for_model(model), (yield from checked_start(model))
+    guess, start = guess.for_model(model), checked_start(model)
     if not isinstance(settings.optimizer, Newton):
         # The longest compilation begins first. The others are traced and compiled meanwhile.
-        yield Upcoming(
-            [first_descent_program(model, settings.integrator, settings.intervals, settings.grid)]
-        )
-    guess, path = yield from _viable(model, start, guess, settings.seed)
+        first_descent_program(
+            model, settings.integrator, settings.intervals, settings.grid
+        ).expect()
+    guess, path = _viable(model, start, guess, settings.seed)
     if not path.ok:
-        return Outcome(
-            (yield from explain(model, IMPLICIT, _setup(start, guess), path)), guess.decision, path
-        )
-    runs, name = (yield from _surveyed(model, settings, start, guess, path)), f"start-{index}"
+        return Outcome(explain(model, IMPLICIT, _setup(start, guess), path), guess.decision, path)
+    runs, name = _surveyed(model, settings, start, guess, path), f"start-{index}"
     if index:
-        other = yield from _scatter(model, start, guess, runs.scales.reach, settings.seed, index)
-        outcome = yield from runs.solve(settings, other, LONG_REACH, name)
-        return (yield from runs.conclude((yield from runs.improve(outcome, name))))
-    outcome = yield from _from_guess(runs, name)
-    last, outcome = yield from _other_horizons(runs, outcome, name)
-    outcome = yield from last.restart(outcome, name)
+        other = _scatter(model, start, guess, runs.scales.reach, settings.seed, index)
+        outcome = runs.solve(settings, other, LONG_REACH, name)
+        return runs.conclude(runs.improve(outcome, name))
+    outcome = _from_guess(runs, name)
+    last, outcome = _other_horizons(runs, outcome, name)
+    outcome = last.restart(outcome, name)
     if runs.runs[0].opening.cold and _doubtful(model, settings, guess, last.scales):
-        outcome = yield from last.rescue(outcome, name)
-    outcome = yield from last.improve(outcome, name)
+        outcome = last.rescue(outcome, name)
+    outcome = last.improve(outcome, name)
     if settings.schedule is None:
-        outcome = yield from runs.protect_guess(outcome, name)
-    return (yield from last.conclude(outcome))
+        outcome = runs.protect_guess(outcome, name)
+    return last.conclude(outcome)

@@ -7,7 +7,6 @@ than a steady control. The maximum principle can, for all intervals at the cost 
 
 import numpy as np
 
-from .._compile.program import Task
 from .._contact.penalty import normal_cone
 from .._integration.feedback import Policy
 from .._integration.paths import Setup
@@ -35,7 +34,7 @@ class Variations:
     def __init__(self, verifier: Verifier, control_set: ControlSet, x0: np.ndarray) -> None:
         self.verifier, self.control_set, self.x0 = verifier, control_set, x0
 
-    def _hamiltonians(self, outcome: Outcome, controls: np.ndarray) -> Task[np.ndarray]:
+    def _hamiltonians(self, outcome: Outcome, controls: np.ndarray) -> np.ndarray:
         """To first order in its end state, the cost if each interval alone had this control."""
         assert outcome.solved is not None
         n, nodes, rest = self.x0.size, np.arange(len(controls) + 1), outcome.decision[1:]
@@ -44,7 +43,7 @@ class Variations:
         )
         cone = normal_cone(self.verifier.model.structure.penalties)
         pinned = Setup(cone, self.x0, controls, *rest)._replace(policy=policy, pinned=True)
-        path = yield from self.verifier.simulate(pinned, outcome.accuracy[1], _WORTHWHILE)
+        path = self.verifier.simulate(pinned, outcome.accuracy[1], _WORTHWHILE)
         if not path.ok:
             return np.full(len(controls), np.inf)
         ys, (positions, *adjoints) = (
@@ -54,18 +53,18 @@ class Variations:
         costates = np.transpose([np.interp(nodes[1:], positions, column) for column in adjoints])
         return (costates * ys[1:, :n]).sum(1) + np.diff(ys[:, n:].sum(1))
 
-    def _best(self, outcome: Outcome) -> Task[tuple[np.ndarray, np.ndarray]]:
+    def _best(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """For each interval, the best control with one component at an end of U, and its gain."""
         controls, scale, values = outcome.decision.controls, self.control_set.scale, []
         ways = 2 * np.vstack([np.diag(scale), -np.diag(scale)])
         tried = np.array([controls, *(self.control_set.project(controls + way) for way in ways)])
         for candidate in tried:
-            values.append((yield from self._hamiltonians(outcome, candidate)))
+            values.append(self._hamiltonians(outcome, candidate))
         best, each = np.argmin(values, axis=0), np.arange(len(controls))
         gains = values[0] - np.min(values, axis=0) if np.isfinite(values[0]).all() else 0.0 * each
         return tried[best, each], gains
 
-    def improve(self, outcome: Outcome, resolve: Resolve) -> Task[Outcome]:
+    def improve(self, outcome: Outcome, resolve: Resolve) -> Outcome:
         """Vary ever fewer intervals and solve again, for as long as that gains."""
         spacing, gains = _SPACING, None
         for index in range(_ROUNDS):
@@ -74,11 +73,11 @@ class Variations:
             cost, guess = outcome.path.cost, Guess.of(outcome)
             allowed, controls = self.verifier.settings.allowed(cost), guess.controls.copy()
             if gains is None:
-                best, gains = yield from self._best(outcome)
+                best, gains = self._best(outcome)
             if not (chosen := _spaced(gains, max(allowed, _WORTHWHILE * abs(cost)), spacing)):
                 break
             controls[chosen] = best[chosen]
-            again = yield from resolve(guess._replace(controls=controls), index)
+            again = resolve(guess._replace(controls=controls), index)
             if again.success and again.path.cost < cost - allowed:
                 outcome, gains = again, None
             elif len(chosen) == 1:

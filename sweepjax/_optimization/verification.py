@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile.program import Task
 from .._integration.accuracy import COARSE, accuracy_for, climb, converge
 from .._integration.diagnosis import Verdict, explain, inaccuracy
 from .._integration.integrators import IMPLICIT
@@ -44,12 +43,10 @@ class Verifier:
 
     def simulate(
         self, setup: Setup, sizes: np.ndarray, fineness: float, halved: bool = False
-    ) -> Task[Path]:
+    ) -> Path:
         """A path to the tolerance `fineness`, or with steps half as long as that takes."""
         accuracy = accuracy_for(self.model.structure, fineness, len(setup.controls), sizes)
-        return (
-            yield from march(self.model, IMPLICIT, setup, accuracy.halved() if halved else accuracy)
-        )
+        return march(self.model, IMPLICIT, setup, accuracy.halved() if halved else accuracy)
 
     def limits(self, path: Path) -> np.ndarray:
         """The violation that counts as none, for each end constraint and each path inequality."""
@@ -82,40 +79,40 @@ class Verifier:
         known, at_worst = self.infeasibility(fine), self.infeasibility(fine, coarse)
         return max(costs, (at_worst - known) / max(abs(1 - known), 0.1))
 
-    def _amplifies(self, setup: Setup, sizes: np.ndarray, fine: Path) -> Task[bool]:
+    def _amplifies(self, setup: Setup, sizes: np.ndarray, fine: Path) -> bool:
         """Whether errors of the size of tol cost far more without the policy than with it."""
         fineness = min(_REPLAY_ERRORS * self.settings.tol, COARSE)
         alone = setup._replace(controls=fine.controls, policy=None)
         errors = [self.settings.allowed(fine.cost)]
         for variant in (setup, alone):
-            path = yield from self.simulate(variant, sizes, fineness)
+            path = self.simulate(variant, sizes, fineness)
             errors.append(abs(path.cost - fine.cost) if path.ok else math.inf)
         return errors[2] > _AMPLIFICATION * max(errors[:2])
 
-    def _replay(self, setup: Setup, sizes: np.ndarray, closed: Verified) -> Task[Verified | None]:
+    def _replay(self, setup: Setup, sizes: np.ndarray, closed: Verified) -> Verified | None:
         """Verify the controls that a policy applied, without the policy. None if they need it."""
         fine, fineness, allowance = closed.fine, closed.fineness, _HOPELESS_REPLAY
-        if (yield from self._amplifies(setup, sizes, fine)):
+        if self._amplifies(setup, sizes, fine):
             return None
         while fine.ok and self.infeasibility(fine) <= max(self.infeasibility(closed.fine), 1.0):
             alone = setup._replace(controls=fine.controls, policy=None)
-            coarse = yield from self.simulate(alone, sizes, fineness)
+            coarse = self.simulate(alone, sizes, fineness)
             over = self.disagreement(coarse, fine)
             if over <= 1:
                 return Verified(coarse, fine, fineness)
             if not over <= allowance:
                 break
             fineness, allowance = fineness / (2 * over), allowance / (2 * over)
-            fine = yield from self.simulate(setup, sizes, fineness, True)
+            fine = self.simulate(setup, sizes, fineness, True)
         return None
 
-    def chaos(self, setup: Setup, sizes: np.ndarray) -> Task[Verified | None]:
+    def chaos(self, setup: Setup, sizes: np.ndarray) -> Verified | None:
         """The finest paths worth their steps, if this is a jam whose cost no grid gives to tol."""
         if not self.model.structure.layout.buckles:
             return None
-        first = yield from self.simulate(setup, sizes, COARSE)
+        first = self.simulate(setup, sizes, COARSE)
         rungs = climb(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
-        last = Verified(*(yield from rungs))
+        last = Verified(*rungs)
         hopeless = last.fine.ok and self.disagreement(last.coarse, last.fine) > _HOPELESS_JAM
         return last if hopeless else None
 
@@ -124,22 +121,20 @@ class Verifier:
         reached = self.settings.tol * self.disagreement(last.coarse, last.fine)
         return chaotic_cost(last.fine.cost, abs(last.coarse.cost - last.fine.cost), reached)
 
-    def examine(
-        self, setup: Setup, sizes: np.ndarray, known: Verified | None = None
-    ) -> Task[Outcome]:
+    def examine(self, setup: Setup, sizes: np.ndarray, known: Verified | None = None) -> Outcome:
         """The cost with its error, and a verdict on whether that is true to `tol`."""
-        known = known or (yield from self.chaos(setup, sizes))
+        known = known or self.chaos(setup, sizes)
         if known is None:
             first = min(2 * self.settings.tol, COARSE)
             found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
-            known = Verified(*(yield from found))
+            known = Verified(*found)
         if not known.fine.ok:
-            verdict = yield from explain(self.model, IMPLICIT, setup, known.fine)
+            verdict = explain(self.model, IMPLICIT, setup, known.fine)
             return Outcome(
                 verdict, setup.decision, known.fine, violation=self.violation(known.fine)
             )
         policy = setup.policy
-        replayed = known if policy is None else (yield from self._replay(setup, sizes, known))
+        replayed = known if policy is None else self._replay(setup, sizes, known)
         coarse, path, _ = replayed or known
         if policy is not None:
             states = path.node_states(self.model.structure.n)
@@ -150,7 +145,7 @@ class Verifier:
         if error > allowed and self.model.structure.layout.buckles:
             verdict = self.chaotic(known)
         elif error > allowed:
-            verdict = yield from inaccuracy(self.model, setup, path, error)
+            verdict = inaccuracy(self.model, setup, path, error)
         return Outcome(
             verdict=verdict,
             decision=setup.decision._replace(controls=path.controls),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from .._compile.program import run
+from .._compile.calls import Caller, calling
 from .._core.status import Status
 from .._integration.accuracy import COARSE
 from .._integration.decision import Decision
@@ -69,7 +69,8 @@ class Watch:
         setup = last.setup()._replace(policy=None, **decision._asdict())
         (timer := threading.Timer(_GRACE, stop.set)).start()
         try:
-            path = run(last.verifier.simulate(setup, last.state.sizes, COARSE), stop)
+            with calling(Caller(stop)):
+                path = last.verifier.simulate(setup, last.state.sizes, COARSE)
             self.offer(decision, path, last.verifier.violation(path))
         except CancelledError:
             if self.best and latest and self.stage == 1:  # only the guess has a real cost

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from .._compile.program import run
 from .._core.runtime import local_devices
 from .._core.status import Status
 from .._model.structure import Model
@@ -47,13 +46,13 @@ def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
 def _gains(model: Model, settings: Settings, outcome: Outcome, compute: bool) -> np.ndarray | None:
     if outcome.policy is not None:
         return outcome.policy.gains
-    return run(derived.gains(model, settings, outcome)) if compute else None
+    return derived.gains(model, settings, outcome) if compute else None
 
 
 def _penalized(model: Model, settings: Settings, outcome: Outcome) -> Trajectory | None:
     if outcome.solved is None:
         return None
-    path = run(derived.penalized_path(model, settings.integrator, outcome))
+    path = derived.penalized_path(model, settings.integrator, outcome)
     return trajectory_of(model, path, outcome.decision, path.status)
 
 
@@ -91,7 +90,7 @@ def solution_of(
     )
 
     def sensitivity() -> derived.Sensitivity:
-        return run(derived.sensitivity(model, settings, best))
+        return derived.sensitivity(model, settings, best)
 
     return Solution(
         controls=best.decision.controls,
