@@ -16,8 +16,8 @@ from ._integration.integrators import RK4, Adaptive, Implicit
 from ._model.controls import Ball, Box, Product, Simplex
 from ._model.free import Free
 from ._model.problem import Constants, FreeTime, Problem
-from ._optimization.nelder_mead import NelderMead
-from ._optimization.newton import Newton
+from ._optimization.methods.nelder_mead import NelderMead
+from ._optimization.methods.newton import Newton
 from ._optimization.schedules import FixedGamma, LinearSchedule
 from ._results.comparison import Comparison
 from ._results.files import load

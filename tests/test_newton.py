@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
 import sweepjax as sj
-from sweepjax._optimization.riccati import Bounds, Hinges, Quadratic, minimizer_program
+from sweepjax._optimization.methods.riccati import Bounds, Hinges, Quadratic, minimizer_program
 
 NEWTON = sj.Newton()
 

@@ -15,10 +15,10 @@ from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
 from .._integration.paths import Path
 from .._model.structure import Model
-from .._optimization.records import Journal, Outcome, Settings
+from .._optimization.driver.records import Journal, Outcome, Settings
+from .._optimization.driver.search import search
+from .._optimization.driver.starts import next_starts
 from .._optimization.schedules import FixedGamma
-from .._optimization.search import search
-from .._optimization.starts import next_starts
 from .._results.archive import solutions_from, solutions_to
 from .._results.report import solution_of
 from .._results.solution import Solution

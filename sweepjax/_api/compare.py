@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .._compile.program import solving_seconds
 from .._model.freezing import model_of
 from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.optimizer import solving_seconds
-from .._optimization.records import Journal
-from .._optimization.watch import Watch
+from .._optimization.driver.records import Journal
+from .._optimization.driver.watch import Watch
 from .._results.archive import solutions_from, solutions_to
 from .._results.comparison import Comparison, Entry
 from .._results.journal import claimed
@@ -24,7 +24,7 @@ from .progress import shown
 from .simulate import simulate
 from .solve import solve, solve_checked
 
-_CURVE_POINTS = 60
+_SPACING = 1.3  # the least ratio of the evaluations at two points of a curve
 
 
 def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
@@ -38,7 +38,12 @@ def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
 
 def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> Entry:
     iterates: list[Any] = []
-    watched = dataclasses.replace(settings, on_iterate=lambda *seen: iterates.append(seen))
+
+    def observe(evaluations: int, clock: float, decision: Any) -> None:
+        if not iterates or evaluations >= _SPACING * iterates[-1][0]:
+            iterates.append((evaluations, clock, decision()))
+
+    watched = dataclasses.replace(settings, on_iterate=observe)
     with shown(progress, watch := Watch()) as row:
         began = solving_seconds()
         solution = solve_checked(
@@ -50,11 +55,8 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> 
         began, compiling = solving_seconds(), solution.compile_seconds
         solution = solve_checked(model, watched, guess)
         solution = dataclasses.replace(solution, compile_seconds=compiling)
-    kept: Any = (
-        np.unique(np.geomspace(1, len(iterates), _CURVE_POINTS).astype(int)) if iterates else []
-    )
     rows = []
-    for evaluations, clock, (controls, horizon, shares, values) in (iterates[i - 1] for i in kept):
+    for evaluations, clock, (controls, horizon, shares, values) in iterates:
         problem = with_fields(
             model.at(values).stated,
             project_start=model.problem.project_start or model.structure.floating,

@@ -12,11 +12,11 @@ from .._model.freezing import digest
 from .._model.graph import without_addresses
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.guess import Guess, checked_guess
-from .._optimization.nelder_mead import NelderMead
-from .._optimization.newton import Newton, obstacle
-from .._optimization.optax_loop import fingerprint, is_optax
-from .._optimization.records import Settings
+from .._optimization.driver.guess import Guess, checked_guess
+from .._optimization.driver.records import Settings
+from .._optimization.methods.nelder_mead import NelderMead
+from .._optimization.methods.newton import Newton, obstacle
+from .._optimization.methods.optax_steps import fingerprint, is_optax
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
 from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._compile.program import is_compiling
-from .._optimization.records import Stage
-from .._optimization.watch import Watch
+from .._optimization.driver.records import Stage
+from .._optimization.driver.watch import Watch
 
 _DELAY, _PERIOD = 0.4, 0.2  # seconds before the live line first shows, and between its changes
 

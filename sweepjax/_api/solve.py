@@ -13,12 +13,12 @@ from .._integration.integrators import Integrator
 from .._model.freezing import model_of
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.guess import Guess
-from .._optimization.records import Journal, Outcome, Settings
+from .._optimization.driver.guess import Guess
+from .._optimization.driver.records import Journal, Outcome, Settings
+from .._optimization.driver.search import search
+from .._optimization.driver.starts import next_starts
+from .._optimization.driver.watch import Watch
 from .._optimization.schedules import Schedule
-from .._optimization.search import search
-from .._optimization.starts import next_starts
-from .._optimization.watch import Watch
 from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution

@@ -17,9 +17,9 @@ from .._integration.integrators import Integrator
 from .._model.freezing import model_of
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.records import Journal, Settings
+from .._optimization.driver.records import Journal, Settings
+from .._optimization.driver.starts import next_starts
 from .._optimization.schedules import Schedule
-from .._optimization.starts import next_starts
 from .._results.journal import claimed
 from .._results.solution import Batch, Solution
 from .._results.stored import PART, Stored

@@ -20,8 +20,8 @@ from .._core.blame import users_line
 from .._integration.integrators import RK4, Adaptive, Implicit
 from .._model.free import Free, guessed
 from .._model.problem import Constants, FreeTime, Problem
-from .._optimization.nelder_mead import NelderMead
-from .._optimization.newton import Newton
+from .._optimization.methods.nelder_mead import NelderMead
+from .._optimization.methods.newton import Newton
 from .._optimization.schedules import FixedGamma, LinearSchedule
 from .._results.files import load
 from .schema import BatchTable, Options, Span, validated

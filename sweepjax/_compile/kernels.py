@@ -4,16 +4,16 @@ XLA makes one CPU kernel of a loop. Outside loops, operations are compiled one b
 handed between threads on every call.
 """
 
-import abc
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .lanes import choose, in_lanes, over_lanes
+from .lanes import like
 
 
 class Packing:
@@ -31,6 +31,8 @@ class Packing:
             self.size += array.size
 
     def unpack(self, vector: Any) -> Any:
+        if not isinstance(vector, np.ndarray) and self.places:
+            return self._unpack_traced(vector)
         leaves = []
         for place, shape, kind in self.places:
             leaf = vector[place].reshape(shape) if shape else vector[place]
@@ -39,84 +41,96 @@ class Packing:
             leaves.append(leaf)
         return self.treedef.unflatten(leaves)
 
+    def _unpack_traced(self, vector: Array) -> Any:
+        """The same in fewer operations, since each takes long to trace."""
+        sizes = [1 if isinstance(at, int) else at.stop - at.start for at, _, _ in self.places]
+        leaves = []
+        for leaf, (at, shape, kind) in zip(lax.split(vector, sizes), self.places, strict=True):
+            leaf = lax.reshape(leaf, shape or ()) if shape or isinstance(at, int) else leaf
+            leaves.append(leaf if kind is None else lax.convert_element_type(leaf, kind))
+        return self.treedef.unflatten(leaves)
+
+
+def shapes_of(tree: Any) -> Any:
+    """The shapes and types of a pytree's leaves, which may be plain numbers."""
+    arrays = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "shape") else np.asarray(leaf), tree)
+    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
+
 
 def packed(tree: Any) -> Array:
     """The vector that holds a pytree, in compiled code."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+    leaves = [lax.convert_element_type(leaf, float) for leaf in jax.tree.leaves(tree)]
+    return lax.concatenate([lax.reshape(leaf, (leaf.size,)) for leaf in leaves], 0)
 
 
-def kernel(function: Callable[..., Any], *vectors: Array) -> tuple[Array, Packing]:
-    """The result of `function(*vectors)`, from inside a loop that runs once."""
+def kernel(function: Callable[[Array], Any], vector: Array) -> tuple[Array, Packing]:
+    """The result of `function(vector)`, from inside a loop that runs once."""
     inner = jax.jit(function, inline=True)
-    packing = Packing(jax.eval_shape(inner, *vectors))
-    unknown = vectors[0][0] != -1.2345e300  # true, but XLA cannot tell
+    packing = Packing(jax.eval_shape(inner, vector))
+    unknown = vector[0] != -1.2345e300  # true, but XLA cannot tell
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (jnp.array(False), packed(inner(*vectors))),
+        lambda _: (jnp.array(False), packed(inner(vector))),
         (unknown, jnp.zeros(packing.size)),
     )[1], packing
 
 
-class Loop(abc.ABC):
-    """A loop that evaluates a point and then chooses the next, for the inputs that it is given."""
+def _cycle(
+    phases: Sequence[Callable[[Any], Any]], carry: Any, going: Callable[[Any], Array]
+) -> Any:
+    def in_turn(carry: Any) -> Any:
+        for number, phase in enumerate(phases):
+            carry = lax.while_loop(lambda carry, k=number: carry[0] == k, phase, carry)  # type: ignore[misc]
+        return carry
 
-    first_point: Array
-
-    @abc.abstractmethod
-    def evaluate(self, point: Array) -> Any: ...
-
-    @abc.abstractmethod
-    def begin(self, blank: Any) -> Any:
-        """The first state. `blank` has the form of what `evaluate` gives."""
-
-    @abc.abstractmethod
-    def next_point(self, state: Any) -> tuple[Array, Array]:
-        """Whether to go on, and where."""
-
-    @abc.abstractmethod
-    def advance(self, state: Any, found: Any) -> Any: ...
-
-    @abc.abstractmethod
-    def result(self, state: Any) -> Any: ...
-
-    def run(self) -> Any:
-        """The result. In a batch, members that are done wait for the others."""
-        evaluate = jax.jit(self.evaluate)
-
-        def unfinished(state: Any) -> Array:
-            return over_lanes(self.next_point(state)[0].astype(int)) > 0
-
-        def advance(state: Any) -> Any:
-            going, point = self.next_point(state)
-            after = self.advance(state, evaluate(point))
-            return choose(going, after, state) if in_lanes() else after
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, self.first_point))
-        return self.result(lax.while_loop(unfinished, advance, self.begin(blank)))
+    return lax.while_loop(going, in_turn, carry)
 
 
-def in_halves(loop_of: Callable[[Array], Loop], vector: Array) -> tuple[Array, Packing]:
-    """`loop_of(vector).run()` with a kernel for each half of a pass. Two cores can compile them."""
-    evaluate = jax.jit(lambda vector, point: loop_of(vector).evaluate(point), inline=True)
-    found = jax.eval_shape(evaluate, vector, loop_of(vector).first_point)
+class Machine(NamedTuple):
+    """A loop that is written in phases, each a function of the inputs and of the carry.
 
-    def marked(loop: Loop, state: Any) -> tuple:
-        going, point = loop.next_point(state)
-        return jnp.stack([going, going]), point, state
+    Both are named tuples. The carry's first field is the number of the next phase, or −1 for none.
+    A field starts as the inputs' field of that name, or else as zeros. The last is only a scratch
+    pad, and the result is the carry without it.
+    """
 
-    def begin(vector: Array) -> tuple:
-        loop = loop_of(vector)
-        return marked(loop, loop.begin(jax.tree.map(jnp.zeros_like, found)))
+    shapes: Callable[[Any], Any]  # of the carry, for these inputs
+    phases: Sequence[Callable[[Any, Any], Any]]
 
-    def advance(vector: Array, carry: Array, result: Array) -> tuple:
-        loop = loop_of(vector)
-        return marked(loop, loop.advance(packing.unpack(carry)[2], Packing(found).unpack(result)))
+    def __call__(self, inputs: Any) -> Any:
+        """The result, as plain JAX code."""
+        zeros = jax.tree.map(jnp.zeros_like, shapes := self.shapes(inputs))
+        given = {name: part for name, part in inputs._asdict().items() if name in shapes._fields}
+        phases = [lambda c, own=phase: like(c, own(inputs, c)) for phase in self.phases]
+        last = _cycle(phases, like(shapes, zeros._replace(**given)), lambda carry: carry[0] >= 0)
+        return type(last)(None, *last[1:-1], None)
 
-    def one_pass(carry: Array) -> Array:
-        result, _ = kernel(lambda v, c: evaluate(v, packing.unpack(c)[1]), vector, carry)
-        return kernel(advance, vector, carry, result)[0]
+    def in_kernels(self, packing: Packing, vector: Array) -> tuple[Array, Packing]:
+        """The packed result for packed inputs, with one kernel for each phase.
 
-    first, packing = kernel(begin, vector)
-    # XLA makes no kernel of a loop that sorts, so this keeps the halves apart.
-    last = lax.while_loop(lambda carry: jnp.sort(carry[:2])[0] > 0, one_pass, first)
-    return kernel(lambda v, c: loop_of(v).result(packing.unpack(c)[2]), vector, last)
+        LLVM takes far longer over one kernel than over its parts, which it can share among cores.
+        """
+        inputs = jax.eval_shape(packing.unpack, vector)
+        shapes, parts = (
+            self.shapes(inputs),
+            lax.split(vector, [Packing(one).size for one in inputs]),
+        )
+        given, fields = (
+            dict(zip(inputs._fields, parts, strict=True)),
+            list(map(Packing, shapes[1:])),
+        )
+
+        def apply(phase: Callable[[Any, Any], Any], carry: tuple) -> tuple:
+            before = [own.unpack(part) for own, part in zip(fields, carry[1:], strict=True)]
+            number, *after = phase(packing.unpack(vector), type(shapes)(carry[0], *before))
+            parts = zip(carry[1:], before, after, strict=True)
+            return like(carry[0], number), *(v if a is b else packed(b) for v, a, b in parts)
+
+        names = zip(shapes._fields[1:], fields, strict=True)
+        first = [given[name] if name in given else jnp.zeros(own.size) for name, own in names]
+        phases = [functools.partial(apply, phase) for phase in self.phases]
+        # XLA makes no kernel of a loop that sorts, and has no other way to be told so.
+        last = _cycle(
+            phases, (np.int64(0), *first), lambda c: jnp.sort(c[0] * np.arange(1, 3))[0] >= 0
+        )
+        return jnp.concatenate(last[1:-1]), Packing(type(shapes)(None, *shapes[1:-1], None))

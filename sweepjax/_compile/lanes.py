@@ -1,9 +1,11 @@
 """Control flow that also works when a program is vmapped over the members of a batch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 LANES = "sweepjax_lanes"
@@ -29,7 +31,13 @@ def over_lanes(value: Array) -> Array:
 
 def choose(condition: Array, new: Any, old: Any) -> Any:
     """`new` if the condition holds and `old` if not, for pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+    scalar = isinstance(condition, Array) and not condition.ndim  # then the trace is shorter
+
+    def either(a: Any, b: Any) -> Any:
+        alike = isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)
+        return (lax.select if alike and scalar else jnp.where)(condition, a, b)
+
+    return jax.tree.map(lambda a, b: a if a is b else either(a, b), new, old)
 
 
 def read(buffers: Any, index: Any) -> Any:
@@ -42,3 +50,23 @@ def write(buffers: Any, index: Any, values: Any) -> Any:
     return jax.tree.map(
         lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), buffers, values
     )
+
+
+def like(example: Any, tree: Any) -> Any:
+    """The pytree with the example's types, as a loop or a branch needs of plain numbers."""
+
+    def converted(model: Any, leaf: Any) -> Array:
+        kind = model.dtype if hasattr(model, "dtype") else np.result_type(model)
+        ready = isinstance(leaf, Array) and leaf.dtype == kind and not leaf.weak_type  # type: ignore[attr-defined]
+        return leaf if ready else lax.convert_element_type(leaf, kind)
+
+    return jax.tree.map(converted, example, tree)
+
+
+def unless(condition: Array, old: Any, new: Callable[[], Any]) -> Any:
+    """`old` if the condition holds, and else `new()`.
+
+    `choose` would have XLA repeat a long condition in the code of every leaf.
+    """
+    old = like(old, old)
+    return lax.cond(condition, lambda: old, lambda: like(old, new()))

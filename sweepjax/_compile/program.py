@@ -1,10 +1,12 @@
 """Compiled programs: traced once, kept on disk, and called on NumPy's arrays."""
 
+import contextlib
 import ctypes
 import functools
+import gc
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,15 +19,18 @@ from .._core.runtime import local_devices
 from .._model.structure import Structure
 from . import disk
 from .calls import current
-from .kernels import Packing, in_halves, kernel, packed
+from .kernels import Machine, Packing, kernel, packed
 
-# LLVM's level 2 compiles these loops a fifth sooner than level 3, and they run as fast.
+# LLVM's level 1 compiles these loops a third sooner than level 3, and they run as fast.
+# So do they if it is left to LLVM to move what does not change out of a loop.
 # Sums that are not split into trees also compile sooner, and run faster at these lengths.
 # A sum of over 4096 terms would become a library call, which breaks its loop into many kernels.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 2,
+    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,dot-library-rewriter,while-loop-invariant-code-motion"
+    ),
 }
 _LONG_WORK = 5e4  # from which a call may take too long for Ctrl-C to wait
 _tracing = threading.RLock()
@@ -59,9 +64,26 @@ def compile_seconds() -> float:
     return _clock.total
 
 
+def solving_seconds() -> float:
+    """A clock that stands still while this thread waits for the compiler."""
+    return time.perf_counter() - compile_seconds()
+
+
 def is_compiling() -> bool:
     """Whether it is doing so now."""
     return _clock.inside > 0
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and frees few, so searching them for garbage only takes time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
@@ -78,15 +100,11 @@ def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
 class Program:
     """A function of one pytree, traced once, on vectors in and out.
 
-    If it `loops`, it makes a `Loop`, whose result is meant. If it has a `name`, which must say all
-    that the function computes, it is kept on disk.
+    If it has a `name`, which must say all that the function computes, it is kept on disk.
     """
 
-    def __init__(
-        self, function: Callable[[Any], Any], example: Any, name: str | None, loops: bool = False
-    ) -> None:
-        self.inputs, self.loops = Packing(example), loops
-        self.function = lambda vector: function(self.inputs.unpack(vector))
+    def __init__(self, function: Callable[[Any], Any], example: Any, name: str | None) -> None:
+        self.inputs, self.function = Packing(example), function
         self.name = name and repr(
             (name, str(self.inputs.treedef), [p[:2] for p in self.inputs.places])
         )
@@ -95,14 +113,18 @@ class Program:
 
     def on_vectors(self, vector: Array) -> Array:
         """The program as plain JAX code, which may be vmapped."""
-        outputs = self.function(vector).run() if self.loops else self.function(vector)
+        outputs = self.function(self.inputs.unpack(vector))
         self.outputs = Packing(outputs)
         return packed(outputs)
 
     @functools.cached_property
     def _lowered(self) -> Any:
         def in_kernels(vector: Array) -> Array:
-            result, self.outputs = (in_halves if self.loops else kernel)(self.function, vector)
+            function, inputs = self.function, self.inputs
+            if isinstance(function, Machine):
+                result, self.outputs = function.in_kernels(inputs, vector)
+            else:
+                result, self.outputs = kernel(lambda v: function(inputs.unpack(v)), vector)
             return result
 
         return jax.jit(in_kernels).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
@@ -117,7 +139,7 @@ class Program:
         """Load the program, or the variant that `lower` makes, or trace it and start to compile."""
         variant = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if variant not in self._variants:
-            with _clock, _tracing, jax.enable_x64(True):
+            with _clock, _tracing, _no_collection(), jax.enable_x64(True):
                 if variant not in self._variants:
                     self._variants[variant] = self._begin(key, lower)
         return self._variants[variant]
@@ -163,12 +185,10 @@ class Program:
         current.caller.prepare(self)
 
 
-def program(
-    structure: Structure, key: Hashable, function: Any, example: Any, loops: bool = False
-) -> Program:
-    """The program `function(structure, inputs)`, made on the first use of `key`."""
+def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
+    """The program `function(structure, inputs)`, or a `Machine`, made on the first use of `key`."""
     if key not in structure.programs:
         name = structure.identity and f"{structure.identity} {key!r}"
-        made = Program(lambda inputs: function(structure, inputs), example, name, loops)
-        structure.programs.setdefault(key, made)
+        own = function if isinstance(function, Machine) else functools.partial(function, structure)
+        structure.programs.setdefault(key, Program(own, example, name))
     return structure.programs[key]

@@ -66,6 +66,36 @@ class Penalty(NamedTuple):
         return lax.switch(kind, (cone, exponential, barrier))
 
 
+class Forces(NamedTuple):
+    """The scales of each ψ_i, which give a penalty for each *level*: γ in those scales."""
+
+    depths: Any
+    log_rates: Any  # of the multiplier that would stop a typical motion
+    swings: Any  # by how much that motion changes ψ_i
+    horizon: Any
+
+    @classmethod
+    def unit(cls, size: int) -> "Forces":
+        """Those under which a level is the paper's γ."""
+        return cls(np.ones(size), np.zeros(size), np.ones(size), 1.0)
+
+    def penalty(self, level: Any, barrier: Any = False) -> Penalty:
+        """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1.
+
+        Or the `barrier` λ = κ/gap that, over the horizon, clears a gap of 1/`level` of the swing.
+        Its pole lies just outside the set, so that a set with no interior has room for it.
+        """
+        xp = jnp if is_traced(level) else np
+        gamma, finite = xp.where(barrier, level**2, level), level < np.inf
+        log_gain = self.log_rates + xp.log(xp.where(barrier, self.swings / self.depths, level))
+        lead = xp.where(finite, self.horizon / gamma, 1.0)
+        return Penalty(self.depths / gamma, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
+
+    def gamma(self, level: float) -> float:
+        """The smallest γ_i of that penalty, in the problem's units."""
+        return level / float(self.depths.max()) if self.depths.size else np.inf
+
+
 def normal_cone(size: int) -> Penalty:
     """γ = ∞ for so many constraints: the sweeping process itself."""
     return Penalty(np.zeros(size), np.zeros(size))

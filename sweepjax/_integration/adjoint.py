@@ -18,6 +18,7 @@ from jax import Array, lax
 from .._compile.lanes import choose, over_lanes, read, write
 from .._model.structure import Structure
 from .decision import Clock, Decision
+from .grids import Grid
 from .schemes import Memory
 from .stepper import Stepper
 
@@ -25,18 +26,6 @@ from .stepper import Stepper
 PEAKS_PER_INTERVAL = 2
 _TAPE_NUMBERS = 2**14
 _LONGEST_TAPE = 2**24
-
-
-class Grid(NamedTuple):
-    """Positions of the nodes, of which the first `steps` + 1 are used."""
-
-    positions: Any
-    steps: Any
-
-    @property
-    def intervals(self) -> Array:
-        """N, in compiled code."""
-        return read(self.positions, self.steps)
 
 
 class End(NamedTuple):
@@ -80,9 +69,9 @@ class _Backward(NamedTuple):
     adjoints: Array
 
 
-def sample_count(structure: Structure, grid: Grid, intervals: int) -> int:
+def sample_count(structure: Structure, intervals: int) -> int:
     """At how many nodes, at most, the adjoint is reported."""
-    return min(grid.positions.size - 1, max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals))
+    return max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals)
 
 
 def _buffers(example: Any, length: int) -> Any:
@@ -198,7 +187,7 @@ class _Reversal:
         self.sweeper, self.followed, self.width = sweeper, followed, sweeper.first.y.size
         self.rows = followed + (followed < self.width or sweeper.paths > 0)
         self.rest = np.arange(self.rows) >= followed
-        self.samples = sample_count(sweeper.structure, sweeper.grid, len(sweeper.decision.controls))
+        self.samples = sample_count(sweeper.structure, len(sweeper.decision.controls))
 
     def _combined(self, slope: Array, parts: Array) -> Array:
         """The gradient of the value from its rows. `slope` is its derivative in the followed."""

@@ -24,6 +24,15 @@ class Decision(NamedTuple):
         """From anything that has these four fields."""
         return cls(holder.controls, holder.horizon, holder.shares, holder.values)
 
+    def with_rows(self, rows: int) -> "Decision":
+        """The same with idle intervals of length 0 added, or taken away again."""
+        if (more := rows - len(self.controls)) >= 0:
+            return Decision(
+                padded(self.controls, more), self[1], padded(self.shares, more), self[3]
+            )
+        shares = None if self.shares is None else self.shares[: rows + 1]
+        return Decision(self.controls[:rows], self.horizon, shares, self.values)
+
     @property
     def times(self) -> np.ndarray:
         """The N + 1 control times."""

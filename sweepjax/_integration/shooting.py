@@ -4,7 +4,6 @@ Each interval is stepped forward onto a tape and, if derivatives are wanted, rev
 needs its costate beforehand, so the caller brings estimates of them, as in an SQP method.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._compile.lanes import choose, over_lanes, read, write
-from .._compile.program import Program, program
 from .._contact.cone import Leeway
 from .._contact.linear import matmul, matvec
 from .._contact.penalty import Penalty
 from .._model.structure import Structure, System
-from .adjoint import Grid, sample_count
+from .adjoint import sample_count
 from .decision import Clock
 from .expansion import Chart, Expansion, expand
 from .feedback import Policy
+from .grids import Grid, padded_grid
 from .integrators import Integrator
 from .schemes import Memory
 from .stepper import Stepper
@@ -44,7 +43,6 @@ class Shot(NamedTuple):
     leeway: Leeway
     start: Any
     grid: Grid
-    firsts: Any  # the node at which each interval starts, and the last node
     policy: Policy
     seeds: Seeds
     derivatives: Any  # whether they are wanted
@@ -70,10 +68,9 @@ class Rollout(NamedTuple):
 class _Interval:
     """One control interval under one control."""
 
-    def __init__(self, stepper: Stepper, shot: Shot, index: Array, u: Array) -> None:
+    def __init__(self, stepper: Stepper, shot: Shot, index: Array, nodes: Array, u: Array) -> None:
         self.stepper, self.shot, self.index, self.u = stepper, shot, index, u
-        self.first, last = lax.dynamic_slice_in_dim(shot.firsts, index, 2)
-        self.steps = last - self.first
+        self.first, self.steps = nodes[0], nodes[1] - nodes[0]
         policy = shot.policy
         self.clock = Clock(policy.horizon, len(policy.controls), policy.shares).during(index)
         self.chart = Chart(stepper, policy.values, self.clock, u)
@@ -158,9 +155,18 @@ def _chain(later: Expansion, step: Expansion, n: int) -> Expansion:
     return Expansion(pulled_back(later.jacobian) + cost, hessian)
 
 
-def tape_length(nodes: int, intervals: int) -> int:
+def _tape_length(nodes: int, intervals: int) -> int:
     """The most steps that one interval can have, on a grid padded to `nodes`."""
     return nodes // 4 if intervals >= 16 else nodes
+
+
+def shooting_grid(positions: np.ndarray) -> Grid:
+    """A grid with so much padding that each interval's steps fit on the tape."""
+    intervals, grid = round(positions[-1]), padded_grid(positions)
+    most = np.diff(np.searchsorted(positions, np.arange(intervals + 1) - 1e-13)).max()
+    while _tape_length(grid.positions.size, intervals) < most:
+        grid = padded_grid(positions, 8 * grid.positions.size)
+    return grid
 
 
 def _start(stepper: Stepper, shot: Shot) -> tuple[Array, Array]:
@@ -173,20 +179,21 @@ def _start(stepper: Stepper, shot: Shot) -> tuple[Array, Array]:
     return start, jax.vmap(move, out_axes=1)(jnp.eye(shot.policy.values.size))
 
 
-def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
+def roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
+    """Follow the policy over the grid."""
     values = shot.policy.values
     stepper = Stepper(System(structure, shot.data), integrator, shot.penalty, shot.leeway).at(
         values
     )
     start, start_jacobian = _start(stepper, shot)
     system, n, intervals = stepper.system, structure.n, len(shot.policy.controls)
+    firsts = jnp.searchsorted(shot.grid.positions, np.arange(intervals + 1) - 1e-13).astype(int)
 
     def cross(carry: tuple, index: Array) -> tuple[tuple, tuple]:
         y, memory, tape, adjoints = carry
         y = jnp.where(shot.pinned & (index > 0), shot.policy.pin(index, y), y)
-        interval = _Interval(
-            stepper, shot, index, shot.policy.control(system.control_set, index, y[:n])
-        )
+        u = shot.policy.control(system.control_set, index, y[:n])
+        interval = _Interval(stepper, shot, index, lax.dynamic_slice_in_dim(firsts, index, 2), u)
         y1, memory, (values, nodes), tape = interval.forward(y, memory, tape)
         wanted = shot.derivatives & (memory.code == 0)
         expansion, adjoints = interval.backward(y1, nodes, tape, adjoints, wanted)
@@ -199,9 +206,9 @@ def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
         return jnp.append(own.cost(first, y), own.terminal(first, y))
 
     y0 = system.lift(start)
-    memory, length = stepper.init(y0), tape_length(shot.grid.positions.size, intervals)
+    memory, length = stepper.init(y0), _tape_length(shot.grid.positions.size, intervals)
     tape = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), (y0, memory.stages))
-    samples = sample_count(structure, shot.grid, intervals)
+    samples = sample_count(structure, intervals)
     first = y0, memory, tape, jnp.full((samples + 1, n + 1), -1.0)
     (y, memory, _, adjoints), outputs = lax.scan(cross, first, jnp.arange(intervals))
     controls, states, arrivals, witnesses, expansions = outputs
@@ -220,10 +227,3 @@ def _roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
         adjoints,
         start_jacobian,
     )
-
-
-def rollout_program(structure: Structure, integrator: Integrator, shot: Shot) -> Program:
-    """The compiled loop, which takes a `Shot` and gives a `Rollout`."""
-    shapes = len(shot.policy.controls), shot.grid.positions.size, shot.policy.shares is None
-    key = "rollout", integrator.key, *shapes
-    return program(structure, key, functools.partial(_roll, integrator), shot)

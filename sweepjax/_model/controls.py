@@ -39,30 +39,32 @@ class Inequalities(NamedTuple):
     `curvatures` (q, m), and the projector `tangent` (m, m).
     """
 
-    values: np.ndarray
-    slopes: np.ndarray
-    curvatures: np.ndarray
-    tangent: np.ndarray
+    values: Any
+    slopes: Any
+    curvatures: Any
+    tangent: Any
 
     @classmethod
-    def linear(cls, values: np.ndarray, slopes: np.ndarray, tangent: np.ndarray) -> "Inequalities":
+    def linear(cls, values: Array, slopes: Any, tangent: Any) -> "Inequalities":
         """Those with the same slopes at every u."""
-        return cls(
-            values, np.broadcast_to(slopes, (len(values), *slopes.shape)), 0 * slopes, tangent
-        )
+        everywhere = jnp.broadcast_to(slopes, (len(values), *slopes.shape))
+        return cls(values, everywhere, np.zeros(slopes.shape), tangent)
 
     @classmethod
     def product(cls, parts: Sequence["Inequalities"]) -> "Inequalities":
         """Those of a Cartesian product."""
-        rows = np.cumsum([0, *(part.values.shape[1] for part in parts)])
         columns = np.cumsum([0, *(len(part.tangent) for part in parts)])
-        values = np.hstack([part.values for part in parts])
-        slopes = np.zeros((*values.shape, columns[-1]))
-        curvatures, tangent = slopes[0].copy(), np.zeros((columns[-1], columns[-1]))
-        for k, part in enumerate(parts):
-            own, moved = slice(*rows[k : k + 2]), slice(*columns[k : k + 2])
-            slopes[:, own, moved], curvatures[own, moved], tangent[moved, moved] = part[1:]
-        return cls(values, slopes, curvatures, tangent)
+
+        def diagonal(*blocks: Any) -> Array:
+            before, after = columns[:-1], columns[-1] - columns[1:]
+            wide = [
+                jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [margins])
+                for block, *margins in zip(blocks, before, after, strict=True)
+            ]
+            return jnp.concatenate(wide, -2)
+
+        values = jnp.hstack([part.values for part in parts])
+        return cls(values, *map(diagonal, *(part[1:] for part in parts)))
 
 
 class ControlSet(eqx.Module):
@@ -108,7 +110,7 @@ class ControlSet(eqx.Module):
         """
 
     @abc.abstractmethod
-    def inequalities(self, u: np.ndarray) -> Inequalities:
+    def inequalities(self, u: Array) -> Inequalities:
         """The set as smooth inequalities around each row of `u`, in units of `scale`."""
 
 
@@ -202,13 +204,13 @@ class Box(ControlSet):
         )
         return lambda v: jnp.where(held, 0.0, v), jnp.zeros_like(u)
 
-    def inequalities(self, u: np.ndarray) -> Inequalities:
+    def inequalities(self, u: Array) -> Inequalities:
         free, eye = self.lower < self.upper, np.eye(self.size)
-        values = np.hstack([(self.lower - u) / self.scale, (u - self.upper) / self.scale])
+        values = jnp.hstack([(self.lower - u) / self.scale, (u - self.upper) / self.scale])
         # An infinite or a fixed bound stands as −1 ≤ 0.
-        real = np.isfinite(values[0]) & np.tile(free, 2)
+        real = jnp.isfinite(values[0]) & jnp.tile(free, 2)
         slopes = np.vstack([-eye, eye]) * real[:, None]
-        return Inequalities.linear(np.where(real, values, -1.0), slopes, eye * free)
+        return Inequalities.linear(jnp.where(real, values, -1.0), slopes, eye * free)
 
 
 class Ball(ControlSet):
@@ -261,7 +263,7 @@ class Ball(ControlSet):
         curvature = jnp.broadcast_to(jnp.where(held, push / self.radius, 0.0), u.shape)
         return lambda v: v - normal * (v * normal).sum(-1, keepdims=True), curvature
 
-    def inequalities(self, u: np.ndarray) -> Inequalities:
+    def inequalities(self, u: Array) -> Inequalities:
         offset = (u - self.center) / self.radius
         values = ((offset**2).sum(1, keepdims=True) - 1) / 2
         return Inequalities(values, offset[:, None], np.ones((1, self.size)), np.eye(self.size))
@@ -316,7 +318,7 @@ class Simplex(ControlSet):
 
         return tangent, jnp.zeros_like(u)
 
-    def inequalities(self, u: np.ndarray) -> Inequalities:
+    def inequalities(self, u: Array) -> Inequalities:
         eye = np.eye(self.m)
         return Inequalities.linear(-u / self.scale, -eye, eye - 1 / self.m)
 
@@ -372,7 +374,7 @@ class Product(ControlSet):
 
         return tangent, self._join([face[1] for face in faces])
 
-    def inequalities(self, u: np.ndarray) -> Inequalities:
+    def inequalities(self, u: Array) -> Inequalities:
         return Inequalities.product([part.inequalities(piece) for part, piece in self._split(u)])
 
 

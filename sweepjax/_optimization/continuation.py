@@ -1,330 +1,373 @@
-"""The default schedule: γ rises and the grid is refined until `tol` holds.
+"""The next γ, multipliers and weights, as one pure function: `advance`.
 
-γ is counted as a level, in the problem's own scales: the boundary layer is 1/level of the distance
-that the state travels. First-order steps leap from level to level. Newton's method follows the path
-of minima closely, as an interior-point method does, and so can converge on a kink of the cost.
+A *stage* solves one penalized problem by the augmented Lagrangian method (Birgin and Martínez,
+2014): after each minimization the multipliers take their first-order update, and if the violation
+has not fallen enough, the weights rise. Its *level* is γ in the problem's own scales. From stage to
+stage the level rises to the *top*, where the penalty's own error may be under tol.
+
+First-order steps leap: 10, 100, 1000, the top. Newton's method follows the path of minima closely,
+as an interior-point method does, and so can converge on a kink of the cost.
 """
 
-import copy
 import dataclasses
-import math
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._contact.penalty import Penalty
+from .._compile.lanes import choose, unless
+from .._contact.cone import EXACT, Leeway
+from .._contact.penalty import Forces
 from .._core.status import Status
-from .._integration.accuracy import COARSE, FINEST
-from .._integration.diagnosis import Verdict
-from .._integration.integrators import Implicit
-from .._integration.paths import Path, Setup
-from .lagrangian import Demand
-from .messages import SOLVED, unsettled
-from .records import State
-from .run import OPTIMIZER_SHARE, Run
-from .verification import Verified
-
-FIRM = 1e3  # a level at which the penalty no longer changes the basin
-_STIFFEST = 1e15
-_CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is far under its travel
-_LEAP = 10.0  # the least factor by which first-order steps raise the level
-_LABORIOUS = 15  # iterations at the firm level, after which the leap to the top is made in two
-_BETWEEN = COARSE / 4  # the fineness of the stage between those two leaps
-_RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
-_NEAR_ENOUGH = 0.1  # the relative gain that a stall may leave to the next stage
-_VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
-_HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
-# The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
-_MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
-_MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
-_EXPLICIT_RATIO, _EXPLICIT_TOP = 3.0, 3e5  # the work of an explicit method grows with γ
-# Newton's method raises the level by a ratio that aims at this many iterations in each stage.
-_ITERATIONS, _RATIOS = 6, (2.0, 5.0)
-# Times 1/level: the gain that a soft stage may leave, under first-order steps and under Newton's.
-_LEADING, _CENTRED = 0.2, 2e-3
-_LEADING_POWER = 1.1  # of the level, so that the first of those falls faster than the bias
-_NEAR_TOP = 30.0  # a level within this factor of the top rounds off kinks, and changes little else
-_LAYER_SHARE = 0.1  # of the boundary layer: the steps' error, and the violations, on Newton's path
+from .._integration.decision import Decision
+from .._model.structure import Structure
+from .methods.method import BOTTOMLESS, Goal, Reached, Task
+from .transcription.objective import Subproblem, residuals
 
 
-def _follows_path(run: Run) -> bool:
-    return run.state.newton and run.structure.r > 0
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """The constants of the continuation. These are the ones for first-order steps."""
+
+    firm: float = 1e3  # the level from which the penalty no longer changes the basin
+    share: float = 0.1  # of tol, which a stage at the top may leave ungained
+    # A stage under the top only leads the way. It may leave a gain of leading/level^power, which
+    # falls faster than the penalty's bias, and a violation of that bias, or else of layer/level.
+    leading: float = 0.2
+    power: float = 1.1
+    layer: float | None = None
+    least_floor: float = 0.0  # of the cost's scale near 0
+
+    leap: float = 10.0  # the least factor by which the level rises
+    steady: float | None = None  # the one factor for explicit steps, whose work grows with γ
+    # After more iterations at the firm level, a stage on a coarse grid prepares the top one.
+    laborious: int = 15
+    # Newton's ratio lies in this range, and aims at so many iterations in each stage: the
+    # step-length control of predictor-corrector methods (Allgower and Georg, 1990).
+    ratios: tuple[float, float] | None = None
+    iterations: int = 6
+    near_top: float = 30.0  # within this factor of the top, a level only rounds off kinks
+    near_enough: float = 0.1  # the relative gain that a stall may leave to the next stage
+
+    # tanh keeps the first steps off the boundary of U. Once it saturates it hides unfinished work.
+    tanh_evaluations: int = 6
+    tanh_tolerance: float = 1e-2
+
+    # Weights are in units of the cost's scale over the square of each constraint's response.
+    first_weight: float = 10.0
+    heaviest: float = 1e10
+    weight_factor: float = 10.0
+    expected: float = 0.25  # what an update leaves of the violation if it works,
+    stuck: float = 0.9  # and if it does not
+    excused: float = 10.0  # times the penalty's bias: the violation that may be put down to it
+    soft_raises: int = 3  # of the weights, in a stage that leads
+    hopeless: float = 1e6  # a stuck violation whose penalty is this many times the cost's scale
+    plunge: float = 10.0  # times its scale: a fall of the cost that only broken constraints explain
+    most_updates: int = 40
+    most_retries: int = 3  # after such a fall
 
 
-def _explicit(run: Run) -> bool:
-    return run.structure.r > 0 and not isinstance(run.settings.integrator, Implicit)
+RULES = Rules()
 
 
-def _top(run: Run) -> float:
-    """The level from which on the penalty's own error may be under tol."""
-    if run.structure.layout.buckles:
-        return max(FIRM, _CROWD_TOP / run.settings.tol)
-    return (1.0 if _follows_path(run) else FIRM) / run.settings.tol
+def rules_for(structure: Structure, newton: bool, implicit: bool) -> Rules:
+    """Those for a method and an integrator."""
+    rules = Rules(leading=2e-3, power=1.0, layer=0.1, least_floor=1e-2) if newton else RULES
+    if not structure.r:
+        return rules
+    ratios, steady = (2.0, 5.0) if newton else None, None if implicit else 3.0
+    return dataclasses.replace(rules, ratios=ratios, steady=steady)
 
 
-def _penalty(run: Run) -> Penalty:
-    """The barrier in soft stages, and all along Newton's path. Else the paper's exponential."""
-    state = run.state
-    barrier = state.barrier and (state.newton or state.level < FIRM)
-    return run.scales.barrier(state.level) if barrier else run.scales.penalty(state.level)
+class Plan(NamedTuple):
+    """What stays as it is while the loop runs."""
+
+    forces: Forces
+    top: Any
+    tol: Any
+    tolerance: Any  # the gain that a stage at the top may leave
+    limits: Any  # the violation of each constraint that counts as none
+    unit_weights: Any
+    x0: Any  # the start under a barrier or the cone
+    cost_scale: Any = 1.0
+    least_cost: Any = 0.0  # of the guess and the probes around it
+    floor: Any = 1.0  # as in `Goal`
+    barrier_below: Any = 0.0  # under this level the force is a barrier, else the exponential
+    until: Any = 0.0  # the loop goes on by itself after a stage under this level
+    given: Any = False  # the user gave γ, so the penalized problem is the one to solve
+    budget: Any = 0  # evaluations in all,
+    patience: Any = 0  # and in one minimization
+    may_hand_over: Any = False  # Newton's method stands ready
+    crawls: Any = False  # a stage that does not converge counts as laborious
 
 
-def _rationed(run: Run, demand: Demand) -> Demand:
-    """Limit a crowd's minimizations, so that they take the same work on every grid.
+class Place(NamedTuple):
+    """Where a stage begins or has got to."""
 
-    First-order steps crawl along a jam's kinks, and Newton's method cannot take over.
+    decision: Decision
+    duals: Any
+    weights: Any
+    level: Any
+
+
+class Row(NamedTuple):
+    """The end of a stage. `cost` and `violation` are NaN until the cone has been tried."""
+
+    level: Any = np.nan
+    penalized_cost: Any = np.nan
+    cost: Any = np.nan
+    violation: Any = np.nan
+    stationarity: Any = np.nan
+    iterations: Any = 0  # these two count from the start of the run
+    evaluations: Any = 0
+
+
+class Updates(NamedTuple):
+    """How the stage under way has gone."""
+
+    count: Any = 0
+    raises: Any = 0
+    retries: Any = 0
+    excess: Any = np.inf  # of the violation, at the last update
+    iterations: Any = 0
+
+
+class Course(NamedTuple):
+    """All that the next minimization depends on, apart from the method's own state."""
+
+    place: Place
+    anchor: Place  # from where Newton's method would take over: before any stalls in a row
+    opening: Any = False  # the next minimization is the brief one through tanh
+    checking: Any = False  # it is one evaluation on the sweeping process, for `row`
+    paused: Any = False  # it is under way
+    forget: Any = False  # the method is to start it with no memory
+    updates: Updates = Updates()
+    row: Row = Row()
+    stages: Any = 0  # those so far from which the loop went on by itself
+    evaluations: Any = 0
+    iterations: Any = 0
+    ratio: Any = 2.0  # by which Newton's method last raised the level
+    smoothed: Any = np.inf  # the last minimum to which it converged near the top
+    converged: Any = False  # the last minimization did
+    code: Any = 0  # the status of the last stage
+    stalled: Any = False  # it calls for Newton's method
+    ended: Any = False  # the loop cannot go on by itself
+
+
+def _bias(level: Array) -> Array:
+    """The penalty moves the path by about ln γ/γ."""
+    return jnp.log(level) / level
+
+
+def posed(rules: Rules, plan: Plan, course: Course, sub: Subproblem) -> tuple[Subproblem, Goal]:
+    """The next objective and its goal. `sub` brings what does not change."""
+    level, opening, checking = course.place.level, course.opening, course.checking
+    loose = jnp.where(level < plan.top, rules.leading / level**rules.power, 0.0)
+    tolerance = jnp.maximum(plan.tolerance, loose)
+    # A loose tolerance stays relative as the cost nears 0, where weak slopes decide the basin.
+    floor = plan.floor * jnp.clip(rules.share * plan.tol / tolerance, rules.least_floor, 1.0)
+    most = jnp.minimum(plan.patience, plan.budget - course.evaluations)
+    most = jnp.where(opening, jnp.minimum(most, rules.tanh_evaluations), most)
+    # A small violation is worth no step to the cost alone, so an update asks for one.
+    steps, brief = jnp.minimum(course.updates.count, 1), rules.tanh_tolerance * opening
+    goal = Goal(jnp.maximum(tolerance, brief), floor, jnp.where(checking, 1, most), steps)
+    barrier = (level < plan.barrier_below) & ~checking
+    last_step = jnp.maximum(jnp.sqrt(tolerance) / 10, EXACT.last_step)
+    return sub._replace(
+        penalty=plan.forces.penalty(jnp.where(checking, np.inf, level), barrier),
+        start=jnp.where(barrier | checking, plan.x0, sub.start),
+        duals=course.place.duals,
+        weights=course.place.weights,
+        leeway=Leeway(last_step, sub.leeway.buckling * ~opening),
+    ), goal
+
+
+def _status(plan: Plan, course: Course, reached: Reached) -> Array:
+    spent = (course.evaluations >= plan.budget) & ~course.converged
+    code = jnp.where(spent, Status.BUDGET_EXHAUSTED.code, 0)
+    code = jnp.where(reached.value <= BOTTOMLESS, Status.DIVERGED.code, code)
+    return jnp.where(reached.code != 0, reached.code, code)
+
+
+class _Violation(NamedTuple):
+    """How far the end of a minimization is from feasible, in units of what its stage allows."""
+
+    duals: Array  # after their update
+    broken: Array  # the worst constraint
+    excess: Array  # that, or what the violations buy if it is more
+    penalty: Array  # their quadratic term
+    excusable: Array  # the sweeping set's penalty alone could cause them
+
+
+def _violation(rules: Rules, plan: Plan, level: Array, task: Task, reached: Reached) -> _Violation:
+    sub, sizes, leads = task.sub, task.sub.units.constraints, level < plan.top
+    left = residuals(task.structure, sub, reached.constraints)
+    duals, slack = (
+        sub.duals + sub.weights * left,
+        rules.layer / level if rules.layer else _bias(level),
+    )
+    limits = jnp.maximum(plan.limits / 4, jnp.where(leads, slack, 0.0) * sizes)
+    excused = jnp.where(plan.given | (not task.structure.r), 0.0, rules.excused * _bias(level))
+    broken = (jnp.abs(left) / limits).max()
+    # A violation also buys a lower cost, by its multiplier times its size.
+    bought = jnp.abs((duals * left).sum()) / task.goal.scale(reached.cost) / (plan.tol / 2)
+    excess = jnp.where(leads, broken, jnp.maximum(broken, bought))
+    excusable = (jnp.abs(left) <= jnp.maximum(limits, excused * sizes)).all()
+    return _Violation(duals, broken, excess, (sub.weights * left**2).sum(), excusable)
+
+
+def _update(
+    rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached
+) -> tuple[Course, Array]:
+    """The multipliers and weights after a minimization, and whether the stage is over."""
+    place, updates, goal = course.place, course.updates, task.goal
+    violation, leads = _violation(rules, plan, place.level, task, reached), place.level < plan.top
+    slow, stuck = (
+        violation.excess > jnp.maximum(share * updates.excess, 1)
+        for share in (rules.expected, rules.stuck)
+    )
+    # More updates may be of no use until γ has risen. One whose penalty is negligible lacks weight.
+    excused, tired = violation.excusable & stuck, slow & (updates.raises == rules.soft_raises)
+    settled = (violation.broken <= 1) | ~goal.met(violation.penalty, reached.cost)
+    waits = jnp.where(leads, tired | excused & (updates.raises > 0), excused & settled)
+    stays = waits | (course.code != 0) | (plan.may_hand_over & ~course.converged)
+    heaviest = (place.weights / plan.unit_weights).max() > rules.heaviest
+    crushing = (violation.penalty > rules.hopeless * plan.cost_scale) & ~violation.excusable
+    hopeless, last = heaviest & slow | crushing & stuck, updates.count + 1 >= rules.most_updates
+    holds = violation.excess <= 1
+    infeasible = ~stays & ~holds & jnp.where(hopeless, violation.broken > 1, last & ~leads)
+    raised = slow & ~stays & ~hopeless
+    weights = place.weights * rules.weight_factor**raised
+    return course._replace(
+        place=place._replace(duals=jnp.where(stays, place.duals, violation.duals), weights=weights),
+        updates=Updates(
+            updates.count + 1, updates.raises + raised, 0, violation.excess, updates[4]
+        ),
+        code=jnp.where(infeasible, Status.INFEASIBLE.code, course.code),
+    ), stays | holds | hopeless | last
+
+
+def _runs_away(rules: Rules, plan: Plan, course: Course, reached: Reached) -> Array:
+    """Whether it found no minimum, far from the constraints and far under every probe's cost.
+
+    Birgin and Martínez call this greediness. It is begun again with heavier weights.
     """
-    state, settings = run.state, run.settings
-    if not (run.structure.layout.buckles and settings.refines and settings.optimizer is None):
-        return demand
-    soft = [row.steps for row in state.history if row.gamma <= run.scales.gamma(FIRM)]
-    share = min(max([run.scales.grid.size, *soft]) / state.grid.size, 1.0)
-    most = max(round(share * _RATION), _LEAST_RATION)
-    return demand._replace(goal=demand.goal._replace(evaluations=most))
+    plunged = reached.cost < plan.least_cost - rules.plunge * plan.cost_scale
+    lost = (reached.value <= BOTTOMLESS) | plunged & ~course.converged
+    may_retry = (course.updates.retries < rules.most_retries) & (course.evaluations < plan.budget)
+    return lost & may_retry & (reached.code == 0)
 
 
-def _stage(run: Run) -> Status:
-    """Soft stages only lead the way, so they need not be solved to the end."""
-    level, tol = run.state.level, run.settings.tol
-    # The penalty moves the path by about ln γ/γ, so it may keep a constraint from holding better.
-    bias, last = math.log(level) / level, OPTIMIZER_SHARE * tol
-    if level >= _top(run):
-        demand = run.demand(last, 0.0, bias)
-    elif run.state.newton:
-        demand = run.demand(max(last, _CENTRED / level), _LAYER_SHARE / level, bias)
+def _next_level(rules: Rules, plan: Plan, course: Course) -> tuple[Array, Array]:
+    """The level after a stage, and Newton's ratio. No leap passes the firm level or the top."""
+    level, ratio, iterations, top = (
+        course.place.level,
+        course.ratio,
+        course.updates.iterations,
+        plan.top,
+    )
+    if rules.steady:
+        return rules.steady * level, ratio
+    if rules.ratios:
+        power = jnp.clip(rules.iterations / jnp.maximum(iterations, 1), 0.5, 2.0)
+        most = jnp.where((iterations > 0) | (level < rules.firm), rules.ratios[1], rules.firm)
+        ratio = jnp.clip(ratio**power, rules.ratios[0], most)
+        higher = level * ratio
     else:
-        demand = run.demand(max(last, _LEADING / level**_LEADING_POWER), bias, bias)
-    status = run.stage(_penalty(run), _rationed(run, demand))
-    if _follows_path(run) and _NEAR_TOP * level >= _top(run) and run.attempt.converged:
-        run.state.smoothed_minimum = run.attempt.reached.value
-    return status
+        laborious = (iterations > rules.laborious) | plan.crawls & ~course.converged
+        firm = jnp.where(laborious & (level == rules.firm), jnp.sqrt(rules.firm * top), top)
+        higher = jnp.where(level < rules.firm, level * jnp.maximum(rules.leap, level), firm)
+        higher = jnp.where(level < top, higher, rules.leap * level)
+    for stop in rules.firm, top:
+        higher = jnp.where(level < stop, jnp.minimum(higher, stop), higher)
+    return higher, ratio
 
 
-def _path_ratio(state: State, iterations: int) -> float:
-    """The step-length control of predictor-corrector methods (Allgower and Georg, 1990)."""
-    power = np.clip(_ITERATIONS / max(iterations, 1), 0.5, 2.0)
-    most = _RATIOS[1] if iterations or state.level < FIRM else FIRM
-    return float(np.clip(state.ratio**power, _RATIOS[0], most))
-
-
-def _crawls(run: Run) -> bool:
-    """Whether a crowd's stage fell short of its minimum, with a much finer grid to come."""
-    finer = 2 * run.settings.tol < _BETWEEN
-    return run.structure.layout.buckles and finer and not run.attempt.converged
-
-
-def _next_level(run: Run, iterations: int) -> float:
-    """The level after a stage that took so many iterations. No leap passes FIRM or the top."""
-    state, level, top = run.state, run.state.level, _top(run)
-    if _explicit(run):
-        return _EXPLICIT_RATIO * level
-    if _follows_path(run):
-        state.ratio = _path_ratio(state, iterations)
-        higher = level * state.ratio
-    elif level == FIRM and (iterations > _LABORIOUS or _crawls(run)):
-        return math.sqrt(FIRM * top)  # nested iteration: most steps are then taken on a coarse grid
-    elif level < top and (level >= FIRM or (state.history and not iterations)):
-        return top
-    else:
-        higher = level * (_LEAP if level >= top else max(_LEAP, level))
-    return min(higher, *(stop for stop in (FIRM, top, _STIFFEST, math.inf) if stop > level))
-
-
-def _fineness(run: Run) -> float:
-    """Kinks of the cost move with the grid. They must move by less than the layer's width."""
-    state, last = run.state, 2 * run.settings.tol
-    if state.level >= _top(run) or not run.settings.refines:
-        return min(state.fineness, last)
-    own = _BETWEEN if state.level > FIRM else COARSE
-    own = _LAYER_SHARE / state.level if _follows_path(run) else own
-    return min(state.fineness, max(own, last))
-
-
-def _shortfall(run: Run, real: Path) -> float:
-    """By what factor a stage at the highest γ misses tol. At most 1 means that it is met."""
-    assert run.solved is not None
-    apart = abs(real.cost - run.solved.reached.cost) / run.settings.allowed(real.cost)
-    return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
-
-
-def _close(run: Run, coarse: Path | None) -> Path:
-    """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
-
-    On a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
-    halvings in a row must agree.
-    """
-    state, fineness, verifier = run.state, run.state.fineness, run.verifier
-    real, agreed = run.simulate(run.setup(), True), 0
-    while real.ok and _shortfall(run, real) <= 1 and fineness > state.fineness / _MOST_CLOSING:
-        coarse = coarse or run.simulate(run.setup())
-        agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
-        if agreed > _follows_path(run):
-            run.verified = Verified(coarse, real, fineness)
-            break
-        coarse, fineness = real, fineness / 4
-        real = verifier.simulate(run.setup(), state.sizes, fineness, True)
-    return real
-
-
-def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
-    """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
-    run.state.fineness /= 4
-    if over > _HALVING:
-        run.state.fineness /= min(over / 2, _MOST_REFINING)
-        halved = run.simulate(setup)
-    run.regrid(halved)
-
-
-def _grid_error(run: Run, halved: Path) -> float:
-    """How much a pinned path with steps half as long changes the last stage's Lagrangian."""
-    assert run.solved is not None
-    memory, reached, ends = run.optimizer.memory, run.solved.reached, halved.terminal.size
-    defects = halved.node_states(run.structure.n)[1:] - memory.states[1:]
-    change = halved.cost - reached.cost + (memory.seeds.costates[:-1] * defects).sum()
-    return abs(
-        change + run.solved.multipliers[:ends] @ (halved.terminal - reached.constraints[:ends])
+def _stalls(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> tuple:
+    """Whether first-order steps fell short in a stage, and whether the next may make up for it."""
+    solved, left = course.code == 0, reached.gain / jnp.maximum(1.0, jnp.abs(reached.cost))
+    # A stall that is already optimal, with a margin, is not worth a compilation.
+    fine = course.converged | (left <= plan.tol / 2) & (not task.sub.duals.size)
+    short = plan.may_hand_over & jnp.where(solved, ~fine, course.code == Status.INFEASIBLE.code)
+    leads = (course.place.level < plan.top) & bool(task.structure.r)
+    return short, solved & leads & (reached.evaluations < plan.patience) & (
+        left <= rules.near_enough
     )
 
 
-def _follow_path(run: Run, iterations: int) -> bool:
-    """Choose the next level and grid of Newton's method. False if the grid was too coarse.
-
-    An optimizer exploits a coarse grid, and on a new one it starts off the path of minima. So the
-    level stays until the grid's error is under the layer's width.
-    """
-    state, setup, level = run.state, run.last_setup()._replace(pinned=True), run.state.level
-    if level >= FIRM and run.settings.refines:
-        halved = run.simulate(setup, True)
-        allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
-        if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
-            _finer_grid(run, setup, halved, over)
-            return False
-    before, state.level = state.fineness, _next_level(run, iterations)
-    state.fineness = _fineness(run)
-    if level < FIRM or state.fineness < before:
-        run.regrid(run.simulate(setup))
-    return True
-
-
-def _may_recover(run: Run, status: Status) -> bool:
-    """Whether a stage that faltered only leads the way, and stalled near enough to its minimum."""
-    leads = run.state.level < _top(run) and run.structure.r > 0 and status is Status.SUCCESS
-    return leads and not run.out_of_patience and run.gain_left <= _NEAR_ENOUGH
-
-
-def _fit_grid(run: Run) -> None:
-    """Give Newton's method a first grid that suits its level."""
-    run.state.fineness = COARSE
-    run.state.fineness = _fineness(run)
-    run.regrid(run.simulate(run.setup(_penalty(run))))
-
-
-def _hand_over(run: Run, status: Status) -> None:
-    """Let Newton's method go on from the last stage that converged.
-
-    First-order steps that stall may have lost a contact. Without a set they keep what they gained,
-    on their own grid, since on another an unstable path would be lost.
-    """
-    before, run.fallback = run.fallback, None
-    assert before is not None
-    if not run.structure.r and status is Status.SUCCESS:
-        run.hand_over(run.state)
-        return
-    run.hand_over(before)
-    state = run.state
-    if state.history and run.structure.r:
-        state.level = min(state.level, _RATIOS[0] * run.scales.level(state.history[-1].gamma), FIRM)
-    _fit_grid(run)
+def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Course:
+    """End a stage: raise the level, or turn back for Newton's method, or fail."""
+    place, solved, swept = course.place, course.code == 0, bool(task.structure.r)
+    short, recovers = _stalls(rules, plan, course, task, reached)
+    stalled, (higher, ratio) = short & ~recovers, _next_level(rules, plan, course)
+    # First-order steps that stall may have lost a contact. With none they keep what they gained.
+    back = choose(plan.given | solved & (not swept), place, course.anchor)
+    next_to = jnp.minimum(jnp.minimum(2 * place.level, higher), rules.firm) if swept else higher
+    stationarity = task.variables.stationarity(reached.decision, reached.gradient)
+    checks = solved & ~stalled & (place.level < plan.until)
+    near_top = course.converged & (rules.near_top * place.level >= plan.top) & bool(rules.ratios)
+    return course._replace(
+        place=choose(stalled, back, place._replace(level=jnp.where(solved, higher, place.level))),
+        anchor=choose(short | ~solved, course.anchor, place._replace(level=next_to)),
+        updates=Updates(),
+        row=Row(
+            place.level,
+            reached.cost,
+            np.nan,
+            np.nan,
+            stationarity,
+            course.iterations,
+            course.evaluations,
+        ),
+        ratio=ratio,
+        smoothed=jnp.where(near_top, reached.value, course.smoothed),
+        checking=checks,
+        stalled=stalled,
+        ended=~checks,
+    )
 
 
-def _settled(run: Run) -> bool:
-    """Whether a higher γ is of no more use to an explicit integrator."""
-    costs = [row.cost for row in run.state.history[-3:]]
-    level = len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
-    return _explicit(run) and (run.state.level > _EXPLICIT_TOP or bool(level))
+def _checked(structure: Structure, course: Course, reached: Reached) -> Course:
+    """Complete the last stage's row with what its controls give on the sweeping process."""
+    equality = np.arange(reached.constraints.size) < structure.equalities
+    broken = jnp.where(equality, jnp.abs(reached.constraints), reached.constraints).max(initial=0.0)
+    cost, violation = choose(reached.code == 0, (reached.cost, broken), (np.nan, np.nan))
+    row = course.row._replace(cost=cost, violation=violation)
+    return course._replace(row=row, checking=False, stages=course.stages + 1)
 
 
-def _advance(run: Run, before: State) -> bool:
-    """Choose the level and fineness after a stage that began at `before`. True if it may close."""
-    state, highest = run.state, before.level >= _top(run)
-    iterations = state.iterations - before.iterations
-    if _follows_path(run):
-        return _follow_path(run, iterations) and highest
-    state.level = _next_level(run, iterations)
-    state.fineness = _fineness(run)
-    return highest
+def _go_on(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Course:
+    course, over = course._replace(code=_status(plan, course, reached)), jnp.array(True)
+    if task.sub.duals.size:
+        course, over = _update(rules, plan, course, task, reached)
+    return unless(~over, course, lambda: _finish(rules, plan, course, task, reached))
 
 
-def _refine(run: Run, real: Path, again: bool) -> Path | None:
-    """Refine the grid after a last stage that missed tol. Returns `real` if it is the new grid."""
-    over = _shortfall(run, real)
-    if not _follows_path(run):
-        _finer_grid(run, run.setup(), real, over)
-        return real if over <= _HALVING and not run.state.newton else None
-    # Otherwise a higher γ may be all that it takes.
-    if again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:
-        setup = run.last_setup()._replace(pinned=True)
-        halved = run.simulate(setup, True)
-        _finer_grid(run, setup, halved, min(over, _MOST_ON_PATH))
-    return None
+def _take_in(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Course:
+    place, updates, opening = course.place, course.updates, course.opening
+    course = course._replace(
+        evaluations=course.evaluations + reached.evaluations,
+        iterations=course.iterations + reached.iterations,
+        converged=task.goal.met(reached.gain, reached.cost) & (reached.code == 0),
+        code=0,
+        stalled=False,
+    )
+    retry = ~opening & _runs_away(rules, plan, course, reached) if place.duals.size else np.False_
+    place = place._replace(
+        decision=choose(retry | (reached.code != 0), place.decision, reached.decision),
+        weights=place.weights * jnp.where(retry, rules.weight_factor**2, 1.0),
+    )
+    updates = updates._replace(
+        retries=updates.retries + retry, iterations=updates.iterations + reached.iterations
+    )
+    course = course._replace(
+        place=place, updates=updates, ended=False, opening=False, forget=opening | retry
+    )
+    return unless(opening | retry, course, lambda: _go_on(rules, plan, course, task, reached))
 
 
-def _chaotic(run: Run) -> Verdict | None:
-    """End the run with the stage just solved, if finer grids would not give a jam's cost to tol."""
-    state = run.state
-    if not (run.settings.refines and state.fineness < COARSE):
-        return None
-    run.verified = run.verifier.chaos(run.setup(), state.sizes)
-    if run.verified is None:
-        return None
-    run.record(run.scales.gamma(state.level), run.verified.fine)
-    return run.verifier.chaotic(run.verified)
-
-
-def _exhausted(run: Run) -> bool:
-    """Whether the grid can get no finer."""
-    state = run.state
-    return state.fineness < FINEST or state.grid.size > max(_MAX_GRID, 16 * run.settings.intervals)
-
-
-def raise_gamma(run: Run, pause: Callable[[Run], bool] | None = None) -> Verdict | None:
-    """Run stages to a verdict, or with None for one, until `pause` holds."""
-    known, closings = None, 0  # `known` is the real path on the present grid
-    if _follows_path(run) and run.state.level >= FIRM and not run.state.history:
-        _fit_grid(run)
-    for _ in range(_MAX_STAGES):
-        if pause is not None and pause(run):
-            return None
-        state, before = run.state, copy.copy(run.state)
-        status = _stage(run)
-        if run.falters(status):
-            run.fallback = run.fallback or dataclasses.replace(before, history=[*before.history])
-            if not _may_recover(run, status):
-                _hand_over(run, status)
-                continue
-        else:
-            run.fallback = None
-        verdict = run.failure(status)
-        if not run.advanced:
-            return verdict
-        if verdict is None and (chaos := _chaotic(run)):
-            return chaos
-        if closing := _advance(run, before) and verdict is None:
-            unmoved = state.decision is before.decision and state.fineness == before.fineness
-            real, closings = _close(run, known if unmoved else None), closings + 1
-        else:
-            real = run.simulate(run.setup())
-        run.record(run.scales.gamma(before.level), real)
-        if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
-            run.verified = Verified(real, real, state.fineness)  # the outcome's check explains it
-        if verdict is not None or run.verified:
-            return verdict or SOLVED
-        if closings == _MAX_CLOSINGS or (not run.settings.refines and (closing or _settled(run))):
-            break
-        known = _refine(run, real, closings > 1) if closing else real
-        if not (closing or _follows_path(run)):
-            run.regrid(real)
-        if _exhausted(run):
-            break
-        run.save()
-    return unsettled(run.settings, run.state.history[-1])
+def advance(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Course:
+    """The course after a minimization of the task that `posed` gave."""
+    checked = _checked(task.structure, course, reached)
+    return unless(course.checking, checked, lambda: _take_in(rules, plan, course, task, reached))

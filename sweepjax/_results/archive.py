@@ -17,7 +17,7 @@ from .._model.frozen import data_of, with_data
 from .._model.functions import with_fields
 from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
-from .._optimization.records import Stage, rows
+from .._optimization.driver.records import Stage, rows
 from .params import params_from, params_to
 from .solution import History, Minimum, Solution
 from .trajectory import Context, Trajectory

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._core.npz import packed, unpacked
 from .._model.problem import Problem
-from .._optimization.records import Stage
+from .._optimization.driver.records import Stage
 from .archive import migrated, solutions_from, solutions_to
 from .folder import Folder
 from .solution import Batch, Solution

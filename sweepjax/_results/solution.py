@@ -12,9 +12,9 @@ import numpy as np
 from .._core.arguments import positive
 from .._core.status import Status
 from .._integration.feedback import Policy
-from .._optimization.derived import Sensitivity
-from .._optimization.guess import WarmStart
-from .._optimization.records import Duals, Stage
+from .._optimization.driver.derived import Sensitivity
+from .._optimization.driver.guess import WarmStart
+from .._optimization.driver.records import Duals, Stage
 from .params import stacked
 from .stored import PART, Column, Stored
 from .summary import batch_summary, summary

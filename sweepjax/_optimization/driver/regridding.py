@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._integration.decision import Decision
-from .._model.controls import ControlSet
+from ..._integration.decision import Decision
+from ..._model.controls import ControlSet
+from ..continuation import RULES
+from ..transcription.variables import LEAST_SPAN
 from .guess import Guess, Resolve, WarmStart, carried_over, split
 from .records import Outcome, Settings
-from .run import OPTIMIZER_SHARE
-from .variables import LEAST_SPAN
 
 _ALIKE = 1e-5  # in half-widths of U
 _ROUNDS = 8
@@ -68,7 +68,7 @@ def regrid(
         )
         again = resolve(carried_over(old, Guess(*decision, True), before.horizon), index)
         gain, allowed = outcome.path.cost - again.path.cost, settings.allowed(outcome.path.cost)
-        if again.success and gain > -OPTIMIZER_SHARE * allowed:
+        if again.success and gain > -RULES.share * allowed:
             outcome = again
             if gain <= allowed and index:  # the first round may leave a new switch to sharpen
                 break

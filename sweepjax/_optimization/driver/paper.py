@@ -2,63 +2,51 @@
 
 import math
 
-from .._contact.penalty import Penalty
-from .._core.status import Status
-from .._integration.accuracy import COARSE, FINEST
-from .._integration.diagnosis import Verdict, explain
-from .._integration.integrators import IMPLICIT
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE, FINEST
+from ..._integration.diagnosis import Verdict, explain
+from ..._integration.integrators import IMPLICIT
+from ..continuation import RULES
+from ..schedules import FixedGamma, Schedule
 from .messages import SOLVED
-from .run import OPTIMIZER_SHARE, Run
-from .schedules import FixedGamma, Schedule
+from .run import Run
 
 _MODEL_SHARE = 1e-4  # of the accuracy, which an optimizer with a quadratic model may leave
 
 
-def _stage(run: Run, penalty: Penalty, accuracy: float) -> Verdict | None:
-    """One stage, with Newton's method taking over if it is needed."""
-    # An optimizer that runs alone would spend its whole budget on the further digits.
-    share = OPTIMIZER_SHARE if run.settings.alone else _MODEL_SHARE
-    while True:
-        status = run.stage(penalty, run.demand(share * accuracy, 0.0))
-        # A gain that is a small share of the accuracy is not worth a compilation.
-        enough = (
-            status is Status.SUCCESS
-            and run.gain_left <= OPTIMIZER_SHARE * accuracy
-            and not run.state.duals.size
-        )
-        if enough or not run.falters(status):
-            return run.failure(status)
-        run.hand_over(run.state)
-
-
 def _solve_at(run: Run, gamma: float, accuracy: float) -> Verdict | None:
     """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
-    penalty = Penalty.uniform(gamma, run.structure.penalties)
+    # An optimizer that runs alone would spend its whole budget on the further digits.
+    tolerance = accuracy * (RULES.share if run.settings.alone else _MODEL_SHARE)
     while True:
-        verdict = _stage(run, penalty, accuracy)
+        run.steer(level=gamma)
+        verdict = run.stages(run.plan(gamma, tolerance))
+        if run.course.stalled:
+            run.hand_over()
+            continue
         if not run.advanced or run.solved is None:
             return verdict
         if verdict is not None or not run.settings.refines:
             break
-        state, rough = run.state, run.state.fineness > accuracy / 2
-        state.fineness = max(state.fineness / 50, accuracy / 2) if rough else state.fineness
+        rough = run.fineness > accuracy / 2
+        run.fineness = max(run.fineness / 50, accuracy / 2) if rough else run.fineness
         path = run.simulate(run.last_setup(), not rough)
         over = 4 * abs(path.cost - run.solved.reached.cost) / accuracy / max(1.0, abs(path.cost))
         if path.ok and not rough:
             if over <= 1:
                 break
-            state.fineness /= min(max(1.5 * over, 2.0), 64.0)
+            run.fineness /= min(max(1.5 * over, 2.0), 64.0)
             path = run.simulate(run.last_setup())
         if not path.ok:
             verdict = explain(run.model, IMPLICIT, run.last_setup(), path)
             break
-        if state.fineness < FINEST:
+        if run.fineness < FINEST:
             message = f"no grid gives the cost at gamma = {gamma:g} to tol. Loosen tol."
             verdict = Verdict(Status.INACCURATE, message)
             break
         run.regrid(path)
     fineness = min(run.settings.tol, COARSE)
-    run.record(gamma, run.verifier.simulate(run.setup(), run.state.sizes, fineness))
+    run.record(run.verifier.simulate(run.setup(), run.sizes, fineness))
     return verdict
 
 
@@ -66,7 +54,7 @@ def follow_schedule(run: Run, schedule: Schedule) -> Verdict:
     """Take a run through one of the paper's schedules."""
     if isinstance(schedule, FixedGamma):
         return _solve_at(run, schedule.gamma, run.settings.tol) or SOLVED
-    history, change = run.state.history, math.nan
+    history, change = run.history, math.nan
     while len(history) < schedule.max_stages:
         gamma = schedule.gamma_at(len(history))
         verdict = _solve_at(run, gamma, min(run.settings.tol, schedule.tol / 100))

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._integration.accuracy import COARSE, accuracy_for, climb, converge
-from .._integration.diagnosis import Verdict, explain, inaccuracy
-from .._integration.integrators import IMPLICIT
-from .._integration.march import march
-from .._integration.paths import Path, Setup
-from .._model.structure import Model
+from ..._integration.accuracy import COARSE, accuracy_for, climb, converge
+from ..._integration.diagnosis import Verdict, explain, inaccuracy
+from ..._integration.integrators import IMPLICIT
+from ..._integration.march import march
+from ..._integration.paths import Path, Setup
+from ..._model.structure import Model
+from ..transcription.objective import constraint_count
 from .messages import SOLVED, chaotic_cost, violations
-from .objective import constraint_count
 from .records import Outcome, Settings
 
 # A constraint whose values exceed this may be off by tol times their share of it.

@@ -8,25 +8,28 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compile.program import program
-from .._contact.penalty import normal_cone
-from .._integration.accuracy import follow
-from .._integration.adjoint import Sweeper
-from .._integration.decision import Decision
-from .._integration.integrators import Integrator
-from .._integration.paths import Path, Setup
-from .._integration.stepper import Stepper
-from .._model.controls import NoControl
-from .._model.free import joined, spread
-from .._model.frozen import with_data
-from .._model.structure import Model, Structure, System, own_arrays
-from .newton import Memory, NewtonOptimizer, obstacle
-from .objective import Subproblem, merit, padded_grid
-from .optimizer import Goal, Reached
+from ..._compile.program import program
+from ..._contact.penalty import normal_cone
+from ..._integration.accuracy import follow
+from ..._integration.adjoint import Sweeper
+from ..._integration.decision import Decision
+from ..._integration.grids import padded_grid
+from ..._integration.integrators import Integrator
+from ..._integration.paths import Path, Setup
+from ..._integration.shooting import shooting_grid
+from ..._integration.stepper import Stepper
+from ..._model.controls import NoControl
+from ..._model.free import joined, spread
+from ..._model.frozen import with_data
+from ..._model.structure import Model, Structure, System, own_arrays
+from ..continuation import Course, Place
+from ..methods.method import Reached
+from ..methods.newton import obstacle
+from ..transcription.objective import Subproblem, merit
+from .calling import Loop
 from .records import Outcome, Settings
-from .variables import Variables
 
-_POLISH = Goal(tolerance=1e-13, floor=1.0, evaluations=100)
+_POLISH = 1e-13, 100  # a tolerance, and evaluations
 
 
 class Sensitivity(NamedTuple):
@@ -65,25 +68,32 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Pa
 
 
 def _newton_at(
-    model: Model, settings: Settings, outcome: Outcome, goal: Goal
-) -> tuple[Memory, Reached]:
-    """Newton's method on the last penalized problem, from the end of its last minimization."""
+    model: Model, settings: Settings, outcome: Outcome, *goals: tuple[float, int]
+) -> tuple[np.ndarray, Reached]:
+    """The gains and the end of Newton's method on the last penalized problem, from its end.
+
+    Each goal is a tolerance and the most evaluations.
+    """
     assert outcome.solved is not None
-    sub, decision = outcome.solved.sub, outcome.solved.reached.decision
-    variables = Variables(model.problem, sub.room, settings.intervals)
-    newton = NewtonOptimizer(model, settings.integrator, variables, outcome.units)
-    sub = sub._replace(grid=padded_grid(sub.grid.positions))
+    plan, level, sub, reached = outcome.solved
+    place = Place(reached.decision, sub.duals, sub.weights, level)
+    loop = Loop(model, settings, place.decision, True)
+    sub, state = sub._replace(grid=shooting_grid(sub.grid.positions)), loop.blank()
     # A pass with no step finds the multipliers that the Hessians need.
-    newton.minimize(sub, decision, Goal(settings.tol, 1.0, 1))
-    reached = newton.minimize(sub, decision, goal)
-    return newton.memory, reached
+    for tolerance, most in (settings.tol, 1), *goals:
+        own = plan._replace(top=0.0, tolerance=tolerance, floor=1.0, budget=most, patience=most)
+        carry = loop(own, sub, Course(place, place), state, minimizations=1)
+        while carry.course.paused:
+            carry = loop(own, sub, carry.course, carry.state, minimizations=1)
+        state = carry.state
+    return state.policy.gains.copy(), carry.report.reached
 
 
 def gains(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray | None:
     """The gains of Newton's model at controls that another optimizer found, if it can be built."""
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
-    return _newton_at(model, settings, outcome, Goal(settings.tol, 1.0, 1))[0].gains
+    return _newton_at(model, settings, outcome, (settings.tol, 1))[0]
 
 
 def _stationary(model: Model, settings: Settings, outcome: Outcome) -> tuple[Decision, np.ndarray]:
@@ -92,15 +102,13 @@ def _stationary(model: Model, settings: Settings, outcome: Outcome) -> tuple[Dec
     On a rounded kink a negligible gain still leaves a large slope, so Newton's method goes on.
     """
     assert outcome.solved is not None
-    reached, multipliers = outcome.solved.reached, outcome.solved.multipliers
+    reached = outcome.solved.reached
     if outcome.policy is not None:
         _, closer = _newton_at(model, settings, outcome, _POLISH)
         if closer.value <= reached.value:
-            return (
-                closer.decision,
-                multipliers if closer.multipliers is None else closer.multipliers,
-            )
-    return reached.decision, multipliers
+            converged = closer.gain <= _POLISH[0] * max(1.0, abs(closer.cost))
+            return closer.decision, (closer if converged else reached).multipliers
+    return reached.decision, reached.multipliers
 
 
 def _own_gradient(

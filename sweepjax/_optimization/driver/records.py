@@ -1,24 +1,30 @@
 """What a solve is asked to do, and what it keeps from one stage to the next."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
-from .._core.status import Status
-from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.decision import Decision
-from .._integration.diagnosis import Verdict
-from .._integration.feedback import Policy
-from .._integration.integrators import Implicit, Integrator
-from .._integration.paths import Path
-from .nelder_mead import NelderMead
-from .newton import Newton
-from .objective import Subproblem
-from .optimizer import Observer, Reached
-from .schedules import Schedule
+from ..._core.status import Status
+from ..._integration.adjoint import PEAKS_PER_INTERVAL
+from ..._integration.decision import Decision
+from ..._integration.diagnosis import Verdict
+from ..._integration.feedback import Policy
+from ..._integration.integrators import Implicit, Integrator
+from ..._integration.paths import Path
+from ..continuation import Course, Plan
+from ..methods.method import Reached
+from ..methods.nelder_mead import NelderMead
+from ..methods.newton import Newton
+from ..schedules import Schedule
+from ..transcription.objective import Subproblem
+
+# Called with the evaluations so far, the clock, and a function that gives the best decision.
+Observer = Callable[[int, float, Callable[[], Decision]], None]
 
 
 class Stage(NamedTuple):
@@ -84,48 +90,6 @@ class Settings:
         return dataclasses.replace(self, **{**silent, **changes})
 
 
-@dataclasses.dataclass
-class State:
-    """Everything that the next stage depends on, apart from the optimizer's memory."""
-
-    decision: Decision
-    duals: np.ndarray
-    weights: np.ndarray
-    sizes: np.ndarray  # of y and of the path inequalities, for step size control
-    level: float  # γ in the problem's own scales
-    barrier: bool  # the force has a long reach
-    newton: bool  # Newton's method has taken over
-    fineness: float  # the tolerance that sets the grid
-    grid: np.ndarray  # the positions of its nodes
-    ratio: float = 2.0  # by which Newton's method last raised the level
-    smoothed_minimum: float = math.inf  # the last one to which it converged near the top level
-    history: list[Stage] = dataclasses.field(default_factory=list)
-    evaluations: int = 0
-    iterations: int = 0
-
-    def take(self, reached: Reached) -> None:
-        """Go on from where an optimizer stopped."""
-        if not reached.code:
-            self.decision = reached.decision
-        self.evaluations += reached.evaluations
-        self.iterations += reached.iterations
-
-    def arrays(self) -> dict[str, Any]:
-        """The state as named arrays."""
-        arrays = vars(self) | self.decision._asdict() | {"history": np.array(self.history, float)}
-        return {name: a for name, a in arrays.items() if a is not None and name != "decision"}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "State":
-        """The inverse of `arrays`. Other entries are ignored."""
-        plain: Any = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-        plain |= {
-            "decision": Decision(*map(plain.get, Decision._fields)),
-            "history": rows(plain["history"]),
-        }
-        return cls(**{field.name: plain[field.name] for field in dataclasses.fields(cls)})
-
-
 def rows(table: np.ndarray) -> list[Stage]:
     """A history from its table of numbers."""
     return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]
@@ -139,12 +103,20 @@ class Duals(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The objective of a stage, and the end of its last minimization."""
+    """The objective of a stage, how it came about, and the end of its last minimization."""
 
+    plan: Plan
+    level: float
     sub: Subproblem
     reached: Reached
-    converged: bool
-    multipliers: np.ndarray  # the best estimate: Newton's, or else the update of those in `sub`
+
+    @classmethod
+    def of(cls, plan: Plan, course: Course, sub: Subproblem, reached: Reached) -> "Solved":
+        """With no padding, and no view that would keep the loop's whole output alive."""
+        grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1])
+        reached = reached._replace(adjoints=reached.adjoints[reached.adjoints[:, 0] >= 0])
+        own = jax.tree.map(copy.copy, (sub._replace(grid=grid), reached))
+        return cls(plan, course.row.level, *own)
 
 
 @dataclasses.dataclass
@@ -162,7 +134,6 @@ class Outcome:
     needs_feedback: bool = False
     solved: Solved | None = None
     stiff: bool = False  # f was found to be
-    units: Any = None  # as in `Scales`
     accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
     history: list[Stage] = dataclasses.field(default_factory=list)
     evaluations: int = 0
@@ -179,7 +150,9 @@ class Outcome:
         """The multipliers at the end, or zeros if nothing was optimized."""
         ends, peaks = self.path.terminal.size, PEAKS_PER_INTERVAL * len(self.decision.controls)
         shape = peaks, self.path.peaks.shape[1]
-        duals = self.solved.multipliers if self.solved else np.zeros(ends + math.prod(shape))
+        duals = (
+            self.solved.reached.multipliers if self.solved else np.zeros(ends + math.prod(shape))
+        )
         return Duals(duals[:ends], duals[ends:].reshape(shape))
 
 

@@ -18,9 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.lanes import choose
-from .._compile.program import Program
-from .._contact.linear import matmul, matvec
+from ..._compile.lanes import choose
+from ..._contact.linear import matmul, matvec
 
 _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.995  # a step keeps the rest of each slack and multiplier
@@ -201,18 +200,25 @@ def _iterate(model: Quadratic, now: _Iterate) -> _Iterate:
     return choose(convex | (found.share == 0), stepped, milder._replace(unsolved=jnp.ones(())))
 
 
-def _minimize(model: Quadratic) -> Minimizer:
-    (intervals, n, size), hinges = model.dynamics.shape, model.hinges
+def no_move(model: Quadratic) -> Minimizer:
+    """Where the search for the minimum starts."""
+    (intervals, n, size), zero = model.dynamics.shape, jnp.zeros(())
+    z, gains, costates = (jnp.zeros((intervals, *of)) for of in ((size,), (size - n, n), (n,)))
+    multipliers, count = jnp.zeros(model.hinges.values.shape), jnp.zeros((), int)
+    return Minimizer(z, gains, costates, multipliers, zero, zero + np.inf, zero + 1, count)
+
+
+def minimize(model: Quadratic) -> Minimizer:
+    """The model's minimum, to a few per cent of its decrease."""
+    hinges, one = model.hinges, jnp.ones(())
     target = jnp.asarray(_FIRST_GAP) / max(model.bounds.values.size + hinges.values.size, 1)
     slack = jnp.maximum(-model.bounds.values, _FIRST_SLACK)
     # Each hinge starts with its highest row on the central path.
     top, weights = hinges.values.max(-1, keepdims=True), hinges.weights[..., None]
     least = 2 * target / weights / (jnp.abs(top) + jnp.sqrt(top**2 + 4 * target / weights))
     room = jnp.maximum(-top, 0.0) + least + (top - hinges.values)
-    zero, one = jnp.zeros(()), jnp.ones(())
-    blanks = (jnp.zeros((intervals, *shape)) for shape in ((size,), (size - n, n), (n,)))
-    found = Minimizer(*blanks, 0 * room, zero, zero + np.inf, one, jnp.zeros((), int))  # type: ignore[call-arg]
-    first = _Iterate(found, _Pair(slack, target / slack), _Pair(room, target / room), one / 2, one)
+    pairs = _Pair(slack, target / slack), _Pair(room, target / room)
+    first = _Iterate(no_move(model), *pairs, one / 2, one)
 
     def unfinished(now: _Iterate) -> Array:
         found = now.found
@@ -221,17 +227,3 @@ def _minimize(model: Quadratic) -> Minimizer:
         return going & (found.iterations < _MAX_ITERATIONS)
 
     return lax.while_loop(unfinished, functools.partial(_iterate, model), first).found
-
-
-@functools.lru_cache(32)
-def _program(treedef: Any, shapes: tuple) -> Program:
-    return Program(_minimize, treedef.unflatten([np.zeros(shape) for shape in shapes]), "riccati")
-
-
-def minimizer_program(model: Quadratic) -> Program:
-    """The compiled solver. It takes a model and gives a `Minimizer`.
-
-    It holds none of the user's functions, so problems of one size share it.
-    """
-    leaves, treedef = jax.tree.flatten(model)
-    return _program(treedef, tuple(np.shape(leaf) for leaf in leaves))

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._integration.decision import Decision, padded
-from .._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
-from .._model.problem import Problem
-from .._model.structure import Model
+from ..._integration.decision import Decision
+from ..._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
+from ..._model.problem import Problem
+from ..._model.structure import Model
 
 LEAST_SPAN = 1e-4
 
@@ -41,7 +41,7 @@ class Room(NamedTuple):
             spans = np.tile(intervals * np.diff(grid), (2, 1))
         return cls(reach, values, spans)
 
-    def for_rows(self, rows: int) -> "Room":
+    def with_rows(self, rows: int) -> "Room":
         """The same with intervals of length 0 added."""
         if self.spans is None:
             return self
@@ -55,80 +55,51 @@ def shares_of(spans: Any) -> Any:
     return xp.concatenate([xp.zeros(1), ends / ends[-1]])
 
 
+def variable_count(decision: Decision) -> int:
+    """The length of z."""
+    spans = 0 if decision.shares is None else len(decision.controls)
+    return (
+        decision.controls.size
+        + 1
+        + (0 if decision.values is None else decision.values.size)
+        + spans
+    )
+
+
 class Variables:
     """The map between z and a `Decision`. It computes in NumPy if given NumPy arrays.
 
-    z has `rows` controls, of which those past `intervals` have no effect.
+    Both have `rows` controls, of which those past `intervals` have no effect.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        room: Room,
-        intervals: Any,
-        rows: int | None = None,
-        squashed: Any = False,
+        self, problem: Problem, room: Room, intervals: Any, rows: int, squashed: Any = False
     ) -> None:
         self.control_set: ControlSet = problem.control_set or NoControl()
         self.problem, self.room, self.intervals, self.squashed = problem, room, intervals, squashed
-        self.shape = rows or intervals, self.control_set.size
-        self.cut, self.reach = self.shape[0] * self.shape[1], room.reach
-        self.unit = self.reach * self.control_set.scale
+        self.shape = rows, self.control_set.size
+        self.cut, self.unit = rows * self.shape[1], room.reach * self.control_set.scale
         # A reach under 1 means that U is far wider than the controls in use.
-        self.middle = self.control_set.middle * (self.reach == 1)
+        self.middle = self.control_set.middle * (room.reach == 1)
         self.xp = xp = np if isinstance(self.unit, np.ndarray) else jnp
         self.root, self.nominal = intervals**0.5, problem.nominal_horizon
         self.times = self.nominal, self.nominal
         if problem.free_time:
-            self.times = (
-                xp.maximum(problem.horizon.lower, 1e-9 * self.nominal),
-                problem.horizon.upper,
-            )
-        values, spans = room.values, room.spans
-        self.bounds = [
-            self._tail(
-                self.times[side],
-                None if values is None else values[1 + side],
-                None if spans is None else spans[side],
-            )
-            for side in (0, 1)
-        ]
-        self.size = self.cut + self.bounds[0].size
+            shortest = xp.maximum(problem.horizon.lower, 1e-9 * self.nominal)
+            self.times = shortest, problem.horizon.upper
+        values = (None, None) if room.values is None else room.values[1:3]
+        spans = (None, None) if room.spans is None else room.spans
+        self.bounds = [self._tail(self.times[k], values[k], spans[k]) for k in (0, 1)]
         # A box needs no rows. Flat bounds make the optimizer's loops much cheaper.
-        self.box: list[Array] | None = None
+        self.box: list[Array] = []
         if xp is jnp and isinstance(box := self.control_set, Box):
-            self.box = []
             for bound, side, tail in zip((box.lower, box.upper), (-1, 1), self.bounds, strict=True):
                 row = jnp.where(squashed, side * np.inf, (bound - self.middle) / self.unit)
                 self.box.append(self._join(jnp.broadcast_to(row, self.shape), tail))
 
-    def through_tanh(self) -> "Variables":
-        """The same with the controls as the image of z under their set's smooth map."""
-        return Variables(self.problem, self.room, self.intervals, self.shape[0], True)
-
-    def with_rows(self, rows: int) -> "Variables":
-        """The same with padding."""
-        return Variables(self.problem, self.room.for_rows(rows), self.intervals, rows)
-
-    def stationarity(self, decision: Decision, gradient: Decision) -> float:
-        """The largest entry of u − P_U(u − ∇J), and its like for the horizon and free values."""
-        controls, horizon, (low, high) = decision.controls, decision.horizon, self.times
-        moved = np.abs(self.control_set.project(controls - gradient.controls) - controls)
-        largest = max(
-            moved.max(initial=0.0), abs(min(max(horizon - gradient.horizon, low), high) - horizon)
-        )
-        if decision.values is not None:
-            values = np.clip(decision.values - gradient.values, *self.room.values[1:3])
-            largest = max(largest, np.abs(values - decision.values).max())
-        return float(largest)
-
     def _tail(self, horizon: Any, values: Any, spans: Any) -> Any:
-        xp = self.xp
-        parts = [
-            (self.root * xp.log(horizon / self.nominal))[None]
-            if self.problem.free_time
-            else xp.zeros(1)
-        ]
+        xp, timed = self.xp, self.problem.free_time
+        parts = [(self.root * xp.log(horizon / self.nominal))[None] if timed else np.zeros(1)]
         if values is not None:
             parts.append(self.root * (values - self.room.values[0]) / self.room.values[3])
         return xp.concatenate(parts if spans is None else [*parts, spans])
@@ -145,23 +116,23 @@ class Variables:
         """The part of z that stands for the controls, (rows, m)."""
         return z[: self.cut].reshape(self.shape)
 
-    def encode(self, decision: Decision) -> np.ndarray:
+    def encode(self, decision: Decision) -> Any:
         """z for a decision."""
-        (controls, horizon, shares, values), more = decision, self.shape[0] - self.intervals
+        controls, horizon, shares, values = decision
         rows = self._either(
-            lambda: self.control_set.unsquash(controls) / self.reach,
+            lambda: self.control_set.unsquash(controls) / self.room.reach,
             lambda: (controls - self.middle) / self.unit,
         )
-        spans = None
+        spans = shares
         if shares is not None:
-            spans = np.clip(self.intervals * np.diff(padded(shares, more)), *self.room.spans)
-        return self._join(padded(rows, more), self._tail(horizon, values, spans))
+            spans = self.xp.clip(self.intervals * self.xp.diff(shares), *self.room.spans)
+        return self._join(rows, self._tail(horizon, values, spans))
 
     def decode(self, z: Any) -> Decision:
-        """The decision that z stands for, with its padding."""
+        """The decision that z stands for."""
         rows, room, shares, values = self.rows(z), self.room, None, None
         controls = self._either(
-            lambda: self.control_set.squash(self.reach * rows),
+            lambda: self.control_set.squash(room.reach * rows),
             lambda: self.middle + rows * self.unit,
         )
         if room.spans is not None:
@@ -169,32 +140,33 @@ class Variables:
         if room.values is not None:
             guess, unit = room.values[0], room.values[3]
             values = guess + unit / self.root * z[self.cut + 1 : self.cut + 1 + guess.size]
-        return Decision(
-            controls, self.nominal * self.xp.exp(z[self.cut] / self.root), shares, values
-        )
+        horizon = self.nominal * self.xp.exp(z[self.cut] / self.root)
+        return Decision(controls, horizon, shares, values)
 
-    def admissible(self, z: Any) -> Decision:
-        """Like `decode`, with no padding and no rounding error outside the bounds."""
-        if self.room.spans is not None:
-            z = np.append(z[: self.cut], np.clip(z[self.cut :], *self.bounds))
-        (controls, horizon, shares, values), (low, high) = self.decode(z), self.times
-        return Decision(
-            self.control_set.project(controls[: self.intervals]),
-            float(min(max(horizon, low), high)),
-            None if shares is None else shares[: self.intervals + 1],
-            None if values is None else np.clip(values, *self.room.values[1:3]),
+    def within(self, decision: Decision) -> Decision:
+        """The nearest decision within the bounds of the controls, the horizon and the values."""
+        (controls, horizon, shares, values), xp = decision, self.xp
+        values = None if values is None else xp.clip(values, *self.room.values[1:3])
+        horizon = xp.clip(horizon, *self.times) if self.problem.free_time else self.nominal
+        return Decision(self.control_set.project(controls), horizon, shares, values)
+
+    def stationarity(self, decision: Decision, gradient: Decision) -> Array:
+        """The largest entry of u − P_U(u − ∇J), and its like for the horizon and free values."""
+        values = None if decision.values is None else decision.values - gradient.values
+        moved = Decision(
+            *(a - b for a, b in zip(decision[:2], gradient, strict=False)), None, values
         )
+        pairs = zip(self.within(moved), decision, strict=True)
+        return jnp.abs(jnp.hstack([jnp.ravel(a - b) for a, b in pairs if a is not None])).max()
 
     def project(self, z: Any) -> Any:
         """The nearest admissible z."""
         if self.box:
             return jnp.minimum(jnp.maximum(z, self.box[0]), self.box[1])
-        rows = self.rows(z)
+        rows, project = self.rows(z), self.control_set.project
         nearest = self._either(
             lambda: rows,
-            lambda: (
-                (self.control_set.project(self.middle + rows * self.unit) - self.middle) / self.unit
-            ),
+            lambda: (project(self.middle + rows * self.unit) - self.middle) / self.unit,
         )
         return self._join(nearest, self.xp.clip(z[self.cut :], *self.bounds))
 
@@ -210,9 +182,8 @@ class Variables:
 
         def along(v: Array) -> Array:
             rows = self.rows(v)
-            return self._join(
-                self._either(lambda: rows, lambda: tangent(rows)), ~held * v[self.cut :]
-            )
+            free = self._either(lambda: rows, lambda: tangent(rows))
+            return self._join(free, ~held * v[self.cut :])
 
         return along, self._join(jnp.where(self.squashed, 0.0, bend * self.unit**2), 0.0 * held)
 

@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.status import Status
-from .._integration.accuracy import COARSE, follow
-from .._integration.diagnosis import Verdict, review
-from .._integration.geometry import Start
-from .._integration.integrators import IMPLICIT, RK4
-from .._integration.paths import Setup
-from .._model.mobility import times
-from .._model.structure import Model
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE, follow
+from ..._integration.diagnosis import Verdict, review
+from ..._integration.geometry import Start
+from ..._integration.integrators import IMPLICIT, RK4
+from ..._integration.paths import Setup
+from ..._model.mobility import times
+from ..._model.structure import Model
+from ..methods.nelder_mead import NelderMead
+from ..schedules import FixedGamma
 from .messages import SOLVED
-from .nelder_mead import NelderMead
 from .records import Outcome, Settings
 from .scales import Scales
-from .schedules import FixedGamma
 
 _NO_EFFECT = 1e-6  # of a state's scale or of the cost
 

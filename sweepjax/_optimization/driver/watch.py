@@ -3,16 +3,15 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from .._compile.calls import Caller, calling
-from .._core.status import Status
-from .._integration.accuracy import COARSE
-from .._integration.decision import Decision
-from .._integration.diagnosis import Verdict
-from .._integration.paths import Path
+from ..._compile.calls import Caller, calling
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE
+from ..._integration.decision import Decision
+from ..._integration.diagnosis import Verdict
+from ..._integration.paths import Path
 from .records import Outcome
 
 _GRACE = 0.8  # seconds that the last controls get for their simulation
@@ -46,31 +45,27 @@ class Watch:
     @property
     def evaluations(self) -> int:
         """Those of all runs so far."""
-        latest = [(one.state.evaluations, one.optimizer.latest) for one in self.runs]
-        return sum(done + (now.evaluations if now else 0) for done, now in latest)
+        return sum(one.course.evaluations + (one.latest or [0])[0] for one in self.runs)
 
     @property
     def stage(self) -> int:
         """The number of the stage under way, counted over all runs from 1."""
-        return 1 + sum(len(one.state.history) for one in self.runs)
+        return 1 + sum(len(one.history) for one in self.runs)
 
     @property
     def penalized_cost(self) -> float:
         """That of the best point of the minimization under way, or NaN."""
-        latest = self.runs[-1].optimizer.latest if self.runs else None
-        return latest.cost if latest else math.nan
+        latest = self.runs[-1].latest if self.runs else None
+        return latest[1] if latest else math.nan
 
     def _try_latest(self) -> None:
-        last = self.runs[-1]
-        latest: Callable[[], Decision] | None = (
-            last.optimizer.latest and last.optimizer.latest.decision
-        )
-        decision, stop = latest() if latest else last.state.decision, threading.Event()
+        last, latest, stop = self.runs[-1], self.runs[-1].latest, threading.Event()
+        decision = latest[2]() if latest else last.course.place.decision
         setup = last.setup()._replace(policy=None, **decision._asdict())
         (timer := threading.Timer(_GRACE, stop.set)).start()
         try:
             with calling(Caller(stop)):
-                path = last.verifier.simulate(setup, last.state.sizes, COARSE)
+                path = last.verifier.simulate(setup, last.sizes, COARSE)
             self.offer(decision, path, last.verifier.violation(path))
         except CancelledError:
             if self.best and latest and self.stage == 1:  # only the guess has a real cost

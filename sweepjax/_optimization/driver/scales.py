@@ -5,18 +5,19 @@ import math
 
 import numpy as np
 
-from .._contact.penalty import Penalty
-from .._integration.accuracy import COARSE, scales_of
-from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.geometry import Start, look
-from .._integration.integrators import IMPLICIT
-from .._integration.march import equal_steps, march
-from .._integration.paths import Path, Setup
-from .._model.controls import NoControl
-from .._model.mobility import times
-from .._model.structure import Model
-from ..sets import Discs, Walls
-from ..sets._base import parts_of
+from ..._contact.penalty import Forces
+from ..._integration.accuracy import COARSE, scales_of
+from ..._integration.adjoint import PEAKS_PER_INTERVAL
+from ..._integration.geometry import Start, look
+from ..._integration.integrators import IMPLICIT
+from ..._integration.march import equal_steps, march
+from ..._integration.paths import Path, Setup
+from ..._model.controls import NoControl
+from ..._model.mobility import times
+from ..._model.structure import Model
+from ...sets import Discs, Walls
+from ...sets._base import parts_of
+from ..transcription.objective import Units
 from .guess import moved_values
 
 # A probe that raises the cost by more than this factor is made weaker.
@@ -36,39 +37,10 @@ class Scales:
     end: np.ndarray  # x(T) under the guess
     states: np.ndarray  # for step size control
     grid: np.ndarray  # nodes that suit the guess
-    constraints: np.ndarray  # of each end constraint and each peak of a path inequality
-    responses: np.ndarray  # how much each of those changes with the controls
-    depths: np.ndarray  # of each ψ_i
-    log_rates: np.ndarray  # of the multiplier that would stop a typical motion
-    horizon: float
-    swings: np.ndarray  # by how much that motion changes each ψ_i
-
-    @property
-    def units(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sizes of the states, and of the end and path constraints."""
-        return self.states[: self.end.size], self.constraints
-
-    def barrier(self, level: float) -> Penalty:
-        """The force λ = κ/gap that, over the horizon, clears a gap of 1/`level` of the swing.
-
-        Its pole lies just outside the set, so that a set with no interior has room for it.
-        """
-        log_gain = self.log_rates + np.log(self.swings / self.depths)
-        return Penalty(self.depths / level**2, log_gain, 1.0, self.horizon / level**2)
-
-    def penalty(self, level: float) -> Penalty:
-        """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1."""
-        return Penalty(
-            self.depths / level, self.log_rates + math.log(level), 0.0, self.horizon / level
-        )
-
-    def gamma(self, level: float) -> float:
-        """The smallest γ_i of that penalty, in the problem's units."""
-        return level / float(self.depths.max()) if self.depths.size else math.inf
-
-    def level(self, gamma: float) -> float:
-        """The inverse of `gamma`."""
-        return gamma * float(self.depths.max())
+    units: Units
+    # Weights under which a typical violation of each constraint costs what a typical control gains.
+    unit_weights: np.ndarray
+    forces: Forces
 
 
 def _uneven(size: int) -> np.ndarray:
@@ -168,11 +140,11 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
     travels = [np.ptp(path.ys[:, : model.structure.n], axis=0).max() for path in paths]
     typical = guess if travels[0] > 1e-2 * max(travels) else paths[int(np.argmax(travels))]
     states = scales_of(model.structure, typical)
-    depths, log_rates, swings = _of_set(model, start, setup, paths)
+    cost = (abs(guess.cost) or 1.0) if flat else float(np.ptp(costs))
     ends = np.array([path.ys[-1, : model.structure.n] for path in paths])
     return Scales(
         reach=reach,
-        cost=(abs(guess.cost) or 1.0) if flat else float(np.ptp(costs)),
+        cost=cost,
         least_cost=float(costs.min()),
         flat=flat,
         touched=any(path.multipliers.any() for path in paths),
@@ -180,10 +152,7 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
         end=ends[0],
         states=states,
         grid=guess.positions,
-        constraints=sizes,
-        responses=responses,
-        depths=depths,
-        log_rates=log_rates,
-        horizon=setup.horizon,
-        swings=swings,
+        units=Units(states[: model.structure.n], sizes),
+        unit_weights=cost / responses**2,
+        forces=Forces(*_of_set(model, start, setup, paths), float(setup.horizon)),
     )

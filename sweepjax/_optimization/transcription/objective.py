@@ -8,20 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._contact.cone import EXACT, Leeway
-from .._contact.penalty import Penalty
-from .._core.status import Status
-from .._integration.adjoint import PEAKS_PER_INTERVAL, Grid, Sweep, Sweeper
-from .._integration.decision import Decision
-from .._integration.integrators import Integrator
-from .._integration.stepper import Stepper
-from .._model.structure import Structure, System
+from ..._contact.cone import EXACT, Leeway
+from ..._contact.penalty import Penalty
+from ..._core.status import Status
+from ..._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
+from ..._integration.decision import Decision
+from ..._integration.grids import Grid
+from ..._integration.integrators import Integrator
+from ..._integration.stepper import Stepper
+from ..._model.structure import Structure, System
 from .variables import Room, Variables
 
 # Each followed component adds a row to the backward pass.
 _MOST_FOLLOWED = 8
-# Of the horizon: a step this short crosses a switch, and says nothing of the others.
-_INSTANT = 1e-9
+
+
+class Units(NamedTuple):
+    """Typical sizes."""
+
+    states: Any
+    constraints: Any  # of each end constraint, and of each peak of a path inequality
 
 
 class Subproblem(NamedTuple):
@@ -34,6 +40,7 @@ class Subproblem(NamedTuple):
     duals: Any  # multipliers of the end and path constraints
     weights: Any  # their quadratic weights in the augmented Lagrangian
     room: Room
+    units: Units
     leeway: Leeway = EXACT
 
 
@@ -61,16 +68,20 @@ def constraint_count(structure: Structure, intervals: int) -> int:
     return structure.ends + PEAKS_PER_INTERVAL * intervals * structure.lengths["path_inequalities"]
 
 
-def residuals(structure: Structure, constraints: Any, duals: Any, weights: Any) -> Any:
+def residuals(structure: Structure, sub: Subproblem, constraints: Array) -> Array:
     """How far each constraint is from holding, with an inequality's multiplier complementary."""
-    xp = np if isinstance(constraints, np.ndarray) else jnp
-    equality = np.arange(duals.size) < structure.equalities
-    return xp.where(equality, constraints, xp.maximum(constraints, -duals / weights))
+    equality = np.arange(sub.duals.size) < structure.equalities
+    return jnp.where(equality, constraints, jnp.maximum(constraints, -sub.duals / sub.weights))
+
+
+def updated_duals(structure: Structure, sub: Subproblem, constraints: Array) -> Array:
+    """The first-order update of the multipliers."""
+    return sub.duals + sub.weights * residuals(structure, sub, constraints)
 
 
 def merit(structure: Structure, sub: Subproblem, cost: Any, constraints: Any) -> Any:
     """The augmented Lagrangian, which every optimizer minimizes."""
-    left = residuals(structure, constraints, sub.duals, sub.weights)
+    left = residuals(structure, sub, constraints)
     return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
 
 
@@ -118,35 +129,3 @@ def evaluate_at(
     value, rows = jnp.where(code == 0, swept.value, jnp.inf), jnp.where(code == 0, rows, 0.0)
     point = Point(z, value, rows[0], end.x, rows[1:], _root(end.curvature))
     return point, swept._replace(code=code, end=None)
-
-
-def padded_grid(positions: np.ndarray, least: int = 2**14) -> Grid:
-    """A grid in an array of one of a few lengths, so that most grids share compiled code."""
-    size = least
-    while size < positions.size:
-        size *= 8
-    padded = np.zeros(size)
-    padded[: positions.size] = positions
-    return Grid(padded, positions.size - 1)
-
-
-def graded(positions: np.ndarray, longest: float, growth: float) -> np.ndarray:
-    """The grid with steps halved until none is over `longest`, or much longer than those near it.
-
-    A step may exceed another by `growth` times the distance between them.
-    """
-    lengths, middles = np.diff(positions), (positions[1:] + positions[:-1]) / 2
-    lengths = np.where(lengths > _INSTANT * positions[-1], lengths, np.inf)
-    ahead = np.minimum.accumulate(lengths - growth * middles)
-    behind = np.minimum.accumulate((lengths + growth * middles)[::-1])[::-1]
-    owners = np.arange(lengths.size)
-    while True:
-        here = (positions[1:] + positions[:-1]) / 2
-        allowed = np.minimum(ahead[owners] + growth * here, behind[owners] - growth * here)
-        # The slack keeps a step that is itself the shortest from being halved.
-        allowed = np.minimum(np.maximum(allowed, 0.0) * 1.5 + 1e-9, longest)
-        (long,) = np.nonzero(np.diff(positions) > allowed)
-        if not long.size:
-            return positions
-        positions = np.insert(positions, long + 1, here[long])
-        owners = np.insert(owners, long + 1, owners[long])

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._core.status import Status
-from .._integration.accuracy import COARSE, follow
-from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.diagnosis import Verdict, review
-from .._integration.paths import Path, Setup
-from .._model.structure import EQUALITIES, INEQUALITIES, Model
-from .optimizer import Reached
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE, follow
+from ..._integration.adjoint import PEAKS_PER_INTERVAL
+from ..._integration.diagnosis import Verdict, review
+from ..._integration.paths import Path, Setup
+from ..._model.structure import EQUALITIES, INEQUALITIES, Model
+from ..methods.method import Reached
 from .records import Settings, Stage
 from .scales import Scales
 
@@ -39,7 +39,7 @@ def violations(model: Model, path: Path, coarse: Path | None = None) -> np.ndarr
 
 def _worst(model: Model, scales: Scales, setup: Setup, constraints: np.ndarray) -> str:
     amounts = _amounts(model, constraints)
-    index = worst = int(np.argmax(amounts / scales.constraints))
+    index = worst = int(np.argmax(amounts / scales.units.constraints))
     for kind in _KINDS:
         length = model.structure.lengths[kind]
         if index < length or kind == _KINDS[-1]:
@@ -94,10 +94,11 @@ def failed_stage(
             status, "the cost falls without bound. Bound control_set and the horizon, or the cost."
         )
     if status is Status.BUDGET_EXHAUSTED and not reached.code:
+        left = f"about {reached.gain:.1e}" if reached.gain < np.inf else "more"
         return Verdict(
             status,
-            f"the optimizer used up its {settings.max_evaluations:,} evaluations, with about "
-            f"{reached.gain:.1e} left to gain. Raise max_evaluations, or loosen tol.",
+            f"the optimizer used up its {settings.max_evaluations:,} evaluations, with "
+            f"{left} left to gain. Raise max_evaluations, or loosen tol.",
         )
     path = follow(model, settings.integrator, setup, COARSE, scales.states)
     verdict = review(model, settings.integrator, setup, path)

@@ -14,10 +14,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._compile.lanes import choose
-from .._contact.linear import eliminate
-from .objective import Point
-from .variables import Variables
+from ..._compile.lanes import choose
+from ..._contact.linear import eliminate
+from ..transcription.objective import Point
+from ..transcription.variables import Variables
 
 _MEMORY_NUMBERS = 2**12
 _SPELL = 20  # passes of the dual solve after which σ is raised tenfold, which makes it easier

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arguments import real_array
-from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.decision import Decision
-from .._integration.feedback import Policy
-from .._model.controls import NoControl
-from .._model.problem import Problem
-from .._model.structure import Model
+from ..._core.arguments import real_array
+from ..._integration.adjoint import PEAKS_PER_INTERVAL
+from ..._integration.decision import Decision
+from ..._integration.feedback import Policy
+from ..._model.controls import NoControl
+from ..._model.problem import Problem
+from ..._model.structure import Model
+from ..transcription.variables import shares_of
 from .records import Duals, Outcome
-from .variables import shares_of
 
 
 class WarmStart(NamedTuple):
@@ -53,6 +53,10 @@ class Guess(NamedTuple):
     def decision(self) -> Decision:
         """Its first four fields."""
         return Decision(*self[:4])
+
+    def with_horizon(self, horizon: float) -> "Guess":
+        """The same controls over another time, for which its multipliers and gains do not hold."""
+        return Guess(*self.decision._replace(horizon=horizon), self.warm)
 
     def for_model(self, model: Model) -> "Guess":
         """With free values within their bounds: its own if they fit, and else the model's."""

@@ -7,10 +7,10 @@ than a steady control. The maximum principle can, for all intervals at the cost 
 
 import numpy as np
 
-from .._contact.penalty import normal_cone
-from .._integration.feedback import Policy
-from .._integration.paths import Setup
-from .._model.controls import ControlSet
+from ..._contact.penalty import normal_cone
+from ..._integration.feedback import Policy
+from ..._integration.paths import Setup
+from ..._model.controls import ControlSet
 from .guess import Guess, Resolve
 from .records import Outcome
 from .verification import Verifier

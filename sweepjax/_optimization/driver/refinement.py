@@ -1,0 +1,206 @@
+"""The default schedule's grids: finer ones as γ rises, until the real cost is sure."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE, FINEST
+from ..._integration.diagnosis import Verdict
+from ..._integration.paths import Path, Setup
+from ..continuation import RULES, Plan
+from .messages import SOLVED, unsettled
+from .run import Run
+from .verification import Verified
+
+FIRM = RULES.firm
+_CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is far under its travel
+_BETWEEN = COARSE / 4  # the fineness of a stage between the firm level and the top
+_RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
+_VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
+_HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
+# The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
+_MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
+_MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
+_EXPLICIT_TOP = 3e5  # the work of an explicit method grows with γ
+
+
+def _follows_path(run: Run) -> bool:
+    return run.newton and run.structure.r > 0
+
+
+def _top(run: Run) -> float:
+    """The level from which on the penalty's own error may be under tol."""
+    if run.structure.layout.buckles:
+        return max(FIRM, _CROWD_TOP / run.settings.tol)
+    return (1.0 if _follows_path(run) else FIRM) / run.settings.tol
+
+
+def _plan(run: Run) -> Plan:
+    """A crowd's minimizations are rationed, so that they take the same work on every grid.
+
+    First-order steps crawl along a jam's kinks, and Newton's method cannot take over.
+    """
+    settings, plan = run.settings, run.plan(_top(run), RULES.share * run.settings.tol)
+    if not (run.structure.layout.buckles and settings.refines and settings.optimizer is None):
+        return plan
+    soft = [row.steps for row in run.history if row.gamma <= run.forces.gamma(FIRM)]
+    share = min(max([run.scales.grid.size, *soft]) / run.grid.size, 1.0)
+    patience = max(round(share * _RATION), _LEAST_RATION)
+    return plan._replace(patience=patience, crawls=2 * settings.tol < _BETWEEN)
+
+
+def _fineness(run: Run) -> float:
+    """Kinks of the cost move with the grid. They must move by less than the layer's width."""
+    level, last = run.course.place.level, 2 * run.settings.tol
+    if level >= _top(run) or not run.settings.refines:
+        return last
+    own = _BETWEEN if level > FIRM else COARSE
+    return max(run.loop.rules.layer / level if _follows_path(run) else own, last)  # type: ignore[operator]
+
+
+def _fit_grid(run: Run) -> None:
+    """Give Newton's method a first grid that suits its level."""
+    run.fineness = min(COARSE, _fineness(run))
+    run.regrid(run.simulate(run.setup(run.forces.penalty(run.course.place.level, run.barrier))))
+
+
+def _shortfall(run: Run, real: Path) -> float:
+    """By what factor a stage at the top misses tol. At most 1 means that it is met."""
+    apart = abs(real.cost - run.course.row.penalized_cost) / run.settings.allowed(real.cost)
+    return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
+
+
+def _own_path(run: Run, real: Path) -> Path | None:
+    """What the optimizer's grid said of a real path, if that has clearly more steps."""
+    assert run.solved is not None
+    reached, ends = run.solved.reached, real.terminal.size
+    if run.newton or not run.settings.refines or len(real.ts) < 1.5 * run.solved.sub.grid.steps:
+        return None
+    terminal, peaks = reached.constraints[:ends], reached.constraints[ends:]
+    peaks = peaks.reshape(-1, real.peaks.shape[1]) if peaks.size else real.peaks
+    return dataclasses.replace(real, cost=reached.cost, terminal=terminal, peaks=peaks)
+
+
+def _close(run: Run) -> Path:
+    """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
+
+    On a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
+    halvings in a row must agree.
+    """
+    fineness, verifier, agreed = run.fineness, run.verifier, 0
+    coarse = _own_path(run, real := run.simulate(run.setup(), True))
+    while real.ok and _shortfall(run, real) <= 1 and fineness > run.fineness / _MOST_CLOSING:
+        coarse = coarse or run.simulate(run.setup())
+        agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
+        if agreed > _follows_path(run):
+            run.verified = Verified(coarse, real, fineness)
+            break
+        coarse, fineness = real, fineness / 4
+        real = verifier.simulate(run.setup(), run.sizes, fineness, True)
+    return real
+
+
+def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
+    """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
+    run.fineness /= 4
+    if over > _HALVING:
+        run.fineness /= min(over / 2, _MOST_REFINING)
+        halved = run.simulate(setup)
+    run.regrid(halved)
+
+
+def _grid_error(run: Run, halved: Path) -> float:
+    """How much a pinned path with steps half as long changes the last stage's Lagrangian."""
+    assert run.solved is not None
+    state, reached, ends = run.state, run.solved.reached, halved.terminal.size
+    defects = halved.node_states(run.structure.n)[1:] - state.policy.states[1:]
+    change = halved.cost - reached.cost + (state.seeds.costates[:-1] * defects).sum()
+    return abs(change + reached.multipliers[:ends] @ (halved.terminal - reached.constraints[:ends]))
+
+
+def _follow_path(run: Run, ratio: float) -> bool:
+    """Choose the next grid of Newton's method. False if the last was too coarse.
+
+    An optimizer exploits a coarse grid, and on a new one it starts off the path of minima. So the
+    level stays, with its last `ratio`, until the grid's error is under the layer's width.
+    """
+    setup, level = run.last_setup()._replace(pinned=True), run.course.row.level
+    if level >= FIRM and run.settings.refines:
+        halved = run.simulate(setup, True)
+        allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
+        if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
+            _finer_grid(run, setup, halved, over)
+            run.steer(level=level, ratio=ratio)
+            return False
+    before, run.fineness = run.fineness, min(run.fineness, _fineness(run))
+    if level < FIRM or run.fineness < before:
+        run.regrid(run.simulate(setup))
+    return True
+
+
+def _refine(run: Run, real: Path, again: bool) -> None:
+    """Refine the grid after a stage at the top that missed tol."""
+    over = _shortfall(run, real)
+    if not _follows_path(run):
+        _finer_grid(run, run.setup(), real, over)
+    elif again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:  # else a higher γ may do
+        setup = run.last_setup()._replace(pinned=True)
+        _finer_grid(run, setup, run.simulate(setup, True), min(over, _MOST_ON_PATH))
+
+
+def _chaotic(run: Run) -> Verdict | None:
+    """End the run with the stage just solved, if finer grids would not give a jam's cost to tol."""
+    if run.settings.refines and run.fineness < COARSE:
+        run.verified = run.verifier.chaos(run.setup(), run.sizes)
+    if run.verified is None:
+        return None
+    run.record(run.verified.fine)
+    return run.verifier.chaotic(run.verified)
+
+
+def _settled(run: Run) -> bool:
+    """Whether a higher γ is of no more use to an explicit integrator."""
+    costs = [row.cost for row in run.history[-3:]]
+    level = len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
+    return bool(run.loop.rules.steady and (run.course.place.level > _EXPLICIT_TOP or level))
+
+
+def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
+    """Run stages to a verdict, or with None for one, until the level is over `until`."""
+    closings, settings = 0, run.settings
+    if _follows_path(run) and run.course.place.level >= FIRM and not run.history:
+        _fit_grid(run)
+    for _ in range(_MAX_STAGES):
+        if run.course.place.level > until:
+            return None
+        ratio, verdict = run.course.ratio, run.stages(_plan(run))
+        if run.course.stalled:
+            run.hand_over()
+            if run.structure.r or run.course.code:  # on another grid an unstable path would be lost
+                _fit_grid(run)
+            continue
+        if not run.advanced or (verdict is None and (verdict := _chaotic(run))):
+            return verdict
+        closing = verdict is None and run.course.row.level >= _top(run)
+        if not _follows_path(run):
+            run.fineness = min(run.fineness, _fineness(run))
+        elif verdict is None:
+            closing &= _follow_path(run, ratio)
+        real, closings = _close(run) if closing else run.simulate(run.setup()), closings + closing
+        run.record(real)
+        if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
+            run.verified = Verified(real, real, run.fineness)  # the outcome's check explains it
+        if verdict is not None or run.verified:
+            return verdict or SOLVED
+        if closings == _MAX_CLOSINGS or (not settings.refines and (closing or _settled(run))):
+            break
+        if closing:
+            _refine(run, real, closings > 1)
+        elif not _follows_path(run):
+            run.regrid(real)
+        if run.fineness < FINEST or run.grid.size > max(_MAX_GRID, 16 * settings.intervals):
+            break
+        run.save()
+    return unsettled(settings, run.history[-1])

@@ -1,0 +1,343 @@
+"""One start to its end, with the further starts that keep a poor end from passing for the best."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile.program import solving_seconds
+from ..._contact.penalty import normal_cone
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE, first_scales, follow, scales_of
+from ..._integration.diagnosis import Verdict, check_mobility, explain
+from ..._integration.geometry import Start, checked_start
+from ..._integration.integrators import IMPLICIT
+from ..._integration.paths import Path, Setup
+from ..._model.structure import Model
+from .calling import Loop
+from .guess import Guess, Resolve, scattered, shaken
+from .judging import judge, untouched
+from .messages import violations
+from .paper import follow_schedule
+from .records import Outcome, Settings
+from .refinement import FIRM, raise_gamma
+from .regridding import regrid
+from .run import Opening, Run, begins_with_newton
+from .scales import Scales, survey
+from .variations import Variations
+from .verification import Verifier
+
+# A cold run starts soft, so that the state feels constraints that it does not yet touch.
+LONG_REACH = Opening(level=10.0, barrier=True, cold=True)
+SHORT_REACH = Opening(level=3.2, barrier=False, cold=True)
+WARM = Opening(level=FIRM, barrier=True)
+# A softer stage would round off the kinks that hold an optimum, and let it slide to the next one.
+# So would light weights, under which it need not be a minimum of the augmented Lagrangian.
+RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
+# If the real cost moves by this share as γ rises, the soft force has shaped the path.
+_SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
+_SCATTERED = 4  # random starts after an end that is infeasible, or no better than the guess
+# If no feasible end is found, a free horizon is tried at these powers of a factor times its guess.
+_HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
+_ROUGH = 1e-3  # the tol of runs that only look for a basin
+_DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
+# What an outcome takes over from a guess that is better by less than tol.
+_OF_THE_CONTROLS = "decision", "path", "cost_error", "violation", "policy", "needs_feedback"
+_FLAT = Verdict(
+    Status.FLAT_START,
+    "the cost did not respond to any control that was tried, so its gradient says "
+    "nothing. Give a guess that brings about the contact, or try starts=16.",
+)
+
+
+def _setup(start: Start, guess: Guess) -> Setup:
+    cone = normal_cone(start.model.structure.penalties)
+    return Setup(cone, start.x0, *guess.decision, guess.policy)
+
+
+def _walk(start: Start, guess: Guess) -> Path:
+    scales = first_scales(start.model.structure, start.x0)
+    return follow(start.model, IMPLICIT, _setup(start, guess), COARSE, scales)
+
+
+def _viable(start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
+    """The guess and its path, or if the state blows up under it, a start that does better."""
+    model, path = start.model, _walk(start, guess)
+    check_mobility(model, path)
+    movable = model.structure.m or model.structure.k or model.problem.free_time
+    blows_up = movable and path.status is Status.NOT_FINITE
+    others = [scattered(model, guess, 1.0, seed, index) for index in range(1, 17) if blows_up]
+    if not path.ok and model.problem.free_time:
+        # The set may last for a shorter horizon.
+        lasted = max(0.9 * path.ts[-1], float(model.problem.horizon.lower))
+        others += [guess.with_horizon(lasted)] if 0 < lasted < guess.horizon else []
+    walks = ((other, _walk(start, other)) for other in others)
+    return next((walk for walk in walks if walk[1].ok), (guess, path))
+
+
+class _Further(NamedTuple):
+    """A further start. A `rough` one goes on to tol only if it looks better than the best."""
+
+    name: str
+    guess: Guess
+    opening: Opening
+    rough: bool = False
+    scales: Scales | None = None  # if they are not those of the best
+
+
+class _Search:
+    """The runs that one start may need. `path` is the real path of `guess`."""
+
+    def __init__(
+        self, settings: Settings, start: Start, guess: Guess, path: Path, name: str
+    ) -> None:
+        self.model, self.settings, self.start, self.name = start.model, settings, start, name
+        self.guess, self.path, self.verifier = guess, path, Verifier(start.model, settings)
+        self.scales = self._survey(guess, path)
+        self.runs: list[Run] = []
+        self.best: Outcome
+        if settings.watch:
+            settings.watch.offer(guess.decision, path, self.verifier.violation(path))
+
+    def _survey(self, guess: Guess, path: Path) -> Scales:
+        return survey(self.model, self.start, _setup(self.start, guess)._replace(policy=None), path)
+
+    def _run(self, settings: Settings, further: _Further) -> Run:
+        name, scales = f"{self.name}{further.name}", further.scales or self.scales
+        self.runs.append(Run(self.model, settings, self.start, scales, *further[1:3], name))
+        return self.runs[-1]
+
+    def solve(self, further: _Further, settings: Settings | None = None) -> Outcome:
+        """One run through its schedule."""
+        run, schedule = self._run(settings := settings or self.settings, further), settings.schedule
+        verdict = follow_schedule(run, schedule) if schedule else raise_gamma(run)
+        assert verdict is not None
+        return run.outcome(verdict)
+
+    def opening(self, guess: Guess, path: Path, scales: Scales) -> tuple[Guess, Opening]:
+        """Firm for a solution that can lead, and else soft."""
+        if (
+            guess.warm
+            and (path.multipliers.any() or not self.model.structure.r)
+            and not scales.flat
+        ):
+            holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
+            return guess, RESUMED if holds else WARM
+        return guess if guess.warm else shaken(
+            self.model, guess, scales.reach, self.settings.seed
+        ), LONG_REACH
+
+    def scattered(self, index: int) -> Guess:
+        """A random start, drawn toward the guess until it can be simulated."""
+        reaches, seed = self.scales.reach * 0.4 ** np.arange(6), self.settings.seed
+        others = (scattered(self.model, self.guess, reach, seed, index) for reach in reaches)
+        return next((other for other in others if _walk(self.start, other).ok), self.guess)
+
+    def _beats(self, found: Outcome, margin: float) -> bool:
+        """Whether it is a success, and better than the best. One not shown optimal pays tol."""
+
+        def rank(outcome: Outcome) -> float:
+            allowed = self.settings.allowed(outcome.path.cost)
+            return outcome.path.cost + allowed * (not outcome.gain <= allowed)
+
+        return found.success and not (self.best.success and rank(found) + margin >= rank(self.best))
+
+    def attempt(self, further: _Further) -> None:
+        """Keep the end of a further start if it is the best."""
+        if further.rough:
+            default = {"schedule": None, "integrator": IMPLICIT, "optimizer": None, "finish": True}
+            found = self.solve(
+                further, self.settings.quiet(tol=max(self.settings.tol, _ROUGH), **default)
+            )
+            self.rough_costs.append(found.path.cost if found.success else math.nan)
+            if not self._beats(found, self._margin()):
+                return
+            further = _Further(further.name, Guess.of(found), WARM)
+        if self._beats(found := self.solve(further), 0.0):
+            self.best, self.scales = found, further.scales or self.scales
+
+    def _margin(self) -> float:
+        """How much lower a cost must be to count as another basin's."""
+        return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
+
+    def other_force(self, guess: Guess) -> None:
+        """Take the guess through soft stages with the paper's short force too, and go on if better.
+
+        With several constraints, each order in which the path meets them has its own local minima,
+        and the two forces tend to lead to different ones.
+        """
+        first, firm = self.runs[-1], self.scales.forces.gamma(FIRM)
+        soft = [row for row in first.history if row.gamma <= firm]
+        if not (soft and first.opening.cold and first.barrier and self.model.structure.r > 1):
+            return
+        shaped = not abs(soft[0].cost - soft[-1].cost) <= _SHAPED * max(
+            abs(soft[-1].cost), _SMALL_COST
+        )
+        if first.course.place.level <= FIRM or not (first.newton or shaped):
+            return
+        further = _Further("-short", guess, SHORT_REACH._replace(newton=first.newton))
+        second = self._run(self.settings.quiet(journal=self.settings.journal), further)
+        if raise_gamma(second, FIRM) is not None:
+            return
+        own = [row for row in second.history if row.gamma <= firm][-1]
+        if own.cost < soft[-1].cost and own.violation <= max(10 * soft[-1].violation, 1 / FIRM):
+            second.settings, second.barrier = self.settings, True
+            if self._beats(found := second.outcome(raise_gamma(second)), 0.0):  # type: ignore[arg-type]
+                self.best = found
+
+    def other_horizons(self) -> Iterator[_Further]:
+        """Every scale depends on the horizon, and wide bounds say little of where it will end."""
+        bounds, slack = self.model.problem.horizon, _HORIZON_FACTOR**0.5
+        for power in _HORIZON_POWERS if self.model.problem.free_time else ():
+            if self.best.verdict.status not in (Status.INFEASIBLE, Status.INACCURATE):
+                return
+            horizon = self.guess.horizon * _HORIZON_FACTOR**power
+            if bounds.lower / slack < horizon < bounds.upper * slack:
+                guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
+                if (path := _walk(self.start, guess)).ok:
+                    scales = self._survey(guess, path)
+                    opening = self.opening(guess._replace(warm=False), path, scales)
+                    yield _Further(f"-horizon{power}", *opening, scales=scales)
+
+    def fresh_weights(self) -> Iterator[_Further]:
+        """If Newton's method stalled, it goes on once more from the firm level."""
+        best = self.best
+        stalled = best.success and best.gain > self.settings.allowed(best.path.cost)
+        if stalled and best.policy is not None and self.settings.schedule is None:
+            guess = Guess.of(best)._replace(policy=best.policy)
+            yield _Further("-restart", guess, RESUMED._replace(level=FIRM))
+
+    def _doubtful(self) -> bool:
+        """Whether a run that ends where it began may have missed something."""
+        control_set, ranges = self.model.problem.control_set, self.model.ranges
+        chooses = ranges is not None and bool(np.less(*ranges).any())
+        if (
+            (control_set is None and not chooses)
+            or self.settings.alone
+            or not self.runs[0].opening.cold
+        ):
+            return False
+        if not self.scales.flat or control_set is None or chooses:
+            return self.scales.flat or not self.guess.warm
+        way = control_set.scale * np.linspace(1, 2, control_set.size)
+        return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
+
+    def other_controls(self) -> Iterator[_Further]:
+        """Look further if the best is no better than the guess, or leaves its constraints unmet."""
+        path, lengths, self.rough_costs = self.path, self.model.structure.lengths, []
+        stuck = self.best.success and self.best.path.cost >= path.cost - self._margin()
+        stuck = stuck and self.verifier.infeasibility(path) <= 1
+        stuck = stuck and any(
+            lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint")
+        )
+        if not ((stuck or self.best.verdict.status is Status.INFEASIBLE) and self._doubtful()):
+            return
+        for index in range(1 + _SCATTERED):
+            # Light weights let the cost lead into a corner from which no constraint can be met.
+            opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
+            if stuck and not index and self.settings.schedule is None:
+                opening = WARM  # a soft start can lead away from a good guess
+            yield _Further(
+                f"-again{index}", self.scattered(index) if index else self.guess, opening, True
+            )
+            if self.best.success and not stuck:
+                return
+        costs = np.array([self.best.path.cost, *self.rough_costs])
+        found = np.isfinite(costs[1:]).any()
+        if (
+            self.scales.flat
+            and found
+            and np.nanmax(np.abs(costs - path.cost)) <= 1e-9 * abs(path.cost)
+        ):
+            self.best.verdict = _FLAT
+
+    def improve(self) -> None:
+        """Go on with changes that small steps cannot make: strong variations, and a new grid."""
+        settings, control_set = self.settings, self.model.problem.control_set
+
+        def solver(opening: Opening, kind: str) -> Resolve:
+            return lambda guess, index: self.solve(_Further(f"-{kind}{index}", guess, opening))
+
+        if control_set is None or settings.alone:
+            return
+        if self.model.structure.stiff and settings.schedule is None:
+            variations = Variations(self.verifier, control_set, self.start.x0)
+            self.best = variations.improve(self.best, solver(WARM, "vary"))
+        if isinstance(settings.grid, str):
+            self.best = regrid(settings, control_set, self.best, solver(RESUMED, "grid"))
+
+    def _loss(self, cost: float) -> float:
+        """By how much the best is worse than a feasible control with this cost."""
+        return self.best.path.cost - cost if self.verifier.feasible(self.best.path) else math.inf
+
+    def firm_guess(self) -> Iterator[_Further]:
+        """Never end worse than a feasible guess, from which a soft start can lead away."""
+        path, status, amounts = (
+            self.path,
+            self.best.verdict.status,
+            violations(self.model, self.path),
+        )
+        sizes = np.maximum(self.scales.units.constraints[: amounts.size], 1.0)
+        sound = status in (Status.SUCCESS, Status.INACCURATE)
+        gained = sound and self._loss(path.cost) <= -_DOUBT * max(abs(path.cost), 1.0)
+        if (
+            gained
+            or (amounts > _DOUBT * sizes).any()
+            or status in (Status.DIVERGED, Status.FLAT_START)
+        ):
+            return
+        own = self.verifier.examine(
+            _setup(self.start, self.guess), scales_of(self.model.structure, path)
+        )
+        if not own.success or self.verifier.infeasibility(own.path) > 1:
+            return
+        allowed, spent = self.settings.allowed(own.path.cost), status is Status.BUDGET_EXHAUSTED
+        for opening in WARM, RESUMED:
+            firmer = opening.level > self.runs[0].opening.level
+            if self._loss(own.path.cost) > allowed and firmer and not spent:
+                yield _Further(f"-{opening.level:g}", self.guess, opening)
+        if (loss := self._loss(own.path.cost)) > allowed:
+            self.best = dataclasses.replace(own, verdict=self.best.verdict) if spent else own
+        elif loss > 0:
+            vars(self.best).update({key: getattr(own, key) for key in _OF_THE_CONTROLS})
+
+    def conclude(self) -> Outcome:
+        """Judge the best, and count the work of all runs but the judge's."""
+        best, began = self.best, solving_seconds()
+        best.evaluations = int(sum(run.course.evaluations for run in self.runs))
+        judge(
+            self.model,
+            self.settings,
+            best,
+            lambda check: self.solve(_Further("", Guess.of(best), WARM), check),
+        )
+        best.judging_seconds = (solving_seconds() - began) * self.settings.alone
+        best.stiff, best.untouched = (
+            self.model.structure.stiff,
+            untouched(self.start, self.scales, best),
+        )
+        return best
+
+
+def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Outcome:
+    """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
+    model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
+    guess, start = guess.for_model(model), checked_start(model)
+    Loop(model, settings, guess.decision, begins_with_newton(model, settings, guess)).expect()
+    guess, path = _viable(start, guess, settings.seed)
+    if not path.ok:
+        return Outcome(explain(model, IMPLICIT, _setup(start, guess), path), guess.decision, path)
+    runs = _Search(settings, start, guess, path, f"start-{index}")
+    first = (runs.scattered(index), LONG_REACH) if index else runs.opening(guess, path, runs.scales)
+    runs.best = runs.solve(_Further("", *first))
+    runs.other_force(first[0])
+    for reason in () if index else (runs.other_horizons, runs.fresh_weights, runs.other_controls):
+        for further in reason():
+            runs.attempt(further)
+    runs.improve()
+    for further in () if index or settings.schedule else runs.firm_guess():
+        runs.attempt(further)
+    return runs.conclude()

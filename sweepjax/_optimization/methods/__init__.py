@@ -1,0 +1,1 @@
+"""The ways to minimize one objective. All but Nelder-Mead are pure, and run in the loop."""

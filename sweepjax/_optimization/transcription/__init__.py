@@ -1,0 +1,1 @@
+"""One penalized problem on one grid, as a function of finitely many variables."""
