@@ -64,7 +64,7 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
 
 def test_a_solve_that_a_chaotic_jam_keeps_from_tol_ends_and_keeps_its_controls(monkeypatch):
     for name in "_RATION", "_LEAST_RATION":  # the full rations take minutes
-        monkeypatch.setattr(f"sweepjax._optimization.continuation.{name}", 4)
+        monkeypatch.setattr(f"sweepjax._optimization.driver.refinement.{name}", 4)
     problem = sj.problems.evacuation(49)
     solution = sj.solve(problem, intervals=1, tol=1e-10, throw=False)
     assert solution.status == "inaccurate" and "chaotic" in solution.message

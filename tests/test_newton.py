@@ -12,9 +12,10 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
 import sweepjax as sj
-from sweepjax._optimization.methods.riccati import Bounds, Hinges, Quadratic, minimizer_program
+from sweepjax._optimization.methods.riccati import Bounds, Hinges, Quadratic, minimize
 
 NEWTON = sj.Newton()
+MINIMIZE = jax.jit(minimize)
 
 
 @pytest.mark.core
@@ -37,7 +38,7 @@ def test_the_riccati_solver_agrees_with_dense_bounded_least_squares(seed):
     hessian, gradient = roots.mT @ roots, -(targets[:, None] @ roots)[:, 0]
     fixed = dynamics, np.zeros((count, n)), gradient, hessian, 0 * hessian
     model = Quadratic(*fixed, bounds, hinges, 1e-9)
-    found = minimizer_program(model)(model)
+    found = jax.tree.map(np.asarray, MINIMIZE(model))
     decrease = (targets**2).sum() / 2 - best.cost
     reached = ((matrix @ found.z[:, n:].ravel() - targets.ravel()) ** 2).sum() / 2
     assert np.abs(found.z[:, n:]).max() <= 0.3

@@ -12,7 +12,6 @@ import pytest
 import sweepjax as sj
 from sweepjax._compile.batching import vectorized
 from sweepjax._model.freezing import model_of
-from sweepjax._optimization.lbfgs_loop import first_descent_program
 
 RUN = "-m", "sweepjax", "run", "grid.toml", "--out", "out", "--no-figures"
 
@@ -70,7 +69,9 @@ def test_a_killed_grid_resumes(python, tmp_path):
 
 @pytest.mark.core
 def test_the_batched_solver_lowers_for_cuda_with_no_host_call():
-    program = first_descent_program(model_of(sj.problems.growing_lens()), sj.Implicit(), 50)
+    sj.solve(problem := sj.problems.growing_lens())
+    programs = model_of(problem).structure.programs
+    program = next(one for key, one in programs.items() if key[:2] == ("loop", "lbfgs"))
     stack = jax.ShapeDtypeStruct((64, program.inputs.size), float)
     exported = jax.export.export(vectorized(program, jax.devices()[:1]), platforms=["cuda"])(stack)
     assert exported.platforms == ("cuda",)

@@ -11,6 +11,7 @@ import pytest
 from reference import judge
 
 import sweepjax as sj
+from sweepjax._compile.kernels import Machine
 from sweepjax._model.freezing import model_of
 
 LENS = sj.problems.growing_lens()
@@ -227,13 +228,14 @@ def test_a_rectifier_that_starts_blocked_at_zero():
 def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
     problem = sj.problems.marine_vehicles()
     sj.solve(problem, intervals=25)
+    sj.solve(problem, intervals=25, optimizer=sj.Newton())
     programs = model_of(problem).structure.programs
-    assert len(programs) >= 3
+    assert len(programs) >= 4
     for program in programs.values():
         text = program.compiled().as_text()
         entry = text.partition("\nENTRY")[2]
-        assert " call(" in entry
-        assert entry.count(" while(") == program.loops
-        for name in re.findall(r" while\(.* body=(\S+),", entry):  # the optimizer's two halves
-            body = text.partition(f"\n{name} ")[2].partition("\n}")[0]
-            assert (body.count(" call("), body.count(" while(")) == (2, 0)
+        loops = re.findall(r" while\(.* body=(\S+),", entry)
+        assert len(loops) == isinstance(program.function, Machine)
+        for name in loops:  # the optimizer's three phases
+            entry = text.partition(f"\n{name} ")[2].partition("\n}")[0]
+        assert (entry.count(" call("), entry.count(" while(")) == (1 + 2 * len(loops), 0)

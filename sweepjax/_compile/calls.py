@@ -51,6 +51,8 @@ def calling(caller: Caller) -> Iterator[None]:
 
 def execute(executable: Any, vector: np.ndarray) -> np.ndarray:
     """Call in float64, which other threads and later calls may not have switched on."""
+    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return np.asarray(executable(vector))
     with jax.enable_x64(True):
         return np.asarray(executable(vector))
 

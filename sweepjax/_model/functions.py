@@ -21,6 +21,7 @@ from ..sets import Intersection, Set
 from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
 from .mobility import check_shape
+from .reading import reading_of
 
 SIGNATURES = {
     "dynamics": ("t", "x", "u"),
@@ -178,9 +179,20 @@ def with_fields(module: Any, **changes: Any) -> Any:
     return changed
 
 
+_KEPT = 64
+_traced: dict[Hashable, list[Frozen]] = {}  # the last used comes last
+
+
+def _key_of(functions: list[tuple[str, Any, str]], n: int, m: int, params: Any) -> Hashable | None:
+    """All that the traces of these functions depend on, or None if that cannot be told."""
+    reading = reading_of(functions, params)
+    config: Any = jax.config
+    return reading and (reading, n, m, config.jax_enable_x64, config.jax_default_matmul_precision)
+
+
 def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> dict[str, Any]:
     """A problem's functions as they compute now, by argument name. A ready set stays one."""
-    calls = []
+    calls, own = [], []
 
     def collect(name: str, function: Any, arguments: str) -> None:
         def call(*values: Any) -> jax.Array:
@@ -193,10 +205,18 @@ def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> 
             return array
 
         calls.append((call, arguments))
+        own.append((name, function, arguments))
 
     for name, function in functions.items():
         _replaced(name, function, collect)
-    frozen = iter(freeze(calls, n, m, params))
+    key = _key_of(own, n, m, params)
+    if (found := _traced.pop(key, None)) is None:
+        found = freeze(calls, n, m, params)
+    if key is not None:
+        _traced[key] = found
+        for old in list(_traced)[:-_KEPT]:
+            _traced.pop(old, None)
+    frozen = iter(found)
     return {name: _replaced(name, f, lambda *_: next(frozen)) for name, f in functions.items()}
 
 
@@ -216,7 +236,7 @@ def constraint_count(constraints: Any, n: int, m: int, params: Any) -> int:
     return 0 if constraints is None else output_length("constraints", constraints, n, m, params)
 
 
-# The uses in which each function has passed its checks. Entry points still trace it at each call.
+# The uses in which each function has passed its checks. Entry points still freeze it at each call.
 _passed: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
 
 

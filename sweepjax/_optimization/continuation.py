@@ -41,7 +41,7 @@ class Rules:
 
     leap: float = 10.0  # the least factor by which the level rises
     steady: float | None = None  # the one factor for explicit steps, whose work grows with γ
-    # After more iterations at the firm level, a stage on a coarse grid prepares the top one.
+    # After more iterations at the firm level, the next is halfway to the top, on a new grid.
     laborious: int = 15
     # Newton's ratio lies in this range, and aims at so many iterations in each stage: the
     # step-length control of predictor-corrector methods (Allgower and Georg, 1990).
@@ -99,7 +99,7 @@ class Plan(NamedTuple):
     budget: Any = 0  # evaluations in all,
     patience: Any = 0  # and in one minimization
     may_hand_over: Any = False  # Newton's method stands ready
-    crawls: Any = False  # a stage that does not converge counts as laborious
+    nests: Any = False  # a stage on a coarse grid comes between the firm one and the top
 
 
 class Place(NamedTuple):
@@ -259,6 +259,11 @@ def _runs_away(rules: Rules, plan: Plan, course: Course, reached: Reached) -> Ar
     return lost & may_retry & (reached.code == 0)
 
 
+def _laborious(rules: Rules, course: Course) -> Array:
+    hard = ~course.converged | (course.updates.iterations > rules.laborious)
+    return hard & (course.place.level >= rules.firm)
+
+
 def _next_level(rules: Rules, plan: Plan, course: Course) -> tuple[Array, Array]:
     """The level after a stage, and Newton's ratio. No leap passes the firm level or the top."""
     level, ratio, iterations, top = (
@@ -275,8 +280,10 @@ def _next_level(rules: Rules, plan: Plan, course: Course) -> tuple[Array, Array]
         ratio = jnp.clip(ratio**power, rules.ratios[0], most)
         higher = level * ratio
     else:
-        laborious = (iterations > rules.laborious) | plan.crawls & ~course.converged
-        firm = jnp.where(laborious & (level == rules.firm), jnp.sqrt(rules.firm * top), top)
+        between = jnp.where(_laborious(rules, course), jnp.sqrt(rules.firm * top), top / rules.leap)
+        firm = jnp.where(
+            plan.nests & (level == rules.firm), jnp.maximum(between, rules.leap * level), top
+        )
         higher = jnp.where(level < rules.firm, level * jnp.maximum(rules.leap, level), firm)
         higher = jnp.where(level < top, higher, rules.leap * level)
     for stop in rules.firm, top:
@@ -305,7 +312,7 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
     back = choose(plan.given | solved & (not swept), place, course.anchor)
     next_to = jnp.minimum(jnp.minimum(2 * place.level, higher), rules.firm) if swept else higher
     stationarity = task.variables.stationarity(reached.decision, reached.gradient)
-    checks = solved & ~stalled & (place.level < plan.until)
+    checks = solved & ~stalled & ~_laborious(rules, course) & (place.level < plan.until)
     near_top = course.converged & (rules.near_top * place.level >= plan.top) & bool(rules.ratios)
     return course._replace(
         place=choose(stalled, back, place._replace(level=jnp.where(solved, higher, place.level))),

@@ -112,11 +112,12 @@ class Solved(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, course: Course, sub: Subproblem, reached: Reached) -> "Solved":
-        """With no padding, and no view that would keep the loop's whole output alive."""
-        grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1])
+        """Without the padding of its grid and its adjoints."""
+        grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
         reached = reached._replace(adjoints=reached.adjoints[reached.adjoints[:, 0] >= 0])
-        own = jax.tree.map(copy.copy, (sub._replace(grid=grid), reached))
-        return cls(plan, course.row.level, *own)
+        # A view would keep the loop's whole output alive.
+        own = jax.tree.map(copy.copy, (sub._replace(data=None, grid=None), reached))
+        return cls(plan, course.row.level, own[0]._replace(data=sub.data, grid=grid), own[1])
 
 
 @dataclasses.dataclass

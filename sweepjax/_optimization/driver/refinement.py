@@ -38,17 +38,22 @@ def _top(run: Run) -> float:
 
 
 def _plan(run: Run) -> Plan:
-    """A crowd's minimizations are rationed, so that they take the same work on every grid.
+    """First-order steps take one stage just under the top, on a coarse grid: nested iteration.
 
-    First-order steps crawl along a jam's kinks, and Newton's method cannot take over.
+    A crowd's crawl along its kinks, and Newton's method cannot take over. So they are rationed, to
+    take the same work on every grid.
     """
-    settings, plan = run.settings, run.plan(_top(run), RULES.share * run.settings.tol)
-    if not (run.structure.layout.buckles and settings.refines and settings.optimizer is None):
+    settings, top = run.settings, _top(run)
+    plan = run.plan(top, RULES.share * settings.tol)
+    if not run.structure.layout.buckles:
+        until = top / RULES.leap if settings.refines else top
+        return plan._replace(nests=settings.refines, until=until * (run.barrier and not run.newton))
+    if not (settings.refines and settings.optimizer is None):
         return plan
     soft = [row.steps for row in run.history if row.gamma <= run.forces.gamma(FIRM)]
     share = min(max([run.scales.grid.size, *soft]) / run.grid.size, 1.0)
     patience = max(round(share * _RATION), _LEAST_RATION)
-    return plan._replace(patience=patience, crawls=2 * settings.tol < _BETWEEN)
+    return plan._replace(patience=patience, nests=2 * settings.tol < _BETWEEN)
 
 
 def _fineness(run: Run) -> float:
@@ -102,6 +107,18 @@ def _close(run: Run) -> Path:
     return real
 
 
+def _shortcut(run: Run) -> Path | None:
+    """Close after the stage under the top, if its coarse grid already gave the real cost."""
+    course, refines = run.course, run.settings.refines and not run.structure.layout.buckles
+    near = course.converged and RULES.leap * course.row.level >= _top(run)
+    if run.newton or run.verifier.constrained or not (refines and near):
+        return None
+    coarse = _own_path(run, real := run.simulate(run.setup(), True))
+    if real.ok and coarse and run.verifier.disagreement(coarse, real) <= 1:
+        run.verified = Verified(coarse, real, run.fineness)
+    return real if run.verified else None
+
+
 def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
     """Refine a grid whose error is `over` times too large. `halved` has steps half as long."""
     run.fineness /= 4
@@ -144,7 +161,8 @@ def _refine(run: Run, real: Path, again: bool) -> None:
     """Refine the grid after a stage at the top that missed tol."""
     over = _shortfall(run, real)
     if not _follows_path(run):
-        _finer_grid(run, run.setup(), real, over)
+        # A violation must hold with the error of its check added.
+        _finer_grid(run, run.setup(), real, max(over, 2 * run.verifier.infeasibility(real)))
     elif again or run.verifier.infeasibility(real) > _VIOLATION_SHARE:  # else a higher γ may do
         setup = run.last_setup()._replace(pinned=True)
         _finer_grid(run, setup, run.simulate(setup, True), min(over, _MOST_ON_PATH))
@@ -188,7 +206,8 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
             run.fineness = min(run.fineness, _fineness(run))
         elif verdict is None:
             closing &= _follow_path(run, ratio)
-        real, closings = _close(run) if closing else run.simulate(run.setup()), closings + closing
+        real = _close(run) if closing else _shortcut(run) if verdict is None else None
+        real, closings = real or run.simulate(run.setup()), closings + closing
         run.record(real)
         if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
             run.verified = Verified(real, real, run.fineness)  # the outcome's check explains it

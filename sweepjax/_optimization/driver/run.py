@@ -205,7 +205,6 @@ class Run:
             # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
             floor=min(1.0, scales.cost) * (_PAPER_FLOOR if settings.schedule else 1.0),
             barrier_below=(math.inf if self.newton else RULES.firm) if self.barrier else 0.0,
-            until=RULES.firm if self.barrier and not self.newton else 0.0,
             given=settings.schedule is not None,
             budget=settings.max_evaluations,
             patience=_PATIENCE if impatient else settings.max_evaluations,

@@ -19,7 +19,7 @@ from ..._contact.linear import eliminate
 from ..transcription.objective import Point
 from ..transcription.variables import Variables
 
-_MEMORY_NUMBERS = 2**12
+_MEMORY = 12  # pairs. More make each step slower, and save few evaluations
 _SPELL = 20  # passes of the dual solve after which σ is raised tenfold, which makes it easier
 _MOST_SPELLS = 8
 # The recursion is handed a memory that optax did not fill itself, in this layout.
@@ -38,8 +38,8 @@ class Pairs(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "Pairs":
-        """No curvature known. Small problems can afford a long memory."""
-        none = np.zeros((1 + min(max(_MEMORY_NUMBERS // size, 12), 40, size + 4), size))
+        """No curvature known."""
+        none = np.zeros((1 + min(_MEMORY, size + 4), size))
         return cls(none, none, 0)
 
     def add(self, step: Array, change: Array, sound: Array) -> "Pairs":
