@@ -2,6 +2,7 @@
 
 import argparse
 import fractions
+import functools
 import gc
 import types
 import weakref
@@ -49,7 +50,39 @@ def through_jitted_helper():
     return lambda t, x, u: helpers[-1](u), lambda: helpers.append(jax.jit(lambda u: 2.0 * u))
 
 
+def through_cell():
+    speed = 1.0
+
+    def change():
+        nonlocal speed
+        speed = 2.0
+
+    return lambda t, x, u: speed * u, change
+
+
+def through_a_helpers_global():
+    exec("speed = 1.0\ndef gain(): return [speed for _ in range(1)][0]", scope := {})
+    gain = scope["gain"]
+    return lambda t, x, u: gain() * u, lambda: scope.update(speed=2.0)
+
+
+def through_function_attribute():
+    def holder():
+        pass
+
+    return through_attribute(holder)
+
+
+def through_partial():
+    speeds = [1.0]
+    return functools.partial(lambda s, t, x, u: s[-1] * u, speeds), lambda: speeds.append(2.0)
+
+
 WAYS = {
+    "cell": through_cell,
+    "global": through_a_helpers_global,
+    "function": through_function_attribute,
+    "partial": through_partial,
     "module": lambda: through_attribute(types.ModuleType("settings")),
     "class": lambda: through_attribute(type("Settings", (), {})),
     "namespace": lambda: through_attribute(argparse.Namespace()),
@@ -69,6 +102,19 @@ def test_a_changed_value_is_seen_and_compiles_nothing(way, compilations):
     with compilations() as seen:
         assert [sj.solve(one).cost for one in (problem, drive(dynamics))] == pytest.approx([-2, -2])
     assert not seen
+
+
+def test_only_functions_that_may_read_something_new_are_traced_again(monkeypatch, tmp_path):
+    np.save(path := str(tmp_path / "speed.npy"), 1.0)
+    plain, from_file = (
+        drive(lambda t, x, u: jnp.abs(1.0) * u),
+        drive(lambda t, x, u: np.load(path) * u),
+    )
+    assert [sj.solve(one).cost for one in (plain, from_file)] == pytest.approx([-1, -1])
+    np.save(path, 2.0)
+    assert sj.solve(from_file).cost == pytest.approx(-2)
+    monkeypatch.delattr("sweepjax._model.functions.freeze")
+    assert sj.solve(plain).cost == pytest.approx(-1)
 
 
 def test_a_solution_keeps_the_problem_as_it_was():

@@ -45,7 +45,7 @@ def test_best_known_costs_from_five_seeds(name, intervals, rel):
     confirmed(problem, solution)
 
 
-@pytest.mark.parametrize(("name", "most"), [("pass_discs", 1.7), ("open_gate", 0.06)])
+@pytest.mark.parametrize(("name", "most"), [("pass_discs", 1.471), ("open_gate", 0.03353)])
 def test_pushing_with_feedback(name, most):
     problem = getattr(sj.problems, name)()
     solution = sj.solve(problem, intervals=30)

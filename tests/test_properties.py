@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from reference import judge
 
 import sweepjax as sj
-from sweepjax._optimization.driver.guess import WarmStart, checked_guess
+from sweepjax._transcription.guess import WarmStart, checked_guess
 
 seeds = st.integers(0, 2**32 - 1)
 

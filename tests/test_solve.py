@@ -1,5 +1,6 @@
 """Default solves against known optima, each confirmed by an independent simulation."""
 
+import functools
 import math
 import re
 import warnings
@@ -13,6 +14,7 @@ from reference import judge
 import sweepjax as sj
 from sweepjax._compile.kernels import Machine
 from sweepjax._model.freezing import model_of
+from sweepjax._optimization.methods.optax_steps import fingerprint
 
 LENS = sj.problems.growing_lens()
 
@@ -166,6 +168,35 @@ def test_any_optax_optimizer(optimizer):
 def test_optax_wrappers(optimizer):
     options = {"optimizer": optimizer, "finish": False, "schedule": sj.FixedGamma(310)}
     assert sj.solve(sj.problems.moving_interval(), **options).cost == pytest.approx(-2.75, abs=1e-2)
+
+
+def test_optax_optimizers_that_compute_the_same_share_their_code(compilations):
+    def cost(optimizer):
+        return sj.solve(sj.problems.moving_interval(), optimizer=optimizer).cost
+
+    cost(optax.adam(0.1))
+    with compilations() as seen:
+        assert cost(optax.adam(0.1)) == pytest.approx(-2.75, abs=1e-6)
+    assert not seen
+    # These differ only from their second step on.
+    slow, fast = (optax.sgd(optax.linear_schedule(0.1, end, 5)) for end in (0.0, 1.0))
+    assert fingerprint(slow) != fingerprint(fast)
+    assert fingerprint(optax.noisy_sgd(0.1, key=0)) != fingerprint(optax.noisy_sgd(0.1, key=1))
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, sj.Newton(), optax.adam(0.1)], ids=["default", "newton", "adam"]
+)
+def test_pauses_change_nothing_and_a_budget_is_never_exceeded(optimizer, monkeypatch):
+    solve = functools.partial(sj.solve, sj.problems.moving_interval(), optimizer=optimizer)
+    whole = solve()
+    for budget in 1, 2, 3, 5, 8:
+        assert solve(max_evaluations=budget, throw=False).evaluations <= budget + 1
+    monkeypatch.setattr("sweepjax._optimization.driver.calling._CALL_WORK", 0)
+    monkeypatch.setattr("sweepjax._optimization.driver.calling._LEAST_CALL", 1)
+    paused = solve()
+    assert np.array_equal(paused.controls, whole.controls)
+    assert list(paused.history) == list(whole.history)
 
 
 def test_an_optimizer_that_needs_more_than_a_gradient():

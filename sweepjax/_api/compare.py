@@ -15,7 +15,6 @@ from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.driver.records import Journal
-from .._optimization.driver.watch import Watch
 from .._results.archive import solutions_from, solutions_to
 from .._results.comparison import Comparison, Entry
 from .._results.journal import claimed
@@ -23,6 +22,7 @@ from .options import checked_settings, guess_of, subject
 from .progress import shown
 from .simulate import simulate
 from .solve import solve, solve_checked
+from .watch import Watch
 
 _SPACING = 1.3  # the least ratio of the evaluations at two points of a curve
 

@@ -13,8 +13,8 @@ from .._model.frozen import data_of, is_data
 from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model, pack
-from .._optimization.driver.guess import Guess
 from .._optimization.driver.records import Settings
+from .._transcription.guess import Guess
 from .options import guess_of
 
 

@@ -12,13 +12,13 @@ from .._model.freezing import digest
 from .._model.graph import without_addresses
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.driver.guess import Guess, checked_guess
 from .._optimization.driver.records import Settings
 from .._optimization.methods.nelder_mead import NelderMead
 from .._optimization.methods.newton import Newton, obstacle
 from .._optimization.methods.optax_steps import fingerprint, is_optax
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
+from .._transcription.guess import Guess, checked_guess
 from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told
 
 MAX_STARTS = 10_000

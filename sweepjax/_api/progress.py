@@ -11,7 +11,7 @@ from typing import Any
 
 from .._compile.program import is_compiling
 from .._optimization.driver.records import Stage
-from .._optimization.driver.watch import Watch
+from .watch import Watch
 
 _DELAY, _PERIOD = 0.4, 0.2  # seconds before the live line first shows, and between its changes
 

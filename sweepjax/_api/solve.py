@@ -13,17 +13,17 @@ from .._integration.integrators import Integrator
 from .._model.freezing import model_of
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.driver.guess import Guess
 from .._optimization.driver.records import Journal, Outcome, Settings
 from .._optimization.driver.search import search
 from .._optimization.driver.starts import next_starts
-from .._optimization.driver.watch import Watch
 from .._optimization.schedules import Schedule
 from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution
+from .._transcription.guess import Guess
 from .options import checked_settings, guess_of, subject, warn_if_soft
 from .progress import shown
+from .watch import Watch
 
 
 def solve(

@@ -189,6 +189,8 @@ def program(structure: Structure, key: Hashable, function: Any, example: Any) ->
     """The program `function(structure, inputs)`, or a `Machine`, made on the first use of `key`."""
     if key not in structure.programs:
         name = structure.identity and f"{structure.identity} {key!r}"
-        own = function if isinstance(function, Machine) else functools.partial(function, structure)
+        own: Any = (
+            function if isinstance(function, Machine) else functools.partial(function, structure)
+        )
         structure.programs.setdefault(key, Program(own, example, name))
     return structure.programs[key]

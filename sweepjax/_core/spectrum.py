@@ -1,5 +1,7 @@
 """Symmetric matrices as the sum of a convex and a concave part."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +23,7 @@ def _turned(rows: Array, cosine: Array, sine: Array) -> Array:
     return jnp.concatenate(order)
 
 
-def _jacobi(matrices: Array) -> tuple[Array, Array]:
+def _jacobi(matrices: Array) -> tuple[Array, Any]:
     """`eigh` by Jacobi's rotations, in the round-robin order of Brent and Luk (1985)."""
     size = matrices.shape[-1]
     even, half = size + size % 2, (size + 1) // 2

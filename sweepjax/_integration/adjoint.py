@@ -42,10 +42,10 @@ class End(NamedTuple):
 class Sweep(NamedTuple):
     """The result of a forward and a backward pass."""
 
-    value: Array
-    cost: Array
+    value: Any
+    cost: Any
     constraints: Any  # the end constraints, then the peaks of the path inequalities
-    code: Array
+    code: Any
     gradient: Any = None  # of `value`, as a `Decision`
     adjoints: Any = None  # rows of (position, ∂value/∂x) on an even choice of nodes, padded with −1
     end: End | None = None

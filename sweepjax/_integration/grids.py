@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._compile.lanes import read
-
 # Of the horizon: a step this short crosses a switch, and says nothing of the others.
 _INSTANT = 1e-9
 
@@ -19,8 +17,8 @@ class Grid(NamedTuple):
 
     @property
     def intervals(self) -> Array:
-        """N, in compiled code."""
-        return read(self.positions, self.steps)
+        """N."""
+        return self.positions[-1]
 
 
 def padded_grid(positions: np.ndarray, least: int = 2**14) -> Grid:

@@ -68,7 +68,7 @@ def _function(function: types.FunctionType, depth: int) -> Hashable:
     return function.__code__, *own, _key(defaults, None, depth)
 
 
-def _key(value: Any, names: frozenset[str] | None, depth: int) -> Hashable:
+def _key(value: Any, names: frozenset[str] | None, depth: int) -> Any:
     """`names` are those of the code that reads the value, if it does so directly."""
     kind, depth = type(value), depth + 1
     if kind in _PLAIN:

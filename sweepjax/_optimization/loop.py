@@ -1,5 +1,13 @@
-"""The one compiled loop under every solve: a method and the continuation, on a given grid."""
+"""The one compiled loop under every solve: a method and the continuation, on a given grid.
 
+advance:   take in a minimization that has ended, and pose and `init` the next
+evaluate:  the objective at the method's next point
+step:      the method's step; back to evaluate, unless it terminates
+"""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +16,16 @@ import numpy as np
 
 from .._compile.kernels import Machine, packed, shapes_of
 from .._compile.lanes import choose, unless, write
-from .._compile.program import Program, program
 from .._core.status import Status
 from .._integration.integrators import Integrator
 from .._model.structure import Structure
-from .continuation import Course, Plan, Row, Rules, advance, posed
+from .._transcription.objective import Subproblem, terms_of
+from .continuation.course import Course, Plan, Row, Rules
+from .continuation.stages import advance, posed
 from .methods.method import Goal, Method, Reached, Task
-from .transcription.objective import Subproblem
 
 MOST_ROWS = 4  # of the stages that one call finishes
+_ADVANCE, _EVALUATE, _STEP, _DONE = 0, 1, 2, -1
 
 
 class Allowance(NamedTuple):
@@ -28,29 +37,23 @@ class Allowance(NamedTuple):
     overflow: Any = False  # it has paused for want of a longer neighbour list
 
 
-class Report(NamedTuple):
-    """What a call tells of its last minimization, finished or not, and of its stages."""
-
-    sub: Subproblem  # only what the continuation sets
-    goal: Goal
-    reached: Reached
-    rows: Any  # a `Row` in each line, for as many as `Course.stages` has risen
-
-    def posed(self, fixed: Subproblem) -> Subproblem:
-        """The whole objective, given the one that the call was handed."""
-        return self.sub._replace(
-            data=fixed.data, grid=fixed.grid, room=fixed.room, units=fixed.units
-        )
-
-
 class Inputs(NamedTuple):
-    """What a call is given. Of `sub`, the continuation sets the penalty, multipliers and weights."""
+    """What a call is given."""
 
     plan: Plan
     sub: Subproblem
     course: Course
     state: Any  # the method's
     left: Allowance
+
+
+class Report(NamedTuple):
+    """What a call tells of its last minimization, finished or not, and of its stages."""
+
+    terms: dict[str, Any]  # see `terms_of`
+    goal: Goal
+    reached: Reached
+    rows: Any  # a `Row` in each line, for as many as `Course.stages` has risen
 
 
 class Carry(NamedTuple):
@@ -64,83 +67,71 @@ class Carry(NamedTuple):
     found: Any  # the method's last evaluation, and its status code
 
 
-_ADVANCE, _EVALUATE, _STEP, _DONE = 0, 1, 2, -1
+@dataclasses.dataclass
+class Loop:
+    """The loop of one method on problems of one structure."""
 
+    method: Method
+    rules: Rules
+    integrator: Integrator
+    structure: Structure
 
-class _Phases:
-    """The loop for one method on problems of one structure."""
+    def key(self, inputs: Inputs) -> Hashable:
+        """What its compiled code depends on, beside the structure."""
+        controls, _, shares, _ = inputs.course.place.decision
+        shapes = len(controls), shares is None, inputs.sub.grid.positions.size
+        return "loop", self.method.key, self.integrator.key, *shapes
 
-    def __init__(
-        self, method: Method, rules: Rules, integrator: Integrator, structure: Structure
-    ) -> None:
-        self.method, self.rules, self.integrator, self.structure = (
-            method,
-            rules,
-            integrator,
-            structure,
-        )
-        # The one call site of the objective. Its trace also gives the shapes of what it finds.
-        self._find = jax.jit(
-            lambda *task, state: method.evaluate(self._task(*task), state), inline=True
-        )
+    def machine(self) -> Machine:
+        """The function from `Inputs` to the last `Carry`."""
+
+        @jax.jit  # the one call site of the objective, whose trace also gives the shapes
+        def find(sub: Subproblem, goal: Goal, course: Course, state: Any) -> Any:
+            return self.method.evaluate(self._task(sub, goal, course), state)
+
+        def evaluate(inputs: Inputs, carry: Carry) -> Carry:
+            return carry._replace(phase=_STEP, found=find(*_posed(inputs, carry), carry.state))
+
+        def shapes(inputs: Inputs) -> Carry:
+            reached = Reached.blank(self.structure, inputs.course.place.decision)
+            rows = np.zeros((MOST_ROWS, len(Row())))
+            report = Report(terms_of(inputs.sub), Goal(0.0, 0.0, 0), reached, rows)
+            carry = shapes_of(Carry(_ADVANCE, *inputs[2:], report, None))
+            found = jax.eval_shape(find, *_posed(shapes_of(inputs), carry), carry.state)
+            return carry._replace(found=found)
+
+        return Machine(shapes, (self._advance, evaluate, self._step))
 
     def _task(self, sub: Subproblem, goal: Goal, course: Course) -> Task:
         rows, tanh = len(course.place.decision.controls), self.method.opens and course.opening
         return Task(self.structure, self.integrator, rows, sub, goal, tanh)
 
-    def _posed(self, inputs: Inputs, carry: Carry) -> tuple[Subproblem, Goal, Course]:
-        return carry.report.posed(inputs.sub), carry.report.goal, carry.course
+    def _begin(self, inputs: Inputs, course: Course, state: Any) -> tuple[dict, Goal, Any]:
+        sub, goal = posed(self.rules, inputs.plan, course, inputs.sub)
+        given = self._task(sub, goal, course), state, course.place.decision, course.forget
+        return terms_of(sub), goal, unless(course.paused, state, lambda: self.method.init(*given))
 
-    def shapes(self, inputs: Inputs) -> Carry:
-        reached, rows = (
-            Reached.blank(self.structure, inputs.course.place.decision),
-            np.zeros((MOST_ROWS, len(Row()))),
-        )
-        report = Report(_changing(inputs.sub), Goal(0.0, 0.0, 0), reached, rows)
-        carry = shapes_of(Carry(_ADVANCE, *inputs[2:], report, None))
-        posed = self._posed(shapes_of(inputs), carry)
-        return carry._replace(found=jax.eval_shape(self._find, *posed, state=carry.state))
+    def _advance(self, inputs: Inputs, carry: Carry) -> Carry:
+        _, old, state, left, report, _ = carry
+        task, begun = self._task(*_posed(inputs, carry)), report.goal.tolerance > 0
+        reached, over = self.method.result(task, state), begun & self.method.terminate(task, state)
+        course = unless(~over, old, lambda: advance(self.rules, inputs.plan, old, task, reached))
+        paused = jnp.where(begun, ~over, old.paused)
+        course = course._replace(paused=paused, ended=over & course.ended)
 
-    def advance(self, inputs: Inputs, carry: Carry) -> Carry:
-        """Take in a minimization that has ended, and begin the next or end the call."""
-        method, before, left = self.method, carry.course, carry.left
-        task, begun = self._task(*self._posed(inputs, carry)), carry.report.goal.tolerance > 0
-        reached, over = (
-            method.result(task, carry.state),
-            begun & method.terminate(task, carry.state),
-        )
-        course = unless(
-            ~over, before, lambda: advance(self.rules, inputs.plan, before, task, reached)
-        )
-        course = course._replace(
-            paused=jnp.where(begun, ~over, before.paused), ended=over & course.ended
-        )
         first = inputs.course.stages
-        rows = write(carry.report.rows, before.stages - first, packed(course.row))
+        rows = write(report.rows, old.stages - first, packed(course.row))
         left = left._replace(minimizations=left.minimizations - over)
         enough = (left.minimizations <= 0) | (course.stages - first >= left.stages)
-        ends = course.ended | enough | begun & ~over
-
-        def begin() -> tuple:
-            sub, goal = posed(self.rules, inputs.plan, course, inputs.sub)
-            given = self._task(sub, goal, course), carry.state, course.place.decision, course.forget
-            return (
-                _changing(sub),
-                goal,
-                unless(course.paused, carry.state, lambda: method.init(*given)),
-            )
-
-        sub, goal, state = unless(ends, (*carry.report[:2], carry.state), begin)
+        ends = course.ended | enough | begun & paused
+        begin = functools.partial(self._begin, inputs, course, state)
+        terms, goal, state = unless(ends, (report.terms, report.goal, state), begin)
         phase = jnp.where(ends, _DONE, jnp.where(left.evaluations > 0, _EVALUATE, _ADVANCE))
-        return Carry(phase, course, state, left, Report(sub, goal, reached, rows), carry.found)
+        return Carry(phase, course, state, left, Report(terms, goal, reached, rows), carry.found)
 
-    def evaluate(self, inputs: Inputs, carry: Carry) -> Carry:
-        found = self._find(*self._posed(inputs, carry), state=carry.state)
-        return carry._replace(phase=_STEP, found=found)
-
-    def step(self, inputs: Inputs, carry: Carry) -> Carry:
+    def _step(self, inputs: Inputs, carry: Carry) -> Carry:
         """An evaluation that overflows a neighbour list is made again in the next call."""
-        task, (found, code) = self._task(*self._posed(inputs, carry)), carry.found
+        task, (found, code) = self._task(*_posed(inputs, carry)), carry.found
         state, overflow = self.method.step(task, carry.state, found), np.False_
         if self.structure.layout.longer() is not None:
             overflow = code == Status.CONTACT_OVERFLOW.code
@@ -150,21 +141,5 @@ class _Phases:
         return carry._replace(phase=jnp.where(stops, _ADVANCE, _EVALUATE), state=state, left=left)
 
 
-def _changing(sub: Subproblem) -> Subproblem:
-    return sub._replace(data=None, grid=None, room=None, units=None)  # type: ignore[arg-type]
-
-
-def loop_of(method: Method, rules: Rules, integrator: Integrator, structure: Structure) -> Machine:
-    """The loop, as a function from `Inputs` to the last `Carry`."""
-    own = _Phases(method, rules, integrator, structure)
-    return Machine(own.shapes, (own.advance, own.evaluate, own.step))
-
-
-def loop_program(
-    method: Method, rules: Rules, integrator: Integrator, structure: Structure, inputs: Inputs
-) -> Program:
-    """The same, compiled for inputs like these."""
-    decision, nodes = inputs.course.place.decision, inputs.sub.grid.positions.size
-    key = "loop", method.key, integrator.key, len(decision.controls), decision.shares is None, nodes
-    known = structure.programs.get(key)
-    return known or program(structure, key, loop_of(method, rules, integrator, structure), inputs)
+def _posed(inputs: Inputs, carry: Carry) -> tuple[Subproblem, Goal, Course]:
+    return inputs.sub._replace(**carry.report.terms), carry.report.goal, carry.course

@@ -9,9 +9,9 @@ import numpy as np
 from .._core.runtime import local_devices
 from .._core.status import Status
 from .._model.structure import Model
-from .._optimization.driver import derived
 from .._optimization.driver.records import Outcome, Settings, Stage, best_of
 from .._optimization.driver.starts import minima
+from . import derived
 from .solution import History, Minimum, Solution
 from .trajectory import Trajectory, trajectory_of
 

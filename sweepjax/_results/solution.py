@@ -12,9 +12,9 @@ import numpy as np
 from .._core.arguments import positive
 from .._core.status import Status
 from .._integration.feedback import Policy
-from .._optimization.driver.derived import Sensitivity
-from .._optimization.driver.guess import WarmStart
-from .._optimization.driver.records import Duals, Stage
+from .._optimization.driver.records import Stage
+from .._transcription.guess import Duals, WarmStart
+from .derived import Sensitivity
 from .params import stacked
 from .stored import PART, Column, Stored
 from .summary import batch_summary, summary

@@ -1,133 +1,117 @@
-"""Calls of the compiled loop. They add the idle intervals with which many N share its code."""
+"""One course through the compiled loop, from call to call."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ..._compile.program import Program
+from ..._compile.program import Program, program
 from ..._contact.penalty import Forces, normal_cone
-from ..._integration.decision import Decision
 from ..._integration.grids import padded_grid
 from ..._integration.integrators import Implicit
-from ..._model.structure import Model, Structure
-from ..continuation import Course, Place, Plan, rules_for
-from ..loop import Allowance, Carry, Inputs, Report, loop_program
+from ..._model.structure import Model
+from ..._transcription.objective import Subproblem, Units, constraint_count
+from ..._transcription.variables import Room, variable_count
+from ..continuation.course import Course, Place, Plan, rules_for
+from ..loop import Allowance, Carry, Inputs, Loop, Report
 from ..methods.lbfgs import LBFGS
-from ..methods.method import Method
-from ..methods.nelder_mead import NelderMead
+from ..methods.method import Task
+from ..methods.nelder_mead import NelderMead, Progress, simplex_search
 from ..methods.newton import NEWTON, Newton
 from ..methods.optax_steps import DEFAULT, optax_method
-from ..transcription.objective import Subproblem, Units, constraint_count
-from ..transcription.variables import Room, variable_count
 from .records import Settings
 
 # Steps × rows × evaluations in one call, of which nothing is seen until it ends.
 _CALL_WORK, _LEAST_CALL = 2e6, 6
+# The fields that have an entry for each constraint, and what it is for an idle interval's.
+_IDLE = {"duals": 0, "multipliers": 0, "unit_weights": np.inf}
+_IDLE |= dict.fromkeys(("weights", "limits", "constraints"), 1)
+_HOLDERS = Plan, Subproblem, Course, Place, Units, Report, dict
 
 
-def _method(settings: Settings, decision: Decision) -> Method:
-    """L-BFGS also stands in for Newton's method where that cannot run, and judges a simplex."""
-    choice = settings.optimizer
-    if isinstance(choice, Newton | NelderMead) or (choice is None and settings.finish):
-        return LBFGS
-    return optax_method(choice or DEFAULT, bool(settings.finish), variable_count(decision))
+def _resized(record: Any, rows: int, count: int) -> Any:
+    """With idle intervals added or taken away: so many rows, and `count` constraints."""
+    fields = record if isinstance(record, dict) else record._asdict()
+    changed = {}
+    for name, part in fields.items():
+        if name in _IDLE:
+            changed[name] = np.append(part, np.full(max(count - part.size, 0), _IDLE[name]))[:count]
+        elif hasattr(part, "with_rows"):
+            changed[name] = part.with_rows(rows)
+        elif isinstance(part, _HOLDERS) or name == "reached":
+            changed[name] = _resized(part, rows, count)
+    return record | changed if isinstance(record, dict) else record._replace(**changed)
 
 
-class _Size:
-    """Brings decisions and arrays over the constraints to so many rows."""
+class Looping:
+    """A method with its state, and the course that it follows."""
 
-    def __init__(self, structure: Structure, rows: int) -> None:
-        self.rows, self.count = rows, constraint_count(structure, rows)
-
-    def __call__(self, array: np.ndarray, idle: float = 0.0) -> np.ndarray:
-        more = self.count - array.size
-        return np.append(array, np.full(more, idle)) if more > 0 else array[: self.count]
-
-    def course(self, course: Course) -> Course:
-        place, anchor = (
-            Place(
-                one.decision.with_rows(self.rows), self(one.duals), self(one.weights, 1), one.level
-            )
-            for one in course[:2]
-        )
-        return course._replace(place=place, anchor=anchor)
-
-    def inputs(self, inputs: Inputs) -> Inputs:
-        plan, sub, course = inputs[:3]
-        plan = plan._replace(
-            limits=self(plan.limits, 1), unit_weights=self(plan.unit_weights, np.inf)
-        )
-        units = Units(sub.units.states, self(sub.units.constraints, 1))
-        sub = self.terms(sub)._replace(room=sub.room.with_rows(self.rows), units=units)
-        return Inputs(plan, sub, self.course(course), *inputs[3:])
-
-    def terms(self, sub: Subproblem) -> Subproblem:
-        return sub._replace(duals=self(sub.duals), weights=self(sub.weights, 1))
-
-    def outputs(self, carry: Carry) -> Carry:
-        sub, goal, reached, rows = carry.report
-        reached = reached._replace(
-            decision=reached.decision.with_rows(self.rows),
-            gradient=reached.gradient.with_rows(self.rows),
-            constraints=self(reached.constraints),
-            multipliers=self(reached.multipliers),
-        )
-        report = Report(self.terms(sub), goal, reached, rows)
-        return carry._replace(course=self.course(carry.course), report=report)
-
-
-class Loop:
-    """The loop of one method, for decisions like the given one."""
-
-    def __init__(self, model: Model, settings: Settings, decision: Decision, newton: bool) -> None:
-        self.model, self.settings, self.decision = model, settings, decision
-        self.method = NEWTON if newton else _method(settings, decision)
+    def __init__(self, model: Model, settings: Settings, course: Course, newton: bool) -> None:
+        self.model, self.settings, self.course, self.newton = model, settings, course, newton
+        choice, decision = settings.optimizer, course.place.decision
+        # L-BFGS also stands in for Newton's method where that cannot run, and judges a simplex.
+        self.method = NEWTON if newton else LBFGS
+        if not (
+            newton or isinstance(choice, Newton | NelderMead) or (settings.finish and not choice)
+        ):
+            size = variable_count(decision)
+            self.method = optax_method(choice or DEFAULT, bool(settings.finish), size)
         self.rules = rules_for(model.structure, newton, isinstance(settings.integrator, Implicit))
-        self.rows = self.method.rows(settings.intervals)
+        self.rows = self.method.rows(settings.intervals)  # many N share the code of one
+        self.state = self.method.blank(model.structure, decision.with_rows(self.rows))
 
-    def blank(self) -> Any:
-        """The state of a method that has learnt nothing."""
-        return self.method.blank(self.model.structure, self.decision.with_rows(self.rows))
+    def steer(self, **changes: Any) -> None:
+        """Change fields of the course, or of its place."""
+        place = {name: changes.pop(name) for name in Place._fields if name in changes}
+        self.course = self.course._replace(place=self.course.place._replace(**place), **changes)
 
-    def _program(self, inputs: Inputs) -> tuple[Program, Inputs]:
-        structure, integrator = self.model.structure, self.settings.integrator
-        if self.rows > self.settings.intervals:
-            inputs = _Size(structure, self.rows).inputs(inputs)
-        return loop_program(self.method, self.rules, integrator, structure, inputs), inputs
+    def _with_rows(self, record: Any, rows: int) -> Any:
+        if self.rows == self.settings.intervals:
+            return record
+        return _resized(record, rows, constraint_count(self.model.structure, rows))
 
-    def __call__(
-        self,
-        plan: Plan,
-        sub: Subproblem,
-        course: Course,
-        state: Any,
-        most: float = math.inf,
-        **limits: int,
-    ) -> Carry:
-        """Run until the course ends or pauses. `most` and `limits` make up its `Allowance`."""
+    def _program(self, plan: Plan, sub: Subproblem, allowed: Allowance) -> tuple[Program, Inputs]:
+        inputs = self._with_rows(Inputs(plan, sub, self.course, self.state, allowed), self.rows)
         structure = self.model.structure
-        work = sub.grid.steps * (structure.n + structure.rows)
-        work *= structure.n + structure.m if self.method is NEWTON else 1
-        allowed = Allowance(int(min(most, max(_CALL_WORK // work, _LEAST_CALL))), **limits)
-        program, inputs = self._program(Inputs(plan, sub, course, state, allowed))
-        carry, padded = program(inputs, work), self.rows > self.settings.intervals
-        return _Size(structure, self.settings.intervals).outputs(carry) if padded else carry
+        loop = Loop(self.method, self.rules, self.settings.integrator, structure)
+        known = structure.programs.get(key := loop.key(inputs))
+        return known or program(structure, key, loop.machine(), inputs), inputs
 
     def expect(self) -> None:
-        """Begin to compile it before its inputs are known, since that takes longest."""
-        model, settings, structure = self.model, self.settings, self.model.structure
-        if any(key[:2] == ("loop", self.method.key) for key in list(structure.programs)):  # type: ignore[index]
-            return
-        x, ones = np.zeros(structure.n), np.ones(constraint_count(structure, settings.intervals))
-        plan = Plan(Forces.unit(structure.penalties), 1.0, 1.0, 1.0, ones, ones, x)
-        grid = padded_grid(np.zeros(settings.intervals * (settings.integrator.substeps or 1) + 1))
-        room, cone = (
-            Room.of(model, settings.intervals, settings.grid, 1.0),
-            normal_cone(structure.penalties),
-        )
-        sub = Subproblem(model.data, cone, x, grid, ones, ones, room, Units(x, ones))
-        place = Place(self.decision, ones, ones, 1.0)
-        self._program(Inputs(plan, sub, Course(place, place), self.blank(), Allowance(0)))[
-            0
-        ].expect()
+        """Begin to compile the loop before its inputs are known, since that takes longest."""
+        model, structure, intervals = self.model, self.model.structure, self.settings.intervals
+        x, ones, count = np.zeros(structure.n), self.course.place.weights, structure.penalties
+        grid = padded_grid(np.zeros(intervals * (self.settings.integrator.substeps or 1) + 1))
+        room = Room.of(model, intervals, self.settings.grid, 1.0)
+        sub = Subproblem(model.data, normal_cone(count), x, grid, ones, ones, room, Units(x, ones))
+        plan = Plan(Forces.unit(count), 1.0, 1.0, 1.0, ones, ones, x)
+        self._program(plan, sub, Allowance(0))[0].expect()
+
+    def attempt(self, plan: Plan, sub: Subproblem, most: float = math.inf, **limits: int) -> Carry:
+        """Where the loop gets within an `Allowance`. Neighbour lists grow if they must."""
+        structure = self.model.structure
+        work = sub.grid.steps * (structure.n + structure.rows)
+        work *= structure.n + structure.m if self.newton else 1
+        allowed = Allowance(int(min(most, max(_CALL_WORK // work, _LEAST_CALL))), **limits)
+        compiled, inputs = self._program(plan, sub, allowed)
+        carry = self._with_rows(compiled(inputs, work), self.settings.intervals)
+        if carry.left.overflow:
+            self.model.grow()
+        return carry
+
+    def go(self, plan: Plan, sub: Subproblem, most: float = math.inf, **limits: int) -> Report:
+        """The same, and go on from there."""
+        _, self.course, self.state, _, report, _ = self.attempt(plan, sub, most, **limits)
+        return report
+
+    def go_by_simplex(self, plan: Plan, sub: Subproblem, progress: Progress) -> Report:
+        """Nelder-Mead minimizes what the loop poses, which then only measures its end."""
+        course, settings = self.course, self.settings
+        if not (course.checking or course.paused):
+            terms, goal, *_ = self.attempt(plan, sub, 0).report
+            fixed = self.model.structure, settings.integrator, settings.intervals
+            task, start = Task(*fixed, sub._replace(**terms), goal), course.place.decision
+            decision, count, steps = simplex_search(settings.optimizer, task, start, progress)
+            self.steer(decision=decision, evaluations=course.evaluations + count - 1)
+            self.steer(iterations=course.iterations + steps)
+        return self.go(plan._replace(patience=1), sub, minimizations=1)

@@ -12,11 +12,11 @@ from ..._integration.integrators import IMPLICIT, RK4
 from ..._integration.paths import Setup
 from ..._model.mobility import times
 from ..._model.structure import Model
+from ..._transcription.scales import Scales
 from ..methods.nelder_mead import NelderMead
 from ..schedules import FixedGamma
 from .messages import SOLVED
 from .records import Outcome, Settings
-from .scales import Scales
 
 _NO_EFFECT = 1e-6  # of a state's scale or of the cost
 

@@ -8,9 +8,9 @@ from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.diagnosis import Verdict, review
 from ..._integration.paths import Path, Setup
 from ..._model.structure import EQUALITIES, INEQUALITIES, Model
+from ..._transcription.scales import Scales
 from ..methods.method import Reached
 from .records import Settings, Stage
-from .scales import Scales
 
 SOLVED = Verdict(Status.SUCCESS, "")
 _KINDS = (*EQUALITIES, *INEQUALITIES, "path_inequalities")

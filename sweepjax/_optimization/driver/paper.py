@@ -6,7 +6,7 @@ from ..._core.status import Status
 from ..._integration.accuracy import COARSE, FINEST
 from ..._integration.diagnosis import Verdict, explain
 from ..._integration.integrators import IMPLICIT
-from ..continuation import RULES
+from ..continuation.course import RULES
 from ..schedules import FixedGamma, Schedule
 from .messages import SOLVED
 from .run import Run
@@ -19,9 +19,9 @@ def _solve_at(run: Run, gamma: float, accuracy: float) -> Verdict | None:
     # An optimizer that runs alone would spend its whole budget on the further digits.
     tolerance = accuracy * (RULES.share if run.settings.alone else _MODEL_SHARE)
     while True:
-        run.steer(level=gamma)
+        run.loop.steer(level=gamma)
         verdict = run.stages(run.plan(gamma, tolerance))
-        if run.course.stalled:
+        if run.loop.course.stalled:
             run.hand_over()
             continue
         if not run.advanced or run.solved is None:

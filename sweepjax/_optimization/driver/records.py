@@ -16,12 +16,13 @@ from ..._integration.diagnosis import Verdict
 from ..._integration.feedback import Policy
 from ..._integration.integrators import Implicit, Integrator
 from ..._integration.paths import Path
-from ..continuation import Course, Plan
+from ..._transcription.guess import Duals, Guess
+from ..._transcription.objective import Subproblem, terms_of
+from ..continuation.course import Course, Plan
 from ..methods.method import Reached
 from ..methods.nelder_mead import NelderMead
 from ..methods.newton import Newton
 from ..schedules import Schedule
-from ..transcription.objective import Subproblem
 
 # Called with the evaluations so far, the clock, and a function that gives the best decision.
 Observer = Callable[[int, float, Callable[[], Decision]], None]
@@ -95,13 +96,6 @@ def rows(table: np.ndarray) -> list[Stage]:
     return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]
 
 
-class Duals(NamedTuple):
-    """The multipliers of the end constraints, and of the path inequalities' peaks in time."""
-
-    terminal: np.ndarray
-    peaks: np.ndarray  # (peaks, paths)
-
-
 class Solved(NamedTuple):
     """The objective of a stage, how it came about, and the end of its last minimization."""
 
@@ -116,8 +110,8 @@ class Solved(NamedTuple):
         grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
         reached = reached._replace(adjoints=reached.adjoints[reached.adjoints[:, 0] >= 0])
         # A view would keep the loop's whole output alive.
-        own = jax.tree.map(copy.copy, (sub._replace(data=None, grid=None), reached))
-        return cls(plan, course.row.level, own[0]._replace(data=sub.data, grid=grid), own[1])
+        terms, reached = jax.tree.map(copy.copy, (terms_of(sub), reached))
+        return cls(plan, course.row.level, sub._replace(grid=grid, **terms), reached)
 
 
 @dataclasses.dataclass
@@ -155,6 +149,14 @@ class Outcome:
             self.solved.reached.multipliers if self.solved else np.zeros(ends + math.prod(shape))
         )
         return Duals(duals[:ends], duals[ends:].reshape(shape))
+
+    def as_guess(self) -> Guess:
+        """This end of one run as the start of another."""
+        return Guess(*self.decision, True, self.duals, self.policy if self.needs_feedback else None)
+
+
+# Solves from a guess again. The number tells such runs apart in a journal.
+Resolve = Callable[[Guess, int], Outcome]
 
 
 def best_of(outcomes: list[Outcome]) -> Outcome:

@@ -9,7 +9,7 @@ from ..._core.status import Status
 from ..._integration.accuracy import COARSE, FINEST
 from ..._integration.diagnosis import Verdict
 from ..._integration.paths import Path, Setup
-from ..continuation import RULES, Plan
+from ..continuation.course import RULES, Plan
 from .messages import SOLVED, unsettled
 from .run import Run
 from .verification import Verified
@@ -27,7 +27,7 @@ _EXPLICIT_TOP = 3e5  # the work of an explicit method grows with γ
 
 
 def _follows_path(run: Run) -> bool:
-    return run.newton and run.structure.r > 0
+    return run.loop.newton and run.structure.r > 0
 
 
 def _top(run: Run) -> float:
@@ -40,14 +40,15 @@ def _top(run: Run) -> float:
 def _plan(run: Run) -> Plan:
     """First-order steps take one stage just under the top, on a coarse grid: nested iteration.
 
-    A crowd's crawl along its kinks, and Newton's method cannot take over. So they are rationed, to
-    take the same work on every grid.
+    In a crowd they crawl along the kinks, and Newton's method cannot take over. So there they are
+    rationed, to take the same work on every grid.
     """
     settings, top = run.settings, _top(run)
     plan = run.plan(top, RULES.share * settings.tol)
     if not run.structure.layout.buckles:
         until = top / RULES.leap if settings.refines else top
-        return plan._replace(nests=settings.refines, until=until * (run.barrier and not run.newton))
+        by_itself = run.barrier and not run.loop.newton
+        return plan._replace(nests=settings.refines, until=until if by_itself else 0.0)
     if not (settings.refines and settings.optimizer is None):
         return plan
     soft = [row.steps for row in run.history if row.gamma <= run.forces.gamma(FIRM)]
@@ -62,7 +63,7 @@ def _fineness(run: Run) -> float:
     if level >= _top(run) or not run.settings.refines:
         return last
     own = _BETWEEN if level > FIRM else COARSE
-    return max(run.loop.rules.layer / level if _follows_path(run) else own, last)  # type: ignore[operator]
+    return max(run.loop.rules.layer / level if _follows_path(run) else own, last)
 
 
 def _fit_grid(run: Run) -> None:
@@ -81,7 +82,11 @@ def _own_path(run: Run, real: Path) -> Path | None:
     """What the optimizer's grid said of a real path, if that has clearly more steps."""
     assert run.solved is not None
     reached, ends = run.solved.reached, real.terminal.size
-    if run.newton or not run.settings.refines or len(real.ts) < 1.5 * run.solved.sub.grid.steps:
+    if (
+        run.loop.newton
+        or not run.settings.refines
+        or len(real.ts) < 1.5 * run.solved.sub.grid.steps
+    ):
         return None
     terminal, peaks = reached.constraints[:ends], reached.constraints[ends:]
     peaks = peaks.reshape(-1, real.peaks.shape[1]) if peaks.size else real.peaks
@@ -111,7 +116,7 @@ def _shortcut(run: Run) -> Path | None:
     """Close after the stage under the top, if its coarse grid already gave the real cost."""
     course, refines = run.course, run.settings.refines and not run.structure.layout.buckles
     near = course.converged and RULES.leap * course.row.level >= _top(run)
-    if run.newton or run.verifier.constrained or not (refines and near):
+    if run.loop.newton or run.verifier.constrained or not (refines and near):
         return None
     coarse = _own_path(run, real := run.simulate(run.setup(), True))
     if real.ok and coarse and run.verifier.disagreement(coarse, real) <= 1:
@@ -131,7 +136,7 @@ def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
 def _grid_error(run: Run, halved: Path) -> float:
     """How much a pinned path with steps half as long changes the last stage's Lagrangian."""
     assert run.solved is not None
-    state, reached, ends = run.state, run.solved.reached, halved.terminal.size
+    state, reached, ends = run.loop.state, run.solved.reached, halved.terminal.size
     defects = halved.node_states(run.structure.n)[1:] - state.policy.states[1:]
     change = halved.cost - reached.cost + (state.seeds.costates[:-1] * defects).sum()
     return abs(change + reached.multipliers[:ends] @ (halved.terminal - reached.constraints[:ends]))
@@ -149,7 +154,7 @@ def _follow_path(run: Run, ratio: float) -> bool:
         allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
         if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
             _finer_grid(run, setup, halved, over)
-            run.steer(level=level, ratio=ratio)
+            run.loop.steer(level=level, ratio=ratio)
             return False
     before, run.fineness = run.fineness, min(run.fineness, _fineness(run))
     if level < FIRM or run.fineness < before:
@@ -185,6 +190,21 @@ def _settled(run: Run) -> bool:
     return bool(run.loop.rules.steady and (run.course.place.level > _EXPLICIT_TOP or level))
 
 
+def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
+    """Check a stage on the real process, and choose the next grid. True if it was a closing."""
+    closing = run.course.row.level >= _top(run)
+    if _follows_path(run):
+        closing &= _follow_path(run, ratio)
+    else:
+        run.fineness = min(run.fineness, _fineness(run))
+    real = (_close(run) if closing else _shortcut(run)) or run.simulate(run.setup())
+    if not (closing or run.verified or _follows_path(run)):
+        run.regrid(real)
+    if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
+        run.verified = Verified(real, real, run.fineness)  # the outcome's check explains it
+    return real, closing
+
+
 def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
     """Run stages to a verdict, or with None for one, until the level is over `until`."""
     closings, settings = 0, run.settings
@@ -193,32 +213,25 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
     for _ in range(_MAX_STAGES):
         if run.course.place.level > until:
             return None
-        ratio, verdict = run.course.ratio, run.stages(_plan(run))
+        ratio, failure = run.course.ratio, run.stages(_plan(run))
         if run.course.stalled:
             run.hand_over()
             if run.structure.r or run.course.code:  # on another grid an unstable path would be lost
                 _fit_grid(run)
             continue
-        if not run.advanced or (verdict is None and (verdict := _chaotic(run))):
+        if failure and run.advanced:
+            run.record(run.simulate(run.setup()))
+        if verdict := failure or _chaotic(run):
             return verdict
-        closing = verdict is None and run.course.row.level >= _top(run)
-        if not _follows_path(run):
-            run.fineness = min(run.fineness, _fineness(run))
-        elif verdict is None:
-            closing &= _follow_path(run, ratio)
-        real = _close(run) if closing else _shortcut(run) if verdict is None else None
-        real, closings = real or run.simulate(run.setup()), closings + closing
+        real, closing = _next_grid(run, ratio)
         run.record(real)
-        if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
-            run.verified = Verified(real, real, run.fineness)  # the outcome's check explains it
-        if verdict is not None or run.verified:
-            return verdict or SOLVED
+        if run.verified:
+            return SOLVED
+        closings += closing
         if closings == _MAX_CLOSINGS or (not settings.refines and (closing or _settled(run))):
             break
         if closing:
             _refine(run, real, closings > 1)
-        elif not _follows_path(run):
-            run.regrid(real)
         if run.fineness < FINEST or run.grid.size > max(_MAX_GRID, 16 * settings.intervals):
             break
         run.save()

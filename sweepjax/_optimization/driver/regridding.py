@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._integration.decision import Decision
 from ..._model.controls import ControlSet
-from ..continuation import RULES
-from ..transcription.variables import LEAST_SPAN
-from .guess import Guess, Resolve, WarmStart, carried_over, split
-from .records import Outcome, Settings
+from ..._transcription.guess import Guess, WarmStart, carried_over, split
+from ..._transcription.variables import LEAST_SPAN
+from ..continuation.course import RULES
+from .records import Outcome, Resolve, Settings
 
 _ALIKE = 1e-5  # in half-widths of U
 _ROUNDS = 8
@@ -62,7 +62,7 @@ def regrid(
         decision = _rearranged(control_set, outcome.decision, sharpen) if outcome.success else None
         if decision is None:
             break
-        before = Guess.of(outcome)
+        before = outcome.as_guess()
         old = WarmStart(
             before.controls, before.horizon, 0.0, before.duals, before.policy, shares=before.shares
         )

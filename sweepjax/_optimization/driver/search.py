@@ -16,17 +16,18 @@ from ..._integration.diagnosis import Verdict, check_mobility, explain
 from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
 from ..._integration.paths import Path, Setup
+from ..._model.controls import NoControl
 from ..._model.structure import Model
-from .calling import Loop
-from .guess import Guess, Resolve, scattered, shaken
+from ..._transcription.guess import Guess, scattered, shaken
+from ..._transcription.objective import constraint_count
+from ..._transcription.scales import Scales, survey
 from .judging import judge, untouched
-from .messages import violations
+from .messages import SOLVED, violations
 from .paper import follow_schedule
-from .records import Outcome, Settings
+from .records import Outcome, Resolve, Settings
 from .refinement import FIRM, raise_gamma
 from .regridding import regrid
-from .run import Opening, Run, begins_with_newton
-from .scales import Scales, survey
+from .run import Opening, Run, looping
 from .variations import Variations
 from .verification import Verifier
 
@@ -88,47 +89,55 @@ class _Further(NamedTuple):
     scales: Scales | None = None  # if they are not those of the best
 
 
+def _opening(model: Model, guess: Guess, path: Path, scales: Scales, seed: int) -> tuple:
+    """The first guess and opening: firm for a solution that can lead, and else soft."""
+    if not guess.warm:
+        return shaken(model, guess, scales.reach, seed), LONG_REACH
+    if scales.flat or (model.structure.r and not path.multipliers.any()):
+        return guess, LONG_REACH
+    holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
+    return guess, RESUMED if holds else WARM
+
+
+def _can_choose(model: Model) -> bool:
+    """Whether more than one control, or more than one free value, is admissible."""
+    control_set, ranges = model.problem.control_set or NoControl(), model.ranges
+    moved = control_set.middle + control_set.scale * np.linspace(1, 2, control_set.size)
+    steers = np.any(control_set.project(moved) != control_set.middle)
+    return bool(steers or (ranges is not None and np.less(*ranges).any()))
+
+
 class _Search:
     """The runs that one start may need. `path` is the real path of `guess`."""
 
+    best: Outcome
+
     def __init__(
-        self, settings: Settings, start: Start, guess: Guess, path: Path, name: str
+        self, settings: Settings, start: Start, guess: Guess, path: Path, index: int
     ) -> None:
-        self.model, self.settings, self.start, self.name = start.model, settings, start, name
+        self.model, self.settings, self.start, self.index = start.model, settings, start, index
         self.guess, self.path, self.verifier = guess, path, Verifier(start.model, settings)
         self.scales = self._survey(guess, path)
         self.runs: list[Run] = []
-        self.best: Outcome
+        self.rough_costs: list[float] = []
         if settings.watch:
             settings.watch.offer(guess.decision, path, self.verifier.violation(path))
 
     def _survey(self, guess: Guess, path: Path) -> Scales:
         return survey(self.model, self.start, _setup(self.start, guess)._replace(policy=None), path)
 
-    def _run(self, settings: Settings, further: _Further) -> Run:
-        name, scales = f"{self.name}{further.name}", further.scales or self.scales
-        self.runs.append(Run(self.model, settings, self.start, scales, *further[1:3], name))
+    def _run(self, further: _Further, settings: Settings) -> Run:
+        name, scales = f"start-{self.index}{further.name}", further.scales or self.scales
+        self.runs.append(Run(settings, self.start, scales, further.guess, further.opening, name))
         return self.runs[-1]
 
     def solve(self, further: _Further, settings: Settings | None = None) -> Outcome:
         """One run through its schedule."""
-        run, schedule = self._run(settings := settings or self.settings, further), settings.schedule
-        verdict = follow_schedule(run, schedule) if schedule else raise_gamma(run)
-        assert verdict is not None
-        return run.outcome(verdict)
-
-    def opening(self, guess: Guess, path: Path, scales: Scales) -> tuple[Guess, Opening]:
-        """Firm for a solution that can lead, and else soft."""
-        if (
-            guess.warm
-            and (path.multipliers.any() or not self.model.structure.r)
-            and not scales.flat
-        ):
-            holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
-            return guess, RESUMED if holds else WARM
-        return guess if guess.warm else shaken(
-            self.model, guess, scales.reach, self.settings.seed
-        ), LONG_REACH
+        run = self._run(further, settings or self.settings)
+        schedule = run.settings.schedule
+        return run.outcome(
+            follow_schedule(run, schedule) if schedule else raise_gamma(run) or SOLVED
+        )
 
     def scattered(self, index: int) -> Guess:
         """A random start, drawn toward the guess until it can be simulated."""
@@ -136,7 +145,7 @@ class _Search:
         others = (scattered(self.model, self.guess, reach, seed, index) for reach in reaches)
         return next((other for other in others if _walk(self.start, other).ok), self.guess)
 
-    def _beats(self, found: Outcome, margin: float) -> bool:
+    def _beats(self, found: Outcome, margin: float = 0.0) -> bool:
         """Whether it is a success, and better than the best. One not shown optimal pays tol."""
 
         def rank(outcome: Outcome) -> float:
@@ -145,23 +154,22 @@ class _Search:
 
         return found.success and not (self.best.success and rank(found) + margin >= rank(self.best))
 
+    def _margin(self) -> float:
+        """How much lower a cost must be to count as another basin's."""
+        return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
+
     def attempt(self, further: _Further) -> None:
         """Keep the end of a further start if it is the best."""
         if further.rough:
             default = {"schedule": None, "integrator": IMPLICIT, "optimizer": None, "finish": True}
-            found = self.solve(
-                further, self.settings.quiet(tol=max(self.settings.tol, _ROUGH), **default)
-            )
-            self.rough_costs.append(found.path.cost if found.success else math.nan)
+            rough = self.settings.quiet(tol=max(self.settings.tol, _ROUGH), **default)
+            found = self.solve(further, rough)
+            self.rough_costs += [found.path.cost] * found.success
             if not self._beats(found, self._margin()):
                 return
-            further = _Further(further.name, Guess.of(found), WARM)
-        if self._beats(found := self.solve(further), 0.0):
+            further = _Further(further.name, found.as_guess(), WARM)
+        if self._beats(found := self.solve(further)):
             self.best, self.scales = found, further.scales or self.scales
-
-    def _margin(self) -> float:
-        """How much lower a cost must be to count as another basin's."""
-        return _ROUGH * min(self.scales.cost, max(abs(self.path.cost), 1.0))
 
     def other_force(self, guess: Guess) -> None:
         """Take the guess through soft stages with the paper's short force too, and go on if better.
@@ -171,87 +179,66 @@ class _Search:
         """
         first, firm = self.runs[-1], self.scales.forces.gamma(FIRM)
         soft = [row for row in first.history if row.gamma <= firm]
-        if not (soft and first.opening.cold and first.barrier and self.model.structure.r > 1):
+        reached = first.opening.cold and first.barrier and first.course.place.level > FIRM
+        if not (soft and reached and self.model.structure.r > 1):
             return
-        shaped = not abs(soft[0].cost - soft[-1].cost) <= _SHAPED * max(
-            abs(soft[-1].cost), _SMALL_COST
-        )
-        if first.course.place.level <= FIRM or not (first.newton or shaped):
+        early, late, newton = soft[0], soft[-1], first.loop.newton
+        if not newton and abs(early.cost - late.cost) <= _SHAPED * max(abs(late.cost), _SMALL_COST):
             return
-        further = _Further("-short", guess, SHORT_REACH._replace(newton=first.newton))
-        second = self._run(self.settings.quiet(journal=self.settings.journal), further)
+        further = _Further("-short", guess, SHORT_REACH._replace(newton=newton))
+        second = self._run(further, self.settings.quiet(journal=self.settings.journal))
         if raise_gamma(second, FIRM) is not None:
             return
         own = [row for row in second.history if row.gamma <= firm][-1]
-        if own.cost < soft[-1].cost and own.violation <= max(10 * soft[-1].violation, 1 / FIRM):
+        if own.cost < late.cost and own.violation <= max(10 * late.violation, 1 / FIRM):
             second.settings, second.barrier = self.settings, True
-            if self._beats(found := second.outcome(raise_gamma(second)), 0.0):  # type: ignore[arg-type]
-                self.best = found
+            found = second.outcome(raise_gamma(second) or SOLVED)
+            self.best = found if self._beats(found) else self.best
 
     def other_horizons(self) -> Iterator[_Further]:
         """Every scale depends on the horizon, and wide bounds say little of where it will end."""
         bounds, slack = self.model.problem.horizon, _HORIZON_FACTOR**0.5
         for power in _HORIZON_POWERS if self.model.problem.free_time else ():
-            if self.best.verdict.status not in (Status.INFEASIBLE, Status.INACCURATE):
-                return
             horizon = self.guess.horizon * _HORIZON_FACTOR**power
-            if bounds.lower / slack < horizon < bounds.upper * slack:
-                guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
-                if (path := _walk(self.start, guess)).ok:
-                    scales = self._survey(guess, path)
-                    opening = self.opening(guess._replace(warm=False), path, scales)
-                    yield _Further(f"-horizon{power}", *opening, scales=scales)
+            failed = self.best.verdict.status in (Status.INFEASIBLE, Status.INACCURATE)
+            if not (failed and bounds.lower / slack < horizon < bounds.upper * slack):
+                continue
+            guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
+            if (path := _walk(self.start, guess)).ok:
+                scales = self._survey(guess, path)
+                guess = shaken(self.model, guess, scales.reach, self.settings.seed)
+                yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
 
     def fresh_weights(self) -> Iterator[_Further]:
         """If Newton's method stalled, it goes on once more from the firm level."""
         best = self.best
         stalled = best.success and best.gain > self.settings.allowed(best.path.cost)
         if stalled and best.policy is not None and self.settings.schedule is None:
-            guess = Guess.of(best)._replace(policy=best.policy)
+            guess = best.as_guess()._replace(policy=best.policy)
             yield _Further("-restart", guess, RESUMED._replace(level=FIRM))
-
-    def _doubtful(self) -> bool:
-        """Whether a run that ends where it began may have missed something."""
-        control_set, ranges = self.model.problem.control_set, self.model.ranges
-        chooses = ranges is not None and bool(np.less(*ranges).any())
-        if (
-            (control_set is None and not chooses)
-            or self.settings.alone
-            or not self.runs[0].opening.cold
-        ):
-            return False
-        if not self.scales.flat or control_set is None or chooses:
-            return self.scales.flat or not self.guess.warm
-        way = control_set.scale * np.linspace(1, 2, control_set.size)
-        return bool(np.any(control_set.project(way + control_set.middle) != control_set.middle))
 
     def other_controls(self) -> Iterator[_Further]:
         """Look further if the best is no better than the guess, or leaves its constraints unmet."""
-        path, lengths, self.rough_costs = self.path, self.model.structure.lengths, []
-        stuck = self.best.success and self.best.path.cost >= path.cost - self._margin()
+        path, lengths, flat = self.path, self.model.structure.lengths, self.scales.flat
+        costs = any(lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint"))
+        stuck = costs and self.best.success and self.best.path.cost >= path.cost - self._margin()
         stuck = stuck and self.verifier.infeasibility(path) <= 1
-        stuck = stuck and any(
-            lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint")
-        )
-        if not ((stuck or self.best.verdict.status is Status.INFEASIBLE) and self._doubtful()):
+        if not (stuck or self.best.verdict.status is Status.INFEASIBLE):
+            return
+        cold = self.runs[0].opening.cold and (flat or not self.guess.warm)
+        if self.settings.alone or not (cold and _can_choose(self.model)):
             return
         for index in range(1 + _SCATTERED):
             # Light weights let the cost lead into a corner from which no constraint can be met.
             opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
             if stuck and not index and self.settings.schedule is None:
                 opening = WARM  # a soft start can lead away from a good guess
-            yield _Further(
-                f"-again{index}", self.scattered(index) if index else self.guess, opening, True
-            )
+            guess = self.scattered(index) if index else self.guess
+            yield _Further(f"-again{index}", guess, opening, rough=True)
             if self.best.success and not stuck:
                 return
-        costs = np.array([self.best.path.cost, *self.rough_costs])
-        found = np.isfinite(costs[1:]).any()
-        if (
-            self.scales.flat
-            and found
-            and np.nanmax(np.abs(costs - path.cost)) <= 1e-9 * abs(path.cost)
-        ):
+        spread = np.ptp([path.cost, self.best.path.cost, *self.rough_costs])
+        if flat and self.rough_costs and spread <= 1e-9 * abs(path.cost):
             self.best.verdict = _FLAT
 
     def improve(self) -> None:
@@ -273,31 +260,30 @@ class _Search:
         """By how much the best is worse than a feasible control with this cost."""
         return self.best.path.cost - cost if self.verifier.feasible(self.best.path) else math.inf
 
+    def _guess_may_be_better(self) -> bool:
+        """A first look, by the guess's rough path."""
+        path, status = self.path, self.best.verdict.status
+        amounts = violations(self.model, path)
+        if (
+            amounts > _DOUBT * np.maximum(self.scales.units.constraints[: amounts.size], 1.0)
+        ).any():
+            return False
+        if status in (Status.SUCCESS, Status.INACCURATE):
+            return self._loss(path.cost) > -_DOUBT * max(abs(path.cost), 1.0)
+        return status not in (Status.DIVERGED, Status.FLAT_START)
+
     def firm_guess(self) -> Iterator[_Further]:
         """Never end worse than a feasible guess, from which a soft start can lead away."""
-        path, status, amounts = (
-            self.path,
-            self.best.verdict.status,
-            violations(self.model, self.path),
-        )
-        sizes = np.maximum(self.scales.units.constraints[: amounts.size], 1.0)
-        sound = status in (Status.SUCCESS, Status.INACCURATE)
-        gained = sound and self._loss(path.cost) <= -_DOUBT * max(abs(path.cost), 1.0)
-        if (
-            gained
-            or (amounts > _DOUBT * sizes).any()
-            or status in (Status.DIVERGED, Status.FLAT_START)
-        ):
+        if not self._guess_may_be_better():
             return
-        own = self.verifier.examine(
-            _setup(self.start, self.guess), scales_of(self.model.structure, path)
-        )
+        sizes = scales_of(self.model.structure, self.path)
+        own = self.verifier.examine(_setup(self.start, self.guess), sizes)
         if not own.success or self.verifier.infeasibility(own.path) > 1:
             return
-        allowed, spent = self.settings.allowed(own.path.cost), status is Status.BUDGET_EXHAUSTED
-        for opening in WARM, RESUMED:
-            firmer = opening.level > self.runs[0].opening.level
-            if self._loss(own.path.cost) > allowed and firmer and not spent:
+        allowed = self.settings.allowed(own.path.cost)
+        spent = self.best.verdict.status is Status.BUDGET_EXHAUSTED
+        for opening in () if spent else (WARM, RESUMED):
+            if self._loss(own.path.cost) > allowed and opening.level > self.runs[0].opening.level:
                 yield _Further(f"-{opening.level:g}", self.guess, opening)
         if (loss := self._loss(own.path.cost)) > allowed:
             self.best = dataclasses.replace(own, verdict=self.best.verdict) if spent else own
@@ -308,17 +294,14 @@ class _Search:
         """Judge the best, and count the work of all runs but the judge's."""
         best, began = self.best, solving_seconds()
         best.evaluations = int(sum(run.course.evaluations for run in self.runs))
-        judge(
-            self.model,
-            self.settings,
-            best,
-            lambda check: self.solve(_Further("", Guess.of(best), WARM), check),
-        )
+
+        def go_on(check: Settings) -> Outcome:
+            return self.solve(_Further("", best.as_guess(), WARM), check)
+
+        judge(self.model, self.settings, best, go_on)
         best.judging_seconds = (solving_seconds() - began) * self.settings.alone
-        best.stiff, best.untouched = (
-            self.model.structure.stiff,
-            untouched(self.start, self.scales, best),
-        )
+        best.stiff = self.model.structure.stiff
+        best.untouched = untouched(self.start, self.scales, best)
         return best
 
 
@@ -326,12 +309,15 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
     guess, start = guess.for_model(model), checked_start(model)
-    Loop(model, settings, guess.decision, begins_with_newton(model, settings, guess)).expect()
+    if not any(key[0] == "march" for key in list(model.structure.programs)):  # type: ignore[index]
+        weights = np.ones(constraint_count(model.structure, settings.intervals))
+        looping(model, settings, guess, WARM, weights).expect()
     guess, path = _viable(start, guess, settings.seed)
     if not path.ok:
         return Outcome(explain(model, IMPLICIT, _setup(start, guess), path), guess.decision, path)
-    runs = _Search(settings, start, guess, path, f"start-{index}")
-    first = (runs.scattered(index), LONG_REACH) if index else runs.opening(guess, path, runs.scales)
+    runs = _Search(settings, start, guess, path, index)
+    first = _opening(model, guess, path, runs.scales, settings.seed)
+    first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
     for reason in () if index else (runs.other_horizons, runs.fresh_weights, runs.other_controls):

@@ -11,8 +11,7 @@ from ..._contact.penalty import normal_cone
 from ..._integration.feedback import Policy
 from ..._integration.paths import Setup
 from ..._model.controls import ControlSet
-from .guess import Guess, Resolve
-from .records import Outcome
+from .records import Outcome, Resolve
 from .verification import Verifier
 
 _WORTHWHILE = 1e-4  # of the cost: the least gain that counts, and the simulations' tolerance
@@ -70,7 +69,7 @@ class Variations:
         for index in range(_ROUNDS):
             if not (outcome.success and outcome.solved) or outcome.needs_feedback:
                 break
-            cost, guess = outcome.path.cost, Guess.of(outcome)
+            cost, guess = outcome.path.cost, outcome.as_guess()
             allowed, controls = self.verifier.settings.allowed(cost), guess.controls.copy()
             if gains is None:
                 best, gains = self._best(outcome)

@@ -11,7 +11,7 @@ from ..._integration.integrators import IMPLICIT
 from ..._integration.march import march
 from ..._integration.paths import Path, Setup
 from ..._model.structure import Model
-from ..transcription.objective import constraint_count
+from ..._transcription.objective import constraint_count
 from .messages import SOLVED, chaotic_cost, violations
 from .records import Outcome, Settings
 

@@ -14,8 +14,8 @@ from ..._compile.lanes import choose
 from ..._integration.adjoint import Sweep
 from ..._integration.decision import Decision, capacity
 from ..._model.structure import Structure
-from ..transcription.objective import Point, evaluate_at, followed_count, updated_duals
-from ..transcription.variables import Variables, variable_count
+from ..._transcription.objective import Point, evaluate_at, followed_count, updated_duals
+from ..._transcription.variables import Variables, variable_count
 from .lbfgs_step import Pairs, Step, dot, propose
 from .method import BOTTOMLESS, Method, Reached, Task
 

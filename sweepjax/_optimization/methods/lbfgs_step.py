@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from ..._compile.lanes import choose
 from ..._contact.linear import eliminate
-from ..transcription.objective import Point
-from ..transcription.variables import Variables
+from ..._transcription.objective import Point
+from ..._transcription.variables import Variables
 
 _MEMORY = 12  # pairs. More make each step slower, and save few evaluations
 _SPELL = 20  # passes of the dual solve after which σ is raised tenfold, which makes it easier
@@ -62,9 +62,9 @@ class Pairs(NamedTuple):
 class Step(NamedTuple):
     """A move d that stays in U."""
 
-    move: Array
-    end_move: Array  # Kd
-    stiffness: Array  # σ
+    move: Any
+    end_move: Any  # Kd
+    stiffness: Any  # σ
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -12,8 +12,8 @@ from ..._integration.adjoint import sample_count
 from ..._integration.decision import Decision
 from ..._integration.integrators import Integrator
 from ..._model.structure import Structure
-from ..transcription.objective import Subproblem, constraint_count
-from ..transcription.variables import Variables
+from ..._transcription.objective import Subproblem, constraint_count
+from ..._transcription.variables import Variables
 
 BOTTOMLESS = -1e60  # a value under this counts as falling without bound
 

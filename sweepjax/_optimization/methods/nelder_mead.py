@@ -16,12 +16,12 @@ from ..._integration.decision import Decision
 from ..._integration.grids import padded_grid
 from ..._integration.integrators import Integrator
 from ..._model.structure import Structure
-from ..transcription.objective import sweeper
-from ..transcription.variables import Variables
+from ..._transcription.objective import sweeper
+from ..._transcription.variables import Variables
 from .method import Task
 
 # Called with the evaluations so far, the lowest value, and a function that gives its decision.
-Report = Callable[[int, float, Callable[[], Decision]], None]
+Progress = Callable[[int, float, Callable[[], Decision]], None]
 
 
 class NelderMead(eqx.Module):
@@ -51,25 +51,23 @@ def _value(integrator: Integrator, rows: int, structure: Structure, inputs: tupl
 class _Objective:
     """The value without its gradient, and with as little work around it as can be."""
 
-    def __init__(self, task: Task, variables: Variables, z: np.ndarray, report: Report) -> None:
+    def __init__(self, task: Task, z: np.ndarray, progress: Progress) -> None:
         grid = padded_grid(task.sub.grid.positions[: task.sub.grid.steps + 1], 2**11)
         inputs: Any = task.sub._replace(grid=grid), z
         key = "value", task.integrator.key, task.rows, z.size, grid.positions.size
         function = functools.partial(_value, task.integrator, task.rows)
         made = program(task.structure, key, function, inputs)
         self.compiled, self.vector = made.compiled(), made.pack(inputs)
-        self.variables, self.report, self.best = variables, report, z
+        self.variables, self.progress, self.best = task.variables, progress, z
         self.lowest, self.evaluations = math.inf, 0
 
     def __call__(self, z: np.ndarray) -> float:
         self.vector[-z.size :] = z
-        value, self.evaluations = (
-            float(np.asarray(self.compiled(self.vector))[0]),
-            self.evaluations + 1,
-        )
+        value = float(np.asarray(self.compiled(self.vector))[0])
+        self.evaluations += 1
         if value < self.lowest:
             self.best, self.lowest = z, value
-        self.report(self.evaluations, self.lowest, self.decision)
+        self.progress(self.evaluations, self.lowest, self.decision)
         return value
 
     def decision(self) -> Decision:
@@ -77,24 +75,24 @@ class _Objective:
 
 
 def simplex_search(
-    options: NelderMead, task: Task, decision: Decision, report: Report
+    options: NelderMead, task: Task, decision: Decision, progress: Progress
 ) -> tuple[Decision, int, int]:
     """The best decision, the evaluations and the iterations. This runs on the host."""
     from scipy.optimize import minimize
 
-    sub, goal = task.sub, task.goal
-    variables = Variables(task.structure.unpack(sub.data), sub.room, task.rows, task.rows)
-    z, used = variables.encode(decision), np.ones(variables.cut, bool)
-    free, objective = (
-        np.append(used, np.less(*variables.bounds)),
-        _Objective(task, variables, z, report),
-    )
+    goal, variables = task.goal, task.variables
+    z = variables.encode(decision)
+    free = np.append(np.ones(variables.cut, bool), np.less(*variables.bounds))
+    objective = _Objective(task, z, progress)
     small = goal.tolerance * max(min(abs(objective(z)), 1e30), goal.floor)
 
     def admissible(part: np.ndarray) -> np.ndarray:
         whole = z.copy()
         whole[free] = part
         return variables.project(whole)
+
+    def value_of(part: np.ndarray) -> float:
+        return objective(admissible(part))
 
     iterations, edge = 0, options.simplex
     for _ in range(options.restarts + 1 if free.any() and objective.lowest < math.inf else 0):
@@ -110,12 +108,8 @@ def simplex_search(
             "xatol": np.inf,
         }
         with np.errstate(invalid="ignore"):
-            iterations += minimize(
-                lambda part: objective(admissible(part)),
-                vertex,
-                method="Nelder-Mead",
-                options=settings,
-            ).nit
+            found = minimize(value_of, vertex, method="Nelder-Mead", options=settings)
+        iterations += found.nit
         if before - objective.lowest <= small or objective.evaluations >= goal.evaluations:
             break
     return objective.decision(), objective.evaluations, iterations

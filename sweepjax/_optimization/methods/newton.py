@@ -27,8 +27,8 @@ from ..._integration.integrators import Adaptive, Integrator
 from ..._integration.shooting import Rollout, Seeds, Shot, roll
 from ..._integration.witnesses import WITNESSES
 from ..._model.structure import Structure
-from ..transcription.objective import merit, updated_duals
-from ..transcription.variables import shares_of
+from ..._transcription.objective import merit, updated_duals
+from ..._transcription.variables import shares_of
 from .method import BOTTOMLESS, Method, Reached, Task
 from .quadratic import LocalModel, Step
 from .riccati import Hinges, minimize, no_move
@@ -98,11 +98,8 @@ class _Point(NamedTuple):
 
 
 def _blank(structure: Structure, decision: Decision) -> State:
-    (rows, m), n, paths = (
-        decision.controls.shape,
-        structure.n,
-        structure.lengths["path_inequalities"],
-    )
+    (rows, m), n = decision.controls.shape, structure.n
+    paths = structure.lengths["path_inequalities"]
     states, gains = np.zeros((rows, n)), np.zeros((rows, m, n))
     witnesses = np.zeros((rows, PEAKS_PER_INTERVAL, WITNESSES, paths))
     seeds = Seeds(states, witnesses, np.zeros(structure.ends))
@@ -152,8 +149,10 @@ def _gentle_hinges(task: Task, model: LocalModel, point: _Point) -> Hinges:
 def _propose(
     task: Task, point: _Point, decision: Decision, damping: Array, forced: Array, final: Array
 ) -> tuple[Step, Array, Array]:
-    """A step, its damping and a bound on its gain. Unless `forced`, the damping falls until that
-    is worth having. A step that is `final` or not worth it gets gains that track the path.
+    """A step, its damping, and a bound on its gain.
+
+    Unless the step is `forced`, the damping falls until that gain is worth having. A step that is
+    `final`, or not worth taking, gets gains that track the path.
     """
     goal, cost = task.goal, point.rollout.cost
     unit = jnp.maximum(goal.scale(cost), jnp.abs(point.value - cost))
@@ -246,17 +245,15 @@ def _iterate(task: Task, state: State, point: _Point, rolled: Policy) -> State:
     kept = reached, rolled._replace(gains=gains), seeds, step, rolled
     damping, search = jnp.where(stopped, damping, used), (share, 0, last, False, True)
     searches = State(*kept, damping, np.nan, recent, *search, used < asked, stopped)
-    return choose(
-        pinned, state._replace(step=step, trial=rolled, share=1.0, expands=False), searches
-    )
+    restores = state._replace(step=step, trial=rolled, share=1.0, expands=False)
+    return choose(pinned, restores, searches)
 
 
 def _backtrack(task: Task, state: State, sufficient: Array) -> State:
     """Differentiate a trial that gained, or try a shorter step. A search may end where it began."""
     again = sufficient & ~state.expands
-    last = (state.tries + 1 >= _BACKTRACKS) | (
-        state.reached.evaluations + 1 >= task.goal.evaluations
-    )
+    one_left = state.reached.evaluations + 1 >= task.goal.evaluations
+    last = one_left | (state.tries + 1 >= _BACKTRACKS)
     share = jnp.where(again, state.share, _SHRINKING * state.share * ~last)
     return state._replace(share=share, tries=state.tries + 1, expands=again | last)
 
@@ -282,6 +279,7 @@ def _restore(task: Task, state: State, point: _Point, rolled: Policy) -> State:
 
 
 def _step(task: Task, state: State, point: _Point) -> State:
+    """Iterate from a rollout that is good and differentiated. After any other, try again."""
     reached, rollout = state.reached, point.rollout
     state = state._replace(reached=reached._replace(evaluations=reached.evaluations + 1))
     spent = state.reached.evaluations >= task.goal.evaluations

@@ -20,7 +20,7 @@ from ..._compile.lanes import choose, like
 from ..._integration.decision import Decision
 from ..._model.graph import Traced, trace
 from ..._model.structure import Structure
-from ..transcription.objective import Point, evaluate_at
+from ..._transcription.objective import Point, evaluate_at
 from . import lbfgs
 from .lbfgs import LBFGS
 from .method import Method, Task
@@ -87,7 +87,7 @@ def _restored(optimizer: Any, z: Array, arrays: Any) -> tuple[Any, Any]:
         return array.astype(first.dtype)
 
     firsts, tree = jax.tree.flatten(_start(optimizer, z))
-    return tree.unflatten(map(typed, map(jnp.asarray, firsts), arrays))
+    return jax.tree.unflatten(tree, map(typed, map(jnp.asarray, firsts), arrays))
 
 
 @functools.lru_cache(32)
@@ -159,9 +159,8 @@ def _optax_step(optimizer: Any, finish: bool, task: Task, state: State, found: A
     # L-BFGS stands ready at the best point. A step that failed is taken halfway back there.
     plain = task.variables.encode(tanh.variables.decode(z))
     best = descent.point._replace(z=task.variables.project(plain), value=value)
-    descent = choose(
-        value < descent.point.value, descent._replace(point=best, swept=found[1]), descent
-    )
+    better = descent._replace(point=best, swept=found[1])
+    descent = choose(value < descent.point.value, better, descent)
     back = tanh.variables.encode(task.variables.decode(descent.point.z))
     params = choose(value < np.inf, moved, jax.tree.map(lambda z: (z + back) / 2, params))
     # A line search reports its own evaluations in its state.
@@ -169,9 +168,8 @@ def _optax_step(optimizer: Any, finish: bool, task: Task, state: State, found: A
     descent = descent._replace(evaluations=spent, iterations=descent.iterations + 1)
     gained = value < state.mark - task.goal.negligible(value)
     mark, idle = choose(gained, (value, 0), (state.mark, state.idle + 1))
-    ends = (
-        (idle >= _PATIENCE) | (spent + 1 >= task.goal.evaluations) | finish & (spent > _MOST_STEPS)
-    )
+    ends = (idle >= _PATIENCE) | (spent + 1 >= task.goal.evaluations)
+    ends |= finish & (spent > _MOST_STEPS)
     descent = choose(ends, lbfgs.unevaluated(descent), descent)
     return State(descent, _stored((params, own)), _STEPPING + ends, mark, idle)
 

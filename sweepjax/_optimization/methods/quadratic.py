@@ -50,14 +50,14 @@ class LocalModel:
         self.structure, self.variables, self.sub = task.structure, task.variables, task.sub
         self.rollout, self.state_units, self.cost_unit = rollout, state_units, cost_unit
         n, self.count = task.structure.n, task.rows
-        self.timed, self.uneven = task.variables.problem.free_time, decision.shares is not None
+        self.timed = int(task.variables.problem.free_time)
+        self.uneven = int(decision.shares is not None)
         # Where the free values lie, in the z of `Chart` and in s.
         self.values = slice(n + self.timed, n + self.timed + task.structure.k)
         self.held = self.values.stop + self.uneven  # the length of s
         self.value_units = np.zeros(0) if decision.values is None else task.sub.room.values[3]
-        self.first, self.last = (
-            (np.arange(self.count) == k)[:, None, None] for k in (0, self.count - 1)
-        )
+        numbers = np.arange(self.count)[:, None, None]
+        self.first, self.last = numbers == 0, numbers == self.count - 1
         self.control_units = self._control_units()
         bounds, tangent = self._bounds(decision)
         self.embedding, carried = self._embedding(tangent)
@@ -116,11 +116,9 @@ class LocalModel:
         moves = jnp.pad(tangent, ((0, 0), (0, 0), (held, 0)))
         ends_at_horizon = self.last & (np.arange(held - n) >= cut)[:, None]
         carried = (eye[n:] + moves[:, m:]) * ~ends_at_horizon
-        units = jnp.hstack(
-            [np.ones(self.timed + 0), self.value_units, np.ones(self.uneven + 0) / count]
-        )
+        units = jnp.hstack([np.ones(self.timed), self.value_units, np.ones(self.uneven) / count])
         after = units[:, None] * carried
-        start = matmul(self.rollout.start_jacobian, after[:, self.timed + 0 : cut])
+        start = matmul(self.rollout.start_jacobian, after[:, self.timed : cut])
         x = self.state_units[:, None] * eye[:n] + self.first * start
         begins = np.tile(eye[n + cut :] / count, (count, 1, 1))
         u = self.control_units[:, None] * moves[:, :m]
@@ -131,13 +129,10 @@ class LocalModel:
         rollout, sub, count = self.rollout, self.sub, self.structure.equalities
         units = jnp.append(self.state_units, self.value_units)
         hessians = _pulled_back(rollout.intervals.hessian, self.embedding)
-        end = jnp.pad(
-            rollout.end.hessian * units * units[:, None], (0, len(hessians[0]) - units.size)
-        )
-        parts = jnp.stack(split_spectrum(jnp.concatenate([hessians, end[None]]))) / self.cost_unit
-        ends = _pulled_back(
-            parts[:, -1:, : units.size, : units.size], self.end_point / units[:, None]
-        )
+        end, size = rollout.end.hessian * units * units[:, None], units.size
+        stack = jnp.concatenate([hessians, jnp.pad(end, (0, len(hessians[0]) - size))[None]])
+        parts = jnp.stack(split_spectrum(stack)) / self.cost_unit
+        ends = _pulled_back(parts[:, -1:, :size, :size], self.end_point / units[:, None])
         convex, concave = parts[:, :-1] + self.last * ends
         rows, weights = self.end_jacobian[1 : 1 + count], sub.weights[:count]
         multipliers = sub.duals[:count] + weights * rollout.terminal[:count]
@@ -159,11 +154,8 @@ class LocalModel:
         shifts, weights = duals / weights, weights / self.cost_unit
         values = rollout.witnesses.mT.reshape(shape) + shifts[last:].reshape(*shape[:2], 1)
         slopes = self.jacobian[:, self.structure.n + 1 :].reshape(*rollout.witnesses.shape, size)
-        peaks = (
-            values,
-            slopes.swapaxes(2, 3).reshape(*shape, size),
-            weights[last:].reshape(shape[:2]),
-        )
+        slopes = slopes.swapaxes(2, 3).reshape(*shape, size)
+        peaks = values, slopes, weights[last:].reshape(shape[:2])
         ends, each = (rollout.terminal + shifts[:last])[first:, None], np.ones((WITNESSES, 1))
         at_end = (
             jnp.where(self.last, ends * each.T, -1.0),

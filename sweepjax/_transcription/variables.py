@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._integration.decision import Decision
-from ..._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
-from ..._model.problem import Problem
-from ..._model.structure import Model
+from .._integration.decision import Decision
+from .._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
+from .._model.problem import Problem
+from .._model.structure import Model
 
 LEAST_SPAN = 1e-4
 
@@ -153,9 +153,8 @@ class Variables:
     def stationarity(self, decision: Decision, gradient: Decision) -> Array:
         """The largest entry of u − P_U(u − ∇J), and its like for the horizon and free values."""
         values = None if decision.values is None else decision.values - gradient.values
-        moved = Decision(
-            *(a - b for a, b in zip(decision[:2], gradient, strict=False)), None, values
-        )
+        controls, horizon = decision[0] - gradient[0], decision[1] - gradient[1]
+        moved = Decision(controls, horizon, None, values)
         pairs = zip(self.within(moved), decision, strict=True)
         return jnp.abs(jnp.hstack([jnp.ravel(a - b) for a, b in pairs if a is not None])).max()
 

@@ -2,20 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arguments import real_array
-from ..._integration.adjoint import PEAKS_PER_INTERVAL
-from ..._integration.decision import Decision
-from ..._integration.feedback import Policy
-from ..._model.controls import NoControl
-from ..._model.problem import Problem
-from ..._model.structure import Model
-from ..transcription.variables import shares_of
-from .records import Duals, Outcome
+from .._core.arguments import real_array
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.decision import Decision
+from .._integration.feedback import Policy
+from .._model.controls import NoControl
+from .._model.problem import Problem
+from .._model.structure import Model
+from .variables import shares_of
+
+
+class Duals(NamedTuple):
+    """The multipliers of the end constraints, and of the path inequalities' peaks in time."""
+
+    terminal: np.ndarray
+    peaks: np.ndarray  # (peaks, paths)
 
 
 class WarmStart(NamedTuple):
@@ -43,12 +48,6 @@ class Guess(NamedTuple):
     policy: Policy | None = None
     optimum: float = math.nan
 
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Guess":
-        """The end of one run as the start of another."""
-        policy = outcome.policy if outcome.needs_feedback else None
-        return cls(*outcome.decision, True, outcome.duals, policy)
-
     @property
     def decision(self) -> Decision:
         """Its first four fields."""
@@ -64,10 +63,6 @@ class Guess(NamedTuple):
         if values is not None and self.values is not None and self.values.shape == values.shape:
             values = np.clip(self.values, *model.ranges or ())
         return self._replace(values=values)
-
-
-# Solves from a guess again. The number tells such runs apart in a journal.
-Resolve = Callable[[Guess, int], Outcome]
 
 
 def split(controls: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,26 +8,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._compile.program import program
-from ..._contact.penalty import normal_cone
-from ..._integration.accuracy import follow
-from ..._integration.adjoint import Sweeper
-from ..._integration.decision import Decision
-from ..._integration.grids import padded_grid
-from ..._integration.integrators import Integrator
-from ..._integration.paths import Path, Setup
-from ..._integration.shooting import shooting_grid
-from ..._integration.stepper import Stepper
-from ..._model.controls import NoControl
-from ..._model.free import joined, spread
-from ..._model.frozen import with_data
-from ..._model.structure import Model, Structure, System, own_arrays
-from ..continuation import Course, Place
-from ..methods.method import Reached
-from ..methods.newton import obstacle
-from ..transcription.objective import Subproblem, merit
-from .calling import Loop
-from .records import Outcome, Settings
+from .._compile.program import program
+from .._contact.penalty import normal_cone
+from .._integration.accuracy import follow
+from .._integration.adjoint import Sweeper
+from .._integration.decision import Decision
+from .._integration.grids import padded_grid
+from .._integration.integrators import Integrator
+from .._integration.paths import Path, Setup
+from .._integration.shooting import shooting_grid
+from .._integration.stepper import Stepper
+from .._model.controls import NoControl
+from .._model.free import joined, spread
+from .._model.frozen import with_data
+from .._model.structure import Model, Structure, System, own_arrays
+from .._optimization.continuation.course import Course, Place
+from .._optimization.driver.calling import Looping
+from .._optimization.driver.records import Outcome, Settings
+from .._optimization.methods.method import Reached
+from .._optimization.methods.newton import obstacle
+from .._transcription.objective import Subproblem, merit
 
 _POLISH = 1e-13, 100  # a tolerance, and evaluations
 
@@ -77,16 +77,16 @@ def _newton_at(
     assert outcome.solved is not None
     plan, level, sub, reached = outcome.solved
     place = Place(reached.decision, sub.duals, sub.weights, level)
-    loop = Loop(model, settings, place.decision, True)
-    sub, state = sub._replace(grid=shooting_grid(sub.grid.positions)), loop.blank()
+    loop = Looping(model, settings, Course(place, place), True)
+    sub = sub._replace(grid=shooting_grid(sub.grid.positions))
     # A pass with no step finds the multipliers that the Hessians need.
     for tolerance, most in (settings.tol, 1), *goals:
         own = plan._replace(top=0.0, tolerance=tolerance, floor=1.0, budget=most, patience=most)
-        carry = loop(own, sub, Course(place, place), state, minimizations=1)
-        while carry.course.paused:
-            carry = loop(own, sub, carry.course, carry.state, minimizations=1)
-        state = carry.state
-    return state.policy.gains.copy(), carry.report.reached
+        loop.course, report = Course(place, place), None
+        while report is None or loop.course.paused:
+            report = loop.go(own, sub, minimizations=1)
+    assert report is not None
+    return loop.state.policy.gains.copy(), report.reached
 
 
 def gains(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray | None:

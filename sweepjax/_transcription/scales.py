@@ -5,20 +5,20 @@ import math
 
 import numpy as np
 
-from ..._contact.penalty import Forces
-from ..._integration.accuracy import COARSE, scales_of
-from ..._integration.adjoint import PEAKS_PER_INTERVAL
-from ..._integration.geometry import Start, look
-from ..._integration.integrators import IMPLICIT
-from ..._integration.march import equal_steps, march
-from ..._integration.paths import Path, Setup
-from ..._model.controls import NoControl
-from ..._model.mobility import times
-from ..._model.structure import Model
-from ...sets import Discs, Walls
-from ...sets._base import parts_of
-from ..transcription.objective import Units
+from .._contact.penalty import Forces
+from .._integration.accuracy import COARSE, scales_of
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.geometry import Start, look
+from .._integration.integrators import IMPLICIT
+from .._integration.march import equal_steps, march
+from .._integration.paths import Path, Setup
+from .._model.controls import NoControl
+from .._model.mobility import times
+from .._model.structure import Model
+from ..sets import Discs, Walls
+from ..sets._base import parts_of
 from .guess import moved_values
+from .objective import Units
 
 # A probe that raises the cost by more than this factor is made weaker.
 _WILD = 1e3
@@ -142,6 +142,7 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
     states = scales_of(model.structure, typical)
     cost = (abs(guess.cost) or 1.0) if flat else float(np.ptp(costs))
     ends = np.array([path.ys[-1, : model.structure.n] for path in paths])
+    depths, log_rates, swings = _of_set(model, start, setup, paths)
     return Scales(
         reach=reach,
         cost=cost,
@@ -154,5 +155,5 @@ def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
         grid=guess.positions,
         units=Units(states[: model.structure.n], sizes),
         unit_weights=cost / responses**2,
-        forces=Forces(*_of_set(model, start, setup, paths), float(setup.horizon)),
+        forces=Forces(depths, log_rates, swings, float(setup.horizon)),
     )

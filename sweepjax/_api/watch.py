@@ -6,13 +6,13 @@ import threading
 from concurrent.futures import CancelledError
 from typing import Any
 
-from ..._compile.calls import Caller, calling
-from ..._core.status import Status
-from ..._integration.accuracy import COARSE
-from ..._integration.decision import Decision
-from ..._integration.diagnosis import Verdict
-from ..._integration.paths import Path
-from .records import Outcome
+from .._compile.calls import Caller, calling
+from .._core.status import Status
+from .._integration.accuracy import COARSE
+from .._integration.decision import Decision
+from .._integration.diagnosis import Verdict
+from .._integration.paths import Path
+from .._optimization.driver.records import Outcome
 
 _GRACE = 0.8  # seconds that the last controls get for their simulation
 _INTERRUPTED = Verdict(

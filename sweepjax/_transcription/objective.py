@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._contact.cone import EXACT, Leeway
-from ..._contact.penalty import Penalty
-from ..._core.status import Status
-from ..._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
-from ..._integration.decision import Decision
-from ..._integration.grids import Grid
-from ..._integration.integrators import Integrator
-from ..._integration.stepper import Stepper
-from ..._model.structure import Structure, System
+from .._contact.cone import EXACT, Leeway
+from .._contact.penalty import Penalty
+from .._core.status import Status
+from .._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
+from .._integration.decision import Decision
+from .._integration.grids import Grid
+from .._integration.integrators import Integrator
+from .._integration.stepper import Stepper
+from .._model.structure import Structure, System
 from .variables import Room, Variables
 
 # Each followed component adds a row to the backward pass.
@@ -44,15 +44,20 @@ class Subproblem(NamedTuple):
     leeway: Leeway = EXACT
 
 
+def terms_of(sub: Subproblem) -> dict[str, Any]:
+    """Those of its fields that change from one minimization to the next."""
+    return {name: getattr(sub, name) for name in ("penalty", "start", "duals", "weights", "leeway")}
+
+
 class Point(NamedTuple):
     """An evaluated z. The value is infinite where the simulation failed."""
 
-    z: Array
-    value: Array
-    gradient: Array
-    end: Array  # the followed components of x(T), and after them any free values
-    jacobian: Array  # theirs in z
-    root: Array  # R, with RᵀR the convex part of the value's Hessian in them
+    z: Any
+    value: Any
+    gradient: Any
+    end: Any  # the followed components of x(T), and after them any free values
+    jacobian: Any  # theirs in z
+    root: Any  # R, with RᵀR the convex part of the value's Hessian in them
 
 
 def followed_count(structure: Structure) -> int:

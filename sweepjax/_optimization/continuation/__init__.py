@@ -1,0 +1,1 @@
+"""The next γ, multipliers and weights, as one pure function: `stages.advance`."""

@@ -1,0 +1,1 @@
+"""From a problem to finitely many numbers: its scales, guesses, variables and objective."""
