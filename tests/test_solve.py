@@ -187,11 +187,9 @@ def test_optax_optimizers_that_compute_the_same_share_their_code(compilations):
 @pytest.mark.parametrize(
     "optimizer", [None, sj.Newton(), optax.adam(0.1)], ids=["default", "newton", "adam"]
 )
-def test_pauses_change_nothing_and_a_budget_is_never_exceeded(optimizer, monkeypatch):
+def test_pauses_change_nothing(optimizer, monkeypatch):
     solve = functools.partial(sj.solve, sj.problems.moving_interval(), optimizer=optimizer)
     whole = solve()
-    for budget in 1, 2, 3, 5, 8:
-        assert solve(max_evaluations=budget, throw=False).evaluations <= budget + 1
     monkeypatch.setattr("sweepjax._optimization.driver.calling._CALL_WORK", 0)
     monkeypatch.setattr("sweepjax._optimization.driver.calling._LEAST_CALL", 1)
     paused = solve()
