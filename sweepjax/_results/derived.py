@@ -1,5 +1,6 @@
 """What follows from a solved problem with no more optimization."""
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -39,11 +40,58 @@ class Sensitivity(NamedTuple):
     x0: np.ndarray
 
 
-def costates(outcome: Outcome) -> np.ndarray:
-    """p = −∂(cost)/∂x at the nodes of the real path, from the adjoint of the last gradient."""
+def _closed_early(settings: Settings, outcome: Outcome) -> bool:
+    """Whether the last stage's grid gave the cost, but is too coarse for anything else."""
     assert outcome.solved is not None
-    positions, first = np.unique(outcome.solved.reached.adjoints[:, 0], return_index=True)
-    columns = outcome.solved.reached.adjoints[first, 1:].T
+    under_top = outcome.solved.level < outcome.solved.plan.top
+    return bool(under_top and settings.refines and outcome.success and outcome.policy is None)
+
+
+def _nodes(settings: Settings, outcome: Outcome) -> np.ndarray:
+    """A grid for derivatives."""
+    assert outcome.solved is not None
+    early = _closed_early(settings, outcome)
+    return outcome.path.positions if early else outcome.solved.sub.grid.positions
+
+
+def _again(
+    model: Model, settings: Settings, outcome: Outcome, newton: bool, *goals: tuple[float, int]
+) -> tuple[Any, Reached]:
+    """A method's state and end after more minimizations of the last penalized problem.
+
+    Each goal is a tolerance and the most evaluations.
+    """
+    assert outcome.solved is not None
+    plan, level, sub, reached = outcome.solved
+    place = Place(reached.decision, sub.duals, sub.weights, level)
+    loop = Looping(copy.copy(model), settings, Course(place, place), newton)
+    sub = sub._replace(grid=(shooting_grid if newton else padded_grid)(_nodes(settings, outcome)))
+    for tolerance, most in goals:
+        own = plan._replace(top=0.0, tolerance=tolerance, floor=1.0, budget=most, patience=most)
+        loop.course = Course(place, place)
+        reached = loop.go(own, sub, minimizations=1).reached
+        while loop.course.paused:
+            reached = loop.go(own, sub, minimizations=1).reached
+    return loop.state, reached
+
+
+def _newton_at(
+    model: Model, settings: Settings, outcome: Outcome, goal: tuple[float, int]
+) -> tuple[Any, Reached]:
+    """A first pass with no step finds the multipliers that the Hessians need."""
+    return _again(model, settings, outcome, True, (settings.tol, 1), goal)
+
+
+def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
+    """p = −∂(cost)/∂x at the nodes of the real path, from the adjoint of the last gradient."""
+    if outcome.solved is None:
+        return np.full((len(outcome.path.ts), model.structure.n), np.nan)
+    adjoints = outcome.solved.reached.adjoints
+    if _closed_early(settings, outcome):
+        adjoints = _again(model, settings, outcome, False, (settings.tol, 1))[1].adjoints
+        adjoints = adjoints[adjoints[:, 0] >= 0]
+    positions, first = np.unique(adjoints[:, 0], return_index=True)
+    columns = adjoints[first, 1:].T
     return -np.transpose([np.interp(outcome.path.positions, positions, p) for p in columns])
 
 
@@ -67,33 +115,11 @@ def penalized_path(model: Model, integrator: Integrator, outcome: Outcome) -> Pa
     return follow(model, integrator, setup, *outcome.accuracy)
 
 
-def _newton_at(
-    model: Model, settings: Settings, outcome: Outcome, *goals: tuple[float, int]
-) -> tuple[np.ndarray, Reached]:
-    """The gains and the end of Newton's method on the last penalized problem, from its end.
-
-    Each goal is a tolerance and the most evaluations.
-    """
-    assert outcome.solved is not None
-    plan, level, sub, reached = outcome.solved
-    place = Place(reached.decision, sub.duals, sub.weights, level)
-    loop = Looping(model, settings, Course(place, place), True)
-    sub = sub._replace(grid=shooting_grid(sub.grid.positions))
-    # A pass with no step finds the multipliers that the Hessians need.
-    for tolerance, most in (settings.tol, 1), *goals:
-        own = plan._replace(top=0.0, tolerance=tolerance, floor=1.0, budget=most, patience=most)
-        loop.course, report = Course(place, place), None
-        while report is None or loop.course.paused:
-            report = loop.go(own, sub, minimizations=1)
-    assert report is not None
-    return loop.state.policy.gains.copy(), report.reached
-
-
 def gains(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray | None:
     """The gains of Newton's model at controls that another optimizer found, if it can be built."""
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
-    return _newton_at(model, settings, outcome, (settings.tol, 1))[0]
+    return _newton_at(model, settings, outcome, (settings.tol, 1))[0].policy.gains.copy()
 
 
 def _stationary(model: Model, settings: Settings, outcome: Outcome) -> tuple[Decision, np.ndarray]:
@@ -142,7 +168,7 @@ def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivi
     places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
     # With next to no weight, the augmented Lagrangian is the plain one.
     sub = sub._replace(
-        duals=multipliers, weights=1e-20 * sub.weights, grid=padded_grid(sub.grid.positions)
+        duals=multipliers, weights=1e-20 * sub.weights, grid=padded_grid(_nodes(settings, outcome))
     )
     inputs = sub, decision._replace(values=joined(arrays, places))
     shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None

@@ -68,7 +68,6 @@ class Solution:
         path_multipliers: of the path inequalities, for each half of each interval, `(2N, k)`.
         starts: how many starts were made.
         history: one row for each γ.
-        costates: p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L.
         maximum_residual: |u − P_U(u + ∂H/∂u)| on each interval, `(N,)`: 0 where the maximum
             condition holds to first order.
         minima: the distinct costs at which successful starts ended, lowest first.
@@ -88,7 +87,6 @@ class Solution:
     message: Any
     trajectory: Any
     history: Any
-    costates: Any
     maximum_residual: Any
     minima: Any
     iterations: Any
@@ -97,6 +95,7 @@ class Solution:
     compile_seconds: float
     device: str
     # These cost a simulation or a compilation, so they are made on request.
+    make_costates: Callable[[], Any]
     make_penalized: Callable[[], Any]
     make_sensitivity: Callable[[], Sensitivity] | None
     _: dataclasses.KW_ONLY
@@ -118,6 +117,11 @@ class Solution:
     def success(self) -> Any:
         """Whether the tolerances were met."""
         return self.status == Status.SUCCESS
+
+    @functools.cached_property
+    def costates(self) -> Any:
+        """p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L."""
+        return self.make_costates()
 
     @functools.cached_property
     def penalized_trajectory(self) -> Trajectory:
@@ -245,6 +249,7 @@ _SHARED = (
     "seconds",
     "compile_seconds",
     "device",
+    "make_costates",
     "make_penalized",
     "make_sensitivity",
     "make_gains",
@@ -252,7 +257,6 @@ _SHARED = (
 _RAGGED = (
     "trajectory",
     "history",
-    "costates",
     "minima",
     "terminal_multipliers",
     "path_multipliers",
@@ -287,6 +291,8 @@ class Batch(Solution):
             columns["trajectory"] = Trajectories(columns["trajectory"])
             columns["params"] = stacked(columns["params"])
 
+        costates = Column(members, "costates")
+
         def penalized() -> Any:
             column = Column(members, "penalized_trajectory")
             return column if stored else Trajectories(column)
@@ -302,6 +308,7 @@ class Batch(Solution):
             seconds=seconds,
             compile_seconds=compile_seconds,
             device=members[0].device,
+            make_costates=lambda: costates if stored else list(costates),
             make_penalized=penalized,
             make_sensitivity=sensitivities,
             make_gains=lambda compute: np.array([member.gains for member in members]),

@@ -43,6 +43,7 @@ _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share
 _SCATTERED = 4  # random starts after an end that is infeasible, or no better than the guess
 # If no feasible end is found, a free horizon is tried at these powers of a factor times its guess.
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
+_UNMET = Status.INFEASIBLE, Status.INACCURATE
 _ROUGH = 1e-3  # the tol of runs that only look for a basin
 _DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
 # What an outcome takes over from a guess that is better by less than tol.
@@ -200,7 +201,7 @@ class _Search:
         bounds, slack = self.model.problem.horizon, _HORIZON_FACTOR**0.5
         for power in _HORIZON_POWERS if self.model.problem.free_time else ():
             horizon = self.guess.horizon * _HORIZON_FACTOR**power
-            failed = self.best.verdict.status in (Status.INFEASIBLE, Status.INACCURATE)
+            failed = self.best.verdict.status in _UNMET
             if not (failed and bounds.lower / slack < horizon < bounds.upper * slack):
                 continue
             guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
@@ -286,7 +287,9 @@ class _Search:
             if self._loss(own.path.cost) > allowed and opening.level > self.runs[0].opening.level:
                 yield _Further(f"-{opening.level:g}", self.guess, opening)
         if (loss := self._loss(own.path.cost)) > allowed:
-            self.best = dataclasses.replace(own, verdict=self.best.verdict) if spent else own
+            # The guess answers these three. Any other failure still needs its remedy.
+            answered = self.best.verdict.status in (Status.SUCCESS, *_UNMET)
+            self.best = own if answered else dataclasses.replace(own, verdict=self.best.verdict)
         elif loss > 0:
             vars(self.best).update({key: getattr(own, key) for key in _OF_THE_CONTROLS})
 
