@@ -14,7 +14,7 @@ from ..._contact.cone import EXACT, Leeway
 from ..._core.status import Status
 from ..._transcription.objective import Subproblem
 from ..methods.method import BOTTOMLESS, Goal, Reached, Task
-from .course import Course, Plan, Row, Rules, Updates
+from .course import Course, Plan, Row, Rules, Updates, bias
 from .multipliers import runs_away, update
 
 
@@ -31,10 +31,13 @@ def posed(rules: Rules, plan: Plan, course: Course, sub: Subproblem) -> tuple[Su
     steps, brief = jnp.minimum(course.updates.count, 1), rules.tanh_tolerance * opening
     goal = Goal(jnp.maximum(tolerance, brief), floor, jnp.where(checking, 1, most), steps)
     barrier = (level < plan.barrier_below) & ~checking
+    # `sub` brings the start x0^k of the level `until`. A lower one's lies further inside.
+    further = bias(level) / bias(plan.until) * (sub.start - plan.x0)
+    start = jnp.where(level < plan.until, plan.x0 + further, sub.start)
     last_step = jnp.maximum(jnp.sqrt(tolerance) / 10, EXACT.last_step)
     return sub._replace(
         penalty=plan.forces.penalty(jnp.where(checking, np.inf, level), barrier),
-        start=jnp.where(barrier | checking, plan.x0, sub.start),
+        start=jnp.where(barrier | checking, plan.x0, start),
         duals=course.place.duals,
         weights=course.place.weights,
         leeway=Leeway(last_step, sub.leeway.buckling * ~opening),

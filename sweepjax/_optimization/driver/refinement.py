@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.status import Status
 from ..._integration.accuracy import COARSE, FINEST
 from ..._integration.diagnosis import Verdict
+from ..._integration.integrators import Implicit
 from ..._integration.paths import Path, Setup
 from ..continuation.course import RULES, Plan
 from .messages import SOLVED, unsettled
@@ -37,7 +38,7 @@ def _top(run: Run) -> float:
     return (1.0 if _follows_path(run) else FIRM) / run.settings.tol
 
 
-def _plan(run: Run) -> Plan:
+def _plan(run: Run, until: float) -> Plan:
     """First-order steps take one stage just under the top, on a coarse grid: nested iteration.
 
     In a crowd they crawl along the kinks, and Newton's method cannot take over. So there they are
@@ -46,8 +47,9 @@ def _plan(run: Run) -> Plan:
     settings, top = run.settings, _top(run)
     plan = run.plan(top, RULES.share * settings.tol)
     if not run.structure.layout.buckles:
-        until = top / RULES.leap if settings.refines else top
-        by_itself = run.barrier and not run.loop.newton
+        until = min(until, top / RULES.leap if settings.refines else top)
+        by_itself = isinstance(settings.integrator, Implicit) and not run.loop.newton
+        by_itself &= run.structure.layout.complete
         return plan._replace(nests=settings.refines, until=until if by_itself else 0.0)
     if not (settings.refines and settings.optimizer is None):
         return plan
@@ -112,16 +114,17 @@ def _close(run: Run) -> Path:
     return real
 
 
-def _shortcut(run: Run) -> Path | None:
-    """Close after the stage under the top, if its coarse grid already gave the real cost."""
+def _close_early(run: Run) -> Path:
+    """The real path after a stage under the top, which is the last if its grid gave that cost."""
     course, refines = run.course, run.settings.refines and not run.structure.layout.buckles
     near = course.converged and RULES.leap * course.row.level >= _top(run)
     if run.loop.newton or run.verifier.constrained or not (refines and near):
-        return None
-    coarse = _own_path(run, real := run.simulate(run.setup(), True))
+        return run.simulate(run.setup())
+    run.fineness = min(run.fineness, run.settings.tol)
+    coarse = _own_path(run, real := run.simulate(run.setup()))
     if real.ok and coarse and run.verifier.disagreement(coarse, real) <= 1:
-        run.verified = Verified(coarse, real, run.fineness)
-    return real if run.verified else None
+        run.verified = Verified(coarse, real, 4 * run.fineness)
+    return real
 
 
 def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
@@ -197,7 +200,7 @@ def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
         closing &= _follow_path(run, ratio)
     else:
         run.fineness = min(run.fineness, _fineness(run))
-    real = (_close(run) if closing else _shortcut(run)) or run.simulate(run.setup())
+    real = _close(run) if closing else _close_early(run)
     if not (closing or run.verified or _follows_path(run)):
         run.regrid(real)
     if not real.ok and (closing or real.status is Status.BUDGET_EXHAUSTED):
@@ -213,7 +216,7 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
     for _ in range(_MAX_STAGES):
         if run.course.place.level > until:
             return None
-        ratio, failure = run.course.ratio, run.stages(_plan(run))
+        ratio, failure = run.course.ratio, run.stages(_plan(run, until))
         if run.course.stalled:
             run.hand_over()
             if run.structure.r or run.course.code:  # on another grid an unstable path would be lost
