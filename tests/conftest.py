@@ -9,11 +9,10 @@ import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
-# What the tests jit themselves runs for a moment, so it is not worth optimizing. sweepjax's own
-# programs set their level, and are compiled as for any user.
-os.environ["XLA_FLAGS"] = (
-    f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
-)
+# Most tests compile for seconds and run for a moment, so their code is not worth optimizing.
+# Those marked `optimized` are compiled as for any user.
+UNOPTIMIZED = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMIZED}".strip()
 
 import sweepjax  # noqa: F401  (it must set JAX up before any test does)
 
@@ -34,6 +33,12 @@ def shared_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(base)
     for name in ("SWEEPJAX_CACHE", "SWEEPJAX_CACHE_DIR"):
         os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def optimization(request, monkeypatch):
+    if request.node.get_closest_marker("optimized"):
+        monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(UNOPTIMIZED, ""))
 
 
 @pytest.fixture

@@ -64,6 +64,7 @@ def test_shipped_configs(name, command):
 
 
 @pytest.mark.parametrize("name", COMPARISONS)
+@pytest.mark.optimized
 def test_shipped_comparisons(name, command):
     result = command(
         "compare", cut_down(name, {"[solve]": "[solve]\nmax_evaluations = 1500"}), "--out", "out"

@@ -90,6 +90,7 @@ def test_a_listed_row_is_pushed_at_the_least_cost():
 
 
 @pytest.mark.filterwarnings("ignore:not shown to be optimal")
+@pytest.mark.optimized
 def test_discs_that_meet_head_on_get_past_each_other_at_a_loose_tolerance():
     angles = 2 * np.pi * np.arange(10) / 10 + 0.05 * np.random.default_rng(0).normal(size=10)
     x0 = 2 * np.c_[np.cos(angles), np.sin(angles)].ravel()

@@ -75,6 +75,7 @@ def test_free_values_in_sensitivities_batches_and_files(tmp_path):
     assert loaded.plot(tmp_path / "fit.svg").axes
 
 
+@pytest.mark.optimized
 def test_the_lens_on_a_free_grid():
     lens = sj.problems.growing_lens()
     solution = sj.solve(lens, intervals=6, grid="free", tol=1e-9)
@@ -154,6 +155,7 @@ def replayed(problem, controls):
     ("name", "best", "share"),
     [("stiff_circuit", 0.2895081, 1e-5), ("hypersensitive", 201.02, 1e-3)],
 )
+@pytest.mark.optimized
 def test_stiff_problems_reach_their_best_known_costs(name, best, share):
     problem = getattr(sj.problems, name)()
     solutions = [sj.solve(problem, seed=seed) for seed in range(3)]

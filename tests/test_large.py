@@ -11,6 +11,8 @@ from peer.large import catch_up, deepest_overlap
 
 import sweepjax as sj
 
+pytestmark = pytest.mark.optimized
+
 ROUND = 2 * math.sqrt(2 - 1 / 16) + (math.pi / 4 + math.asin(1 / 32**0.5)) / 2
 
 

@@ -46,6 +46,7 @@ def test_best_known_costs_from_five_seeds(name, intervals, rel):
 
 
 @pytest.mark.parametrize(("name", "most"), [("pass_discs", 1.471), ("open_gate", 0.03353)])
+@pytest.mark.optimized
 def test_pushing_with_feedback(name, most):
     problem = getattr(sj.problems, name)()
     solution = sj.solve(problem, intervals=30)
@@ -69,6 +70,7 @@ def test_bounds_that_do_not_hold_it():
 
 
 @pytest.mark.parametrize("index", [1, 2, 3])
+@pytest.mark.optimized
 def test_an_optimum_on_a_kink_holds_when_solved_again(index):
     problem = families.FAMILIES["polytope3"](index)
     solution = sj.solve(problem)

@@ -123,6 +123,8 @@ def test_a_plunge_is_begun_again_with_heavier_weights():
     course = advancing()(course_at(10), decision=moved, violation=1e3, cost=-1e3, gain=1e3)
     assert (course.place.decision.horizon, course.place.weights[0]) == (1.0, 1000.0)
     assert course.forget and not course.ended
+    feasible = advancing()(course_at(10), decision=moved, cost=-1e3, gain=1e3)
+    assert (feasible.place.decision.horizon, feasible.place.weights[0]) == (2.0, 10.0)
 
 
 def test_a_stall_turns_back_to_the_last_stage_that_converged():

@@ -33,6 +33,7 @@ def confirm(problem, solution):
 @pytest.mark.parametrize(
     ("name", "best", "slack"), [("moving_interval", -2.75, 1e-6), ("growing_lens", 0, 2e-6)]
 )
+@pytest.mark.optimized
 def test_the_papers_examples(name, best, slack, constants):
     problem = getattr(sj.problems, name)()
     problem = problem if constants else problem.replace(constants=None)
@@ -254,6 +255,7 @@ def test_a_rectifier_that_starts_blocked_at_zero():
 
 
 @pytest.mark.core
+@pytest.mark.optimized
 def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
     problem = sj.problems.marine_vehicles()
     sj.solve(problem, intervals=25)

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -21,12 +22,13 @@ from . import disk
 from .calls import current
 from .kernels import Machine, Packing, kernel, packed
 
+_LEVEL = "xla_backend_optimization_level"
 # LLVM's level 1 compiles these loops a third sooner than level 3, and they run as fast.
 # So do they if it is left to LLVM to move what does not change out of a loop.
 # Sums that are not split into trees also compile sooner, and run faster at these lengths.
 # A sum of over 4096 terms would become a library call, which breaks its loop into many kernels.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": (
         "tree_reduction_rewriter,dot-library-rewriter,while-loop-invariant-code-motion"
@@ -84,6 +86,12 @@ def _no_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def _options() -> dict[str, Any]:
+    """A level of optimization that the user has set for XLA stands."""
+    own = _LEVEL in os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in _CPU_OPTIONS.items() if not (own and name == _LEVEL)}
 
 
 def _compile(lowered: Any, options: dict[str, Any] | None) -> Any:
@@ -146,13 +154,13 @@ class Program:
 
     def _begin(self, key: Hashable, lower: Callable[[], Any] | None) -> Future:
         devices = local_devices()[: None if lower else 1]
-        place = disk.place_of(self.name and f"{self.name} {key}", devices)
+        options = _options() if devices[0].platform == "cpu" else None
+        place = disk.place_of(self.name and f"{self.name} {key} {options}", devices)
         if kept := disk.read(place, devices):
             loaded: Future = Future()
             executable, self.outputs = kept
             loaded.set_result(executable)
             return loaded
-        options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
         return _compilers.submit(self._build, lower() if lower else self._lowered, options, place)
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:

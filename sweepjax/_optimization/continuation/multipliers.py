@@ -69,12 +69,13 @@ def update(
     ), stays | holds | hopeless | last
 
 
-def runs_away(rules: Rules, plan: Plan, course: Course, reached: Reached) -> Array:
-    """Whether it found no minimum, far from the constraints and far under every probe's cost.
+def runs_away(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Array:
+    """Whether it found no minimum, with its constraints broken and far under every probe's cost.
 
     Birgin and Martínez call this greediness. It is begun again with heavier weights.
     """
     plunged = reached.cost < plan.least_cost - rules.plunge * plan.cost_scale
     lost = (reached.value <= BOTTOMLESS) | plunged & ~course.converged
     may_retry = (course.updates.retries < rules.most_retries) & (course.evaluations < plan.budget)
-    return lost & may_retry & (reached.code == 0)
+    broken = _violation(rules, plan, course.place.level, task, reached).broken > 1
+    return lost & broken & may_retry & (reached.code == 0)

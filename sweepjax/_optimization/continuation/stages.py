@@ -123,7 +123,7 @@ def _take_in(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reac
         iterations=course.iterations + reached.iterations,
         converged=task.goal.met(reached.gain, reached.cost) & sound,
     )
-    retry = ~opening & runs_away(rules, plan, course, reached) if place.duals.size else np.False_
+    retry = ~opening & (bool(place.duals.size) and runs_away(rules, plan, course, task, reached))
     decision = choose(sound & ~retry, reached.decision, place.decision)
     weights = place.weights * jnp.where(retry, rules.weight_factor**2, 1.0)
     course = course._replace(
