@@ -14,7 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 UNOPTIMIZED = "--xla_backend_optimization_level=0"
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMIZED}".strip()
 
-import sweepjax  # noqa: F401  (it must set JAX up before any test does)
+import sweepjax  # noqa: E402, F401  (it must set JAX up before any test does)
 
 # JAX keeps millions of objects alive, which Python would otherwise search again and again.
 gc.set_threshold(50_000, 20, 20)

@@ -87,6 +87,7 @@ def test_one_spike_in_measured_data(height):
 
 
 @given(seeds, st.floats(0.01, 1))
+@pytest.mark.optimized
 def test_a_play_operator_on_2000_noisy_samples_follows_its_recursion(seed, width):
     rng = np.random.default_rng(seed)
     ts = np.append(0, np.cumsum(rng.uniform(0.05, 1, 1999) ** 3))

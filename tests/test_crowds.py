@@ -104,7 +104,8 @@ def test_discs_that_meet_head_on_get_past_each_other_at_a_loose_tolerance():
         running_cost=lambda t, x, u: 0.05 * u @ u,
     )
     # Discs that could pass through each other would cost 160/81. One stuck mid-way adds 4.
-    assert 160 / 81 < sj.solve(ring, tol=2e-2, seed=3).cost < 160 / 81 + 1
+    for seed in range(3):
+        assert 160 / 81 < sj.solve(ring, tol=2e-2, seed=seed).cost < 160 / 81 + 0.6
 
 
 def test_a_jammed_crystal_holds_and_short_lists_grow():

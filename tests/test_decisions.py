@@ -75,7 +75,6 @@ def test_free_values_in_sensitivities_batches_and_files(tmp_path):
     assert loaded.plot(tmp_path / "fit.svg").axes
 
 
-@pytest.mark.optimized
 def test_the_lens_on_a_free_grid():
     lens = sj.problems.growing_lens()
     solution = sj.solve(lens, intervals=6, grid="free", tol=1e-9)

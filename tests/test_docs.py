@@ -12,12 +12,11 @@ from sweepjax._cli.schema import Config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HARD = "README.md", "problems.md"
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.optimized] * (page.name in HARD)) for page in PAGES],
+    [pytest.param(page, marks=[pytest.mark.optimized] * (page.parent == ROOT)) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_page(page, tmp_path, monkeypatch):

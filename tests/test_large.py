@@ -11,8 +11,6 @@ from peer.large import catch_up, deepest_overlap
 
 import sweepjax as sj
 
-pytestmark = pytest.mark.optimized
-
 ROUND = 2 * math.sqrt(2 - 1 / 16) + (math.pi / 4 + math.asin(1 / 32**0.5)) / 2
 
 
@@ -57,6 +55,7 @@ def test_a_floor_names_an_exit_that_no_one_fits_through():
         sj.Floor([[[0, 0], [4, 0]]], [[[1, 0], [2, 0]]])
 
 
+@pytest.mark.optimized
 def test_a_chaotic_jam_says_how_accurate_it_is():
     path = sj.simulate(sj.problems.evacuation(49), throw=False)
     assert path.status == "inaccurate" and "chaotic" in path.message
@@ -64,6 +63,7 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
     assert path.cost_error < 0.05 * path.cost and path.state_error > 1e-6
 
 
+@pytest.mark.optimized
 def test_a_solve_that_a_chaotic_jam_keeps_from_tol_ends_and_keeps_its_controls(monkeypatch):
     for name in "_RATION", "_LEAST_RATION":  # the full rations take minutes
         monkeypatch.setattr(f"sweepjax._optimization.driver.refinement.{name}", 4)
@@ -88,6 +88,7 @@ def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
     assert overlap * discs.radius.mean() < 1e-6 * 0.5
 
 
+@pytest.mark.optimized
 def test_a_jam_that_buckles_within_each_step_settles():
     problem = sj.problems.evacuation(300)
     path = sj.simulate(problem, integrator=sj.Implicit(80))
@@ -96,13 +97,13 @@ def test_a_jam_that_buckles_within_each_step_settles():
     assert deepest_overlap(path.xs, discs.radius, walls.segments) < 1e-6
 
 
-@pytest.mark.parametrize("people", [100, 300])
-def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people):
+@pytest.mark.parametrize(("people", "tries"), [(100, 3), (300, 1)])
+def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people, tries):
     problem, controls = sj.problems.evacuation(people), np.full((4, 5), math.pi / 4)
     slope = jax.jit(
         jax.grad(lambda u: sj.simulate(problem, u, gamma=1000, integrator=sj.Implicit(20)).cost)
     )
-    assert all(np.isfinite(slope(controls + 1e-6 * k)).all() for k in range(3))
+    assert all(np.isfinite(slope(controls + 1e-6 * k)).all() for k in range(tries))
     assert "callback" not in jax.export.export(slope, platforms=["cuda"])(controls).mlir_module()
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import sweepjax as sj
+from sweepjax._compile import batching
+from sweepjax._compile.kernels import Machine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stability limit")
 
@@ -23,13 +25,28 @@ def test_algorithm_1_and_the_same_grid_as_a_batch():
 
 
 def test_a_vmapped_batch_matches_single_solves():
-    batch = sj.solve_batch(INTERVAL, gammas=GAMMAS, vectorize=True, chunk_size=16)
-    singles = [sj.solve(INTERVAL, schedule=sj.FixedGamma(gamma)) for gamma in GAMMAS]
+    gammas = GAMMAS[::3]  # the last chunk is not full
+    batch = sj.solve_batch(INTERVAL, gammas=gammas, vectorize=True, chunk_size=16)
+    singles = [sj.solve(INTERVAL, schedule=sj.FixedGamma(gamma)) for gamma in gammas]
     assert batch.success.all()
     assert batch.penalized_cost == pytest.approx([one.penalized_cost for one in singles], abs=1e-7)
     assert batch.penalized_cost[[0, -1]] == pytest.approx(
         [-2.736592654811, -2.747601271807], abs=1e-6
     )
+
+
+def test_each_chunk_of_a_grid_on_fixed_steps_is_optimized_in_one_call(monkeypatch):
+    served, plain = [], batching._Gatherer.serve
+
+    def serve(gatherer, waiting):
+        left = plain(gatherer, waiting)
+        served.extend({call[0] for call in waiting} - {call[0] for call in left})
+        return left
+
+    monkeypatch.setattr(batching._Gatherer, "serve", serve)
+    options = {"integrator": sj.Implicit(8), "vectorize": True, "chunk_size": 16, "guess": 0.0}
+    assert sj.solve_batch(INTERVAL, gammas=GAMMAS[:32], **options).success.all()
+    assert sum(isinstance(program.function, Machine) for program in served) == 2
 
 
 @pytest.mark.parametrize("vectorize", [False, True])

@@ -255,7 +255,6 @@ def test_a_rectifier_that_starts_blocked_at_zero():
 
 
 @pytest.mark.core
-@pytest.mark.optimized
 def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
     problem = sj.problems.marine_vehicles()
     sj.solve(problem, intervals=25)

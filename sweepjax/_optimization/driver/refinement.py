@@ -20,6 +20,7 @@ _CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is 
 _BETWEEN = COARSE / 4  # the fineness of a stage between the firm level and the top
 _RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
 _VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
+_MUCH_FINER = 2.0  # times the steps: a path whose errors are not those of the optimizer's grid
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 # The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
 _MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
@@ -80,21 +81,6 @@ def _shortfall(run: Run, real: Path) -> float:
     return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
 
 
-def _own_path(run: Run, real: Path) -> Path | None:
-    """What the optimizer's grid said of a real path, if that has clearly more steps."""
-    assert run.solved is not None
-    reached, ends = run.solved.reached, real.terminal.size
-    if (
-        run.loop.newton
-        or not run.settings.refines
-        or len(real.ts) < 1.5 * run.solved.sub.grid.steps
-    ):
-        return None
-    terminal, peaks = reached.constraints[:ends], reached.constraints[ends:]
-    peaks = peaks.reshape(-1, real.peaks.shape[1]) if peaks.size else real.peaks
-    return dataclasses.replace(real, cost=reached.cost, terminal=terminal, peaks=peaks)
-
-
 def _close(run: Run) -> Path:
     """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
 
@@ -102,7 +88,7 @@ def _close(run: Run) -> Path:
     halvings in a row must agree.
     """
     fineness, verifier, agreed = run.fineness, run.verifier, 0
-    coarse = _own_path(run, real := run.simulate(run.setup(), True))
+    coarse, real = None, run.simulate(run.setup(), True)
     while real.ok and _shortfall(run, real) <= 1 and fineness > run.fineness / _MOST_CLOSING:
         coarse = coarse or run.simulate(run.setup())
         agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
@@ -121,9 +107,11 @@ def _close_early(run: Run) -> Path:
     if run.loop.newton or run.verifier.constrained or not (refines and near):
         return run.simulate(run.setup())
     run.fineness = min(run.fineness, run.settings.tol)
-    coarse = _own_path(run, real := run.simulate(run.setup()))
-    if real.ok and coarse and run.verifier.disagreement(coarse, real) <= 1:
-        run.verified = Verified(coarse, real, 4 * run.fineness)
+    real = run.simulate(run.setup())
+    own = dataclasses.replace(real, cost=course.row.penalized_cost)
+    finer = real.ok and len(real.ts) >= _MUCH_FINER * run.grid.size
+    if finer and run.verifier.disagreement(own, real) <= 1:
+        run.verified = Verified(own, real, 4 * run.fineness)
     return real
 
 
