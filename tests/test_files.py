@@ -22,7 +22,6 @@ def assert_same(first, second, skip=()):
             np.testing.assert_equal(
                 getattr(first, field.name), getattr(second, field.name), field.name
             )
-    np.testing.assert_equal(first.costates, second.costates)
     for kind in ("trajectory", "penalized_trajectory"):
         for name in ("ts", "xs", "multipliers", "cost", "status"):
             np.testing.assert_equal(

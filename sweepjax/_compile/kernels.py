@@ -86,6 +86,11 @@ def _cycle(
     return lax.while_loop(going, in_turn, carry)
 
 
+def _going_in_no_kernel(carry: tuple) -> Array:
+    """XLA makes no kernel of a loop that sorts, and has no other way to be told so."""
+    return jnp.sort(carry[0] * np.arange(1, 3))[0] >= 0
+
+
 class Machine(NamedTuple):
     """A loop that is written in phases, each a function of the inputs and of the carry.
 
@@ -111,14 +116,9 @@ class Machine(NamedTuple):
         LLVM takes far longer over one kernel than over its parts, which it can share among cores.
         """
         inputs = jax.eval_shape(packing.unpack, vector)
-        shapes, parts = (
-            self.shapes(inputs),
-            lax.split(vector, [Packing(one).size for one in inputs]),
-        )
-        given, fields = (
-            dict(zip(inputs._fields, parts, strict=True)),
-            list(map(Packing, shapes[1:])),
-        )
+        shapes, sizes = self.shapes(inputs), [Packing(field).size for field in inputs]
+        given = dict(zip(inputs._fields, lax.split(vector, sizes), strict=True))
+        fields = [Packing(field) for field in shapes[1:]]
 
         def apply(phase: Callable[[Any, Any], Any], carry: tuple) -> tuple:
             before = [own.unpack(part) for own, part in zip(fields, carry[1:], strict=True)]
@@ -129,8 +129,5 @@ class Machine(NamedTuple):
         names = zip(shapes._fields[1:], fields, strict=True)
         first = [given[name] if name in given else jnp.zeros(own.size) for name, own in names]
         phases = [functools.partial(apply, phase) for phase in self.phases]
-        # XLA makes no kernel of a loop that sorts, and has no other way to be told so.
-        last = _cycle(
-            phases, (np.int64(0), *first), lambda c: jnp.sort(c[0] * np.arange(1, 3))[0] >= 0
-        )
+        last = _cycle(phases, (np.int64(0), *first), _going_in_no_kernel)
         return jnp.concatenate(last[1:-1]), Packing(type(shapes)(None, *shapes[1:-1], None))

@@ -48,6 +48,13 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(loaded), frozenset(names)
 
 
+def _array(array: Any) -> Hashable:
+    numbers = isinstance(array.dtype, np.dtype) and not array.dtype.hasobject
+    if isinstance(array, jax.core.Tracer) or not numbers or array.nbytes > _MOST_BYTES:
+        raise _Opaque
+    return array.shape, array.dtype, getattr(array, "weak_type", None), np.asarray(array).tobytes()
+
+
 def _module(module: types.ModuleType, names: frozenset[str], depth: int) -> Hashable:
     """A module stands for those of its attributes that the code names."""
     if module.__name__.startswith(_JAX):
@@ -75,17 +82,8 @@ def _key(value: Any, names: frozenset[str] | None, depth: int) -> Any:
         return kind, repr(value)
     if depth > _DEEPEST:
         raise _Opaque
-    if kind is np.ndarray or (
-        isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    ):
-        if (
-            value.nbytes > _MOST_BYTES
-            or not isinstance(value.dtype, np.dtype)
-            or value.dtype.hasobject
-        ):
-            raise _Opaque
-        weak = getattr(value, "weak_type", None)
-        return value.shape, value.dtype, weak, np.asarray(value).tobytes()
+    if kind is np.ndarray or isinstance(value, jax.Array):
+        return _array(value)
     if kind in (tuple, list, dict) and len(value) <= _MOST_BYTES // 64:
         return kind, *(_key(one, None, depth) for one in (value.items() if kind is dict else value))
     if kind is functools.partial:

@@ -179,7 +179,7 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
                 **{**plain, "status": Status(plain["status"])},
                 trajectory=real[i],
                 history=History(rows(histories[i])),
-                make_costates=lambda own=costates[i]: own,  # type: ignore[misc]
+                costates=costates[i],
                 minima=[Minimum(m[0], m[3:].reshape(shape), m[1], int(m[2])) for m in minima[i]],
                 make_penalized=lambda path=penalized[i]: path,  # type: ignore[misc]
                 make_sensitivity=None,

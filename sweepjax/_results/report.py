@@ -111,7 +111,7 @@ def solution_of(
         message=message,
         trajectory=trajectory,
         history=History(best.history),
-        make_costates=functools.partial(derived.costates, model, settings, best),
+        costates=functools.partial(derived.costates, model, settings, best),
         maximum_residual=derived.maximum_residual(model, best),
         minima=[
             Minimum(same[0].path.cost, *same[0].decision[:2], len(same))

@@ -68,6 +68,7 @@ class Solution:
         path_multipliers: of the path inequalities, for each half of each interval, `(2N, k)`.
         starts: how many starts were made.
         history: one row for each γ.
+        costates: p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L.
         maximum_residual: |u − P_U(u + ∂H/∂u)| on each interval, `(N,)`: 0 where the maximum
             condition holds to first order.
         minima: the distinct costs at which successful starts ended, lowest first.
@@ -87,6 +88,7 @@ class Solution:
     message: Any
     trajectory: Any
     history: Any
+    costates: Any
     maximum_residual: Any
     minima: Any
     iterations: Any
@@ -95,7 +97,6 @@ class Solution:
     compile_seconds: float
     device: str
     # These cost a simulation or a compilation, so they are made on request.
-    make_costates: Callable[[], Any]
     make_penalized: Callable[[], Any]
     make_sensitivity: Callable[[], Sensitivity] | None
     _: dataclasses.KW_ONLY
@@ -117,11 +118,6 @@ class Solution:
     def success(self) -> Any:
         """Whether the tolerances were met."""
         return self.status == Status.SUCCESS
-
-    @functools.cached_property
-    def costates(self) -> Any:
-        """p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L."""
-        return self.make_costates()
 
     @functools.cached_property
     def penalized_trajectory(self) -> Trajectory:
@@ -245,11 +241,22 @@ class Solution:
         return as_html((), summary(self).items())
 
 
+def _costates(solution: Solution) -> Any:
+    """They may cost a gradient, so a function can stand for them until they are read."""
+    if callable(made := vars(solution)["costates"]):
+        made = vars(solution)["costates"] = made()
+    return made
+
+
+Solution.costates = property(
+    _costates, lambda solution, value: vars(solution).update(costates=value)
+)
+
 _SHARED = (
     "seconds",
     "compile_seconds",
     "device",
-    "make_costates",
+    "costates",
     "make_penalized",
     "make_sensitivity",
     "make_gains",
@@ -308,7 +315,7 @@ class Batch(Solution):
             seconds=seconds,
             compile_seconds=compile_seconds,
             device=members[0].device,
-            make_costates=lambda: costates if stored else list(costates),
+            costates=costates if stored else lambda: list(costates),
             make_penalized=penalized,
             make_sensitivity=sensitivities,
             make_gains=lambda compute: np.array([member.gains for member in members]),

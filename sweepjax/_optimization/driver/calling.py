@@ -50,10 +50,9 @@ class Looping:
         self.model, self.settings, self.course, self.newton = model, settings, course, newton
         choice, decision = settings.optimizer, course.place.decision
         # L-BFGS also stands in for Newton's method where that cannot run, and judges a simplex.
+        own = isinstance(choice, Newton | NelderMead) or (choice is None and settings.finish)
         self.method = NEWTON if newton else LBFGS
-        if not (
-            newton or isinstance(choice, Newton | NelderMead) or (settings.finish and not choice)
-        ):
+        if not (newton or own):
             size = variable_count(decision)
             self.method = optax_method(choice or DEFAULT, bool(settings.finish), size)
         self.rules = rules_for(model.structure, newton, isinstance(settings.integrator, Implicit))
