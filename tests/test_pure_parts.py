@@ -25,8 +25,6 @@ from sweepjax._optimization.methods.method import Goal, Reached, Task
 from sweepjax._transcription.objective import Subproblem, Units
 from sweepjax._transcription.variables import Room
 
-pytestmark = pytest.mark.core
-
 N, ONE, TOP = 6, np.ones(1), 1e9
 START = Decision(np.zeros((N, 1)), 1.0)
 PLAN = Plan(Forces.unit(1), TOP, 1e-6, 1e-7, 1e-6 * ONE, ONE, 0 * ONE)._replace(
@@ -166,6 +164,7 @@ def least_squares():
     return functools.partial(solve, sub)
 
 
+@pytest.mark.core
 @given(st.integers(0, 2**32 - 1))
 def test_lbfgs_agrees_with_bounded_least_squares(seed):
     rng = np.random.default_rng(seed)
