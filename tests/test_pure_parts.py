@@ -121,8 +121,9 @@ def test_a_plunge_is_begun_again_with_heavier_weights():
     course = advancing()(course_at(10), decision=moved, violation=1e3, cost=-1e3, gain=1e3)
     assert (course.place.decision.horizon, course.place.weights[0]) == (1.0, 1000.0)
     assert course.forget and not course.ended
-    feasible = advancing()(course_at(10), decision=moved, cost=-1e3, gain=1e3)
-    assert (feasible.place.decision.horizon, feasible.place.weights[0]) == (2.0, 10.0)
+    for _ in range(3):
+        course = advancing()(course, decision=moved, cost=-1e3, gain=1e3)
+    assert (course.place.decision.horizon, course.place.weights[0]) == (2.0, 1e7)  # three at most
 
 
 def test_a_stall_turns_back_to_the_last_stage_that_converged():
@@ -133,6 +134,13 @@ def test_a_stall_turns_back_to_the_last_stage_that_converged():
     course = after(course, plan, decision=START._replace(horizon=4.0), gain=0.5)
     assert course.stalled
     assert (course.place.decision.horizon, course.place.level) == (2.0, 20.0)
+
+
+def test_newtons_last_converged_minimum_near_the_top_is_kept():
+    after = advancing(True)
+    assert after(course_at(TOP / 100), value=2.0).rounded == np.inf
+    course = after(course_at(TOP / 10), value=2.0)
+    assert after(course, value=3.0, gain=1.0).rounded == 2.0
 
 
 def test_a_spent_budget_is_no_success():

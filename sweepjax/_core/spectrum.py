@@ -24,7 +24,7 @@ def _turned(rows: Array, cosine: Array, sine: Array) -> Array:
 
 
 def _jacobi(matrices: Array) -> tuple[Array, Any]:
-    """`eigh` by Jacobi's rotations, in the round-robin order of Brent and Luk (1985)."""
+    """`eigh` by Jacobi's rotations, of which a round-robin order makes many at once."""
     size = matrices.shape[-1]
     even, half = size + size % 2, (size + 1) // 2
     table = jnp.pad(jnp.moveaxis(matrices, 0, -1), ((0, even - size), (0, even - size), (0, 0)))

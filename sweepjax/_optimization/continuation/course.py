@@ -38,6 +38,7 @@ class Rules:
     # step-length control of predictor-corrector methods (Allgower and Georg, 1990).
     ratios: tuple[float, float] | None = None
     iterations: int = 6
+    near_top: float = 30.0  # within this factor of the top, a level only rounds off kinks
     near_enough: float = 0.1  # the relative gain that a stall may leave to the next stage
 
     # tanh keeps the first steps off the boundary of U. Once it saturates it hides unfinished work.
@@ -55,7 +56,7 @@ class Rules:
     hopeless: float = 1e6  # a stuck violation whose penalty is this many times the cost's scale
     plunge: float = 10.0  # times its scale: a fall of the cost that only broken constraints explain
     most_updates: int = 40
-    most_retries: int = 3  # after such a fall
+    most_retries: int = 3  # in a run, after such falls
 
 
 RULES = Rules()
@@ -118,7 +119,6 @@ class Updates(NamedTuple):
 
     count: Any = 0
     raises: Any = 0
-    retries: Any = 0
     excess: Any = np.inf  # of the violation, at the last update
     since: Any = 0  # the iterations of the run before this stage
 
@@ -137,7 +137,9 @@ class Course(NamedTuple):
     stages: Any = 0  # those so far from which the loop went on by itself
     evaluations: Any = 0
     iterations: Any = 0
+    retries: Any = 0  # of minimizations that ran away
     ratio: Any = 2.0  # by which Newton's method last raised the level
+    rounded: Any = np.inf  # the last minimum to which it converged near the top
     converged: Any = False  # the last minimization did
     ended: Any = False  # the loop cannot go on by itself. Then these two tell of the last stage:
     code: Any = 0  # its status,

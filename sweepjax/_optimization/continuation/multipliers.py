@@ -44,7 +44,7 @@ def update(
     rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached
 ) -> tuple[Course, Array]:
     """The multipliers and weights after a minimization, and whether the stage is over."""
-    place, (count, raises, _, before, since) = course.place, course.updates
+    place, (count, raises, before, since) = course.place, course.updates
     violation, leads = _violation(rules, plan, place.level, task, reached), place.level < plan.top
     holds, last = violation.excess <= 1, count + 1 >= rules.most_updates
     slow = ~holds & (violation.excess > rules.expected * before)
@@ -64,18 +64,18 @@ def update(
     duals = jnp.where(stays, place.duals, violation.duals)
     return course._replace(
         place=place._replace(duals=duals, weights=place.weights * rules.weight_factor**raised),
-        updates=Updates(count + 1, raises + raised, 0, violation.excess, since),
+        updates=Updates(count + 1, raises + raised, violation.excess, since),
         code=jnp.where(infeasible, Status.INFEASIBLE.code, course.code),
     ), stays | holds | hopeless | last
 
 
-def runs_away(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Array:
-    """Whether it found no minimum, with its constraints broken and far under every probe's cost.
+def runs_away(rules: Rules, plan: Plan, course: Course, reached: Reached) -> Array:
+    """Whether it found no minimum, at a cost far under that of every probe.
 
-    Birgin and Martínez call this greediness. It is begun again with heavier weights.
+    Far from its constraints a cost may have none, which Birgin and Martínez call greediness. The
+    minimization is then begun again with heavier weights.
     """
     plunged = reached.cost < plan.least_cost - rules.plunge * plan.cost_scale
     lost = (reached.value <= BOTTOMLESS) | plunged & ~course.converged
-    may_retry = (course.updates.retries < rules.most_retries) & (course.evaluations < plan.budget)
-    broken = _violation(rules, plan, course.place.level, task, reached).broken > 1
-    return lost & broken & may_retry & (reached.code == 0)
+    may_retry = (course.retries < rules.most_retries) & (course.evaluations < plan.budget)
+    return lost & may_retry & (reached.code == 0)

@@ -88,6 +88,7 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
     near = jnp.minimum(2 * level, rules.firm) if swept else higher
     checks = solved & ~stalled & ~laborious & (level < plan.until)
     stationarity = task.variables.stationarity(reached.decision, reached.gradient)
+    near_top = course.converged & (rules.near_top * level >= plan.top) & bool(rules.ratios)
     work = course.iterations, course.evaluations
     return course._replace(
         place=choose(stalled, back, place._replace(level=jnp.where(solved, higher, level))),
@@ -95,6 +96,7 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
         updates=Updates(since=course.iterations),
         row=Row(level, reached.cost, np.nan, np.nan, stationarity, *work),
         ratio=ratio,
+        rounded=jnp.where(near_top, reached.value, course.rounded),
         checking=checks,
         stalled=stalled,
         ended=~checks,
@@ -123,12 +125,12 @@ def _take_in(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reac
         iterations=course.iterations + reached.iterations,
         converged=task.goal.met(reached.gain, reached.cost) & sound,
     )
-    retry = ~opening & (bool(place.duals.size) and runs_away(rules, plan, course, task, reached))
+    retry = ~opening & (bool(place.duals.size) and runs_away(rules, plan, course, reached))
     decision = choose(sound & ~retry, reached.decision, place.decision)
     weights = place.weights * jnp.where(retry, rules.weight_factor**2, 1.0)
     course = course._replace(
         place=place._replace(decision=decision, weights=weights),
-        updates=course.updates._replace(retries=course.updates.retries + retry),
+        retries=course.retries + retry,
         forget=opening | retry,
         opening=False,
         ended=False,

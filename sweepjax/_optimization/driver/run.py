@@ -292,6 +292,13 @@ class Run:
             peaks = np.tile(own[ends:], PEAKS_PER_INTERVAL * self.settings.intervals)
             self.limits = np.append(own[:ends], peaks)
 
+    def _remaining_gain(self, cost: float) -> float:
+        """By the last model. On a kink too sharp for that, by the minimum of a rounder problem."""
+        if not (self.solved and self.advanced):
+            return math.inf
+        rounder = abs(cost - self.course.rounded) + RULES.share * self.settings.allowed(cost)
+        return float(min(self.solved.reached.gain, math.inf if self.course.converged else rounder))
+
     def outcome(self, verdict: Verdict) -> Outcome:
         """Check the end of a schedule on the sweeping process."""
         settings = self.settings
@@ -304,8 +311,7 @@ class Run:
             outcome.verdict = review(self.model, settings.integrator, setup, own) or verdict
         if self.advanced and outcome.path.ok:
             self.history[-1] = self.history[-1]._replace(cost=outcome.path.cost)
-        if self.advanced and self.solved:
-            outcome.gain = float(self.solved.reached.gain)
+        outcome.gain = self._remaining_gain(outcome.path.cost)
         outcome.solved, outcome.history = self.solved, self.history
         outcome.accuracy = self.fineness if settings.refines else settings.tol, self.sizes
         outcome.iterations = int(self.course.iterations)
