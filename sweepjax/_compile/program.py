@@ -23,7 +23,7 @@ from .calls import current
 from .kernels import Machine, Packing, kernel, packed
 
 _LEVEL = "xla_backend_optimization_level"
-# LLVM's level 1 compiles these loops a third sooner than level 3, and they run as fast.
+# LLVM's level 1 compiles these loops about a sixth sooner than level 2, and they run as fast.
 # So do they if it is left to LLVM to move what does not change out of a loop.
 # Sums that are not split into trees also compile sooner, and run faster at these lengths.
 # A sum of over 4096 terms would become a library call, which breaks its loop into many kernels.
