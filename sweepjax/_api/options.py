@@ -18,7 +18,7 @@ from .._optimization.methods.newton import Newton, obstacle
 from .._optimization.methods.optax_steps import fingerprint, is_optax
 from .._optimization.schedules import Schedule
 from .._results.solution import Batch, Solution
-from .._transcription.guess import Guess, checked_guess
+from .._transcription.guess import Guess, WarmStart, checked_guess
 from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told
 
 MAX_STARTS = 10_000
@@ -81,12 +81,9 @@ def checked_settings(
     **others: Any,
 ) -> Settings:
     """The settings among an entry point's arguments. Raises for one that cannot be right."""
-    if is_traced(model.data):
-        raise TypeError(
-            "solve cannot run under jit, vmap or grad. Use solve_batch for many problems, and "
-            "solution.sensitivity() for derivatives."
-        )
     (intervals, grid), tol = _checked_grid(intervals, grid), positive("tol", tol)
+    if is_traced(tol):
+        raise TypeError("tol sets the sizes of arrays, so it must be a number that is not traced")
     if not _LEAST_TOL <= tol < 1:
         raise ValueError(f"tol must lie in [{_LEAST_TOL:g}, 1), got {tol:g}")
     if not isinstance(schedule, Schedule | None):
@@ -96,7 +93,7 @@ def checked_settings(
         )
     integrator = checked_integrator(integrator, intervals)
     stiffen_if_told(model, integrator)
-    if schedule is not None:
+    if schedule is not None and not is_traced(schedule):
         require_finite_gamma(model, integrator, schedule.gamma_at(0))
     budget = _EVALUATIONS if max_evaluations is None else whole("max_evaluations", max_evaluations)
     starts, seed = _checked_starts(starts), whole("seed", seed, least=0)
@@ -109,7 +106,11 @@ def checked_settings(
 
 def warn_if_soft(problem: Problem, gamma: float) -> None:
     """Warn if the paper's theorem does not cover this γ."""
-    if problem.constants is not None and gamma < problem.constants.least_gamma:
+    if (
+        problem.constants is not None
+        and not is_traced(gamma)
+        and gamma < problem.constants.least_gamma
+    ):
         warnings.warn(
             f"gamma = {gamma:g} is under the least value 2Me/eta = "
             f"{problem.constants.least_gamma:.4g} that the theorem needs, so the penalized path "
@@ -138,9 +139,15 @@ def subject(model: Model, settings: Settings, *more: Any) -> str:
     return hashed.hexdigest()
 
 
+def warm_start(guess: Any) -> Any:
+    """A `Solution` as a `WarmStart`, and any other guess as it is."""
+    if isinstance(guess, Batch) or (isinstance(guess, Solution) and np.ndim(guess.cost)):
+        raise ValueError("guess must be one solution, not a batch; pick a member, as in batch[0]")
+    return guess.shifted(0.0) if isinstance(guess, Solution) else guess
+
+
 def guess_of(problem: Problem, guess: Any, settings: Settings) -> Guess:
     """Like `checked_guess`, and for a `Solution` too."""
-    if isinstance(guess, Batch):
-        raise ValueError("guess must be one solution, not a batch; pick a member, as in batch[0]")
-    warm = guess.shifted(0.0) if isinstance(guess, Solution) else guess
-    return checked_guess(problem, warm, settings.intervals, settings.grid)
+    if isinstance(guess := warm_start(guess), WarmStart):
+        guess = jax.tree.map(np.asarray, guess)
+    return checked_guess(problem, guess, settings.intervals, settings.grid)

@@ -29,6 +29,7 @@ from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from .._integration.paths import Path, Setup
 from .._integration.scan import scan_program
+from .._integration.shift import shift_program
 from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
 from .._model.controls import NoControl
 from .._model.freezing import model_of
@@ -253,37 +254,25 @@ def _simulate(
 
 def _start_shift(model: Model, penalty: Penalty) -> Any:
     """x0^k − x0. It counts as a constant in derivatives."""
-    structure = model.structure
-
-    def on_host(data: Any, penalty: Penalty) -> np.ndarray:
-        data, penalty = np.asarray(data), Penalty(*map(np.asarray, penalty))
-        start = checked_start(Model(structure.unpack(data), structure, data))
-        return start.shifted(penalty) - start.x0
-
     if not is_traced((model.data, penalty)):
-        return on_host(model.data, penalty)
-    if not structure.r or not (is_traced(penalty) or penalty.softness.any()):
+        start = checked_start(model)
+        return start.shifted(penalty) - start.x0
+    if not model.structure.r or not (is_traced(penalty) or penalty.softness.any()):
         return 0.0
-
-    def lenient(data: Any, penalty: Penalty) -> np.ndarray:
-        try:
-            return on_host(data, penalty)
-        except ValueError:  # x0 is outside C(0)
-            return np.full(structure.n, np.nan)
-
-    shape = jax.ShapeDtypeStruct((structure.n,), float)
-    inputs = jax.lax.stop_gradient((model.data, penalty))
-    return jax.pure_callback(lenient, shape, *inputs, vmap_method="sequential")
+    return shift_program(model.structure)(*jax.lax.stop_gradient((model.data, penalty)))
 
 
-def _make_room(model: Model, penalty: Penalty) -> None:
+def make_room(model: Model, penalty: Penalty | None) -> None:
     """Rows cannot be added under jit, so there must be enough from the start."""
-    structure, reach = model.structure, None if is_traced(penalty) else reach_of(penalty)
+    structure, reach = (
+        model.structure,
+        None if penalty is None or is_traced(penalty) else reach_of(penalty),
+    )
     layout = structure.layout.roomy(parts_of(model.problem.constraints), reach)
     model.structure = structure.variant(layout, structure.stiff)
 
 
-def _stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
+def stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
     """With no path to look at, f is judged at the start, for controls all over U."""
     structure = model.structure
     if structure.stiff or not structure.may_stiffen:
@@ -315,12 +304,14 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
     if model.structure.r:
-        _make_room(model, setup.penalty)
+        make_room(model, setup.penalty)
     if isinstance(integrator, Implicit):
-        _stiffen_if_unstable(model, setup, substeps)
+        stiffen_if_unstable(model, setup, substeps)
     structure = model.structure
     setup = setup._replace(start=jnp.asarray(setup.start) + _start_shift(model, setup.penalty))
-    scanned = scan_program(structure, integrator, substeps)(model.data, setup)
+    scanned = scan_program(structure, integrator, substeps, model.problem.project_start)(
+        model.data, setup
+    )
     return Trajectory(
         ts=scanned.ts,
         xs=scanned.xs,

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from .._compile.batching import run_many
 from .._compile.program import compile_seconds
+from .._core.arguments import is_traced
 from .._core.status import SolveError
 from .._integration.integrators import Integrator
 from .._model.freezing import model_of
@@ -20,9 +21,10 @@ from .._optimization.schedules import Schedule
 from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution
-from .._transcription.guess import Guess
-from .options import checked_settings, guess_of, subject, warn_if_soft
+from .._transcription.guess import Guess, WarmStart, sampled
+from .options import checked_settings, guess_of, subject, warm_start, warn_if_soft
 from .progress import shown
+from .traced import require_traceable, solve_traced
 from .watch import Watch
 
 
@@ -70,13 +72,21 @@ def solve(
         max_evaluations: the budget of each start, 50,000 by default.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
 
+    It also runs under jit, vmap, grad and scan. Then nothing is raised or shown, no further starts
+    are made, and `code` is nonzero where a plain call would not be a success.
+
     Ctrl-C raises `KeyboardInterrupt` as usual, with the best result so far as its `solution`.
     """
     options, model = dict(locals()), model_of(problem)
     settings = checked_settings(model, **options)
-    first = guess_of(model.problem, guess, settings)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
+    if not isinstance(guess := warm_start(guess), WarmStart | None):
+        guess = sampled(model.problem, guess, settings.intervals, settings.grid)
+    if is_traced((model.data, model.ranges, guess, schedule, settings.grid)):
+        require_traceable(optimizer, starts, journal)
+        return solve_traced(model, settings, guess)
+    first = guess_of(model.problem, guess, settings)
     watch = Watch()
     try:
         with (

@@ -5,12 +5,13 @@ import time
 import warnings
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
-from .._compile.batching import vectorizes_by_default
 from .._compile.cluster import process_count, process_index
+from .._compile.lanes import vectorizes_by_default
 from .._compile.program import compile_seconds
-from .._core.arguments import MAX_BATCH, whole
+from .._core.arguments import MAX_BATCH, is_traced, whole
 from .._core.runtime import local_devices
 from .._core.status import Status
 from .._integration.integrators import Integrator
@@ -77,7 +78,10 @@ def solve_batch(
         vectorize: True runs a chunk in lockstep under vmap; False gives each member to a thread.
             By default only a single CPU device uses threads, since they are faster there.
     """
-    options, model = dict(locals()), model_of(able_to_hold(problem, params))
+    options = dict(locals())
+    _refuse_traced(gammas, params, x0s, guesses, guess, schedule, grid)
+    model = model_of(able_to_hold(problem, params))
+    _refuse_traced(model.data, model.ranges)
     settings = checked_settings(model, **options)
     together = len(next_starts(settings, []))
     members = Members(model, settings, gammas, params, x0s, guesses, guess)
@@ -122,6 +126,15 @@ def solve_batch(
         text = f"{len(warned)} members have a warning. Member {warned[-1]}: "
         warnings.warn(text + batch.message[warned[-1]], RuntimeWarning, stacklevel=2)
     return batch
+
+
+def _refuse_traced(*arguments: Any) -> None:
+    parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Solution))
+    if is_traced([part.cost if isinstance(part, Solution) else part for part in parts]):
+        raise TypeError(
+            "solve_batch works through its members in Python, so it cannot run under jit, vmap, "
+            "grad or scan. Use jax.vmap over sj.solve there."
+        )
 
 
 def _check_memory(size: int) -> None:

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.runtime import local_devices
 from .calls import Caller, calling, execute
-from .lanes import LANES
+from .lanes import vectorizes_by_default
 from .program import Program
 
 Result = TypeVar("Result")
@@ -29,7 +29,7 @@ def vectorized(program: Program, devices: Sequence[Any]) -> Any:
 
     Each device loops until its own rows are done, with no communication.
     """
-    lanes = jax.vmap(program.on_vectors, axis_name=LANES)
+    lanes = jax.vmap(program.on_vectors)
     if len(devices) == 1:
         return jax.jit(lanes)
     mesh, rows = Mesh(np.array(devices), (_DEVICES,)), PartitionSpec(_DEVICES)
@@ -109,15 +109,6 @@ def _on_threads(tasks: Sequence[Callable[[], Result]], width: int, gather: bool)
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def vectorizes_by_default() -> bool:
-    """vmap pays on an accelerator, and it is what spreads work over several devices.
-
-    On one CPU device, lanes that wait for each other cost more than vmap saves.
-    """
-    devices = local_devices()
-    return len(devices) > 1 or devices[0].platform != "cpu"
 
 
 def run_many(

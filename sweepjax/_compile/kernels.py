@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .lanes import like
+from .lanes import like, vectorizes_by_default
 
 
 class Packing:
@@ -131,3 +131,16 @@ class Machine(NamedTuple):
         phases = [functools.partial(apply, phase) for phase in self.phases]
         last = _cycle(phases, (np.int64(0), *first), _going_in_no_kernel)
         return jnp.concatenate(last[1:-1]), Packing(type(shapes)(None, *shapes[1:-1], None))
+
+
+def run_machine(machine: Machine, inputs: Any) -> Any:
+    """Its result inside other compiled code, in the form that suits the devices in use."""
+    if vectorizes_by_default():
+        return machine(inputs)
+    vector, packing = machine.in_kernels(Packing(inputs), packed(inputs))
+    return packing.unpack(vector)
+
+
+def by_member(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that is not differentiated, whose vmap is a loop wherever that is faster."""
+    return function if vectorizes_by_default() else jax.custom_batching.sequential_vmap(function)

@@ -1,4 +1,4 @@
-"""Control flow that also works when a program is vmapped over the members of a batch."""
+"""Control flow that also works when a program is vmapped, by a batch or by a user."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,26 +7,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-LANES = "sweepjax_lanes"
+from .._core.runtime import local_devices
+
+_LARGEST = Primitive("sweepjax_largest")
+_LARGEST.def_impl(lambda value: value)
+_LARGEST.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_LARGEST, lambda _, value: [value])
+batching.primitive_batchers[_LARGEST] = lambda values, axes: (
+    _LARGEST.bind(values[0].max(axes[0])),
+    None,
+)
 
 
-def in_lanes() -> bool:
-    """Whether this code is being vmapped over the members of a batch."""
-    try:
-        lax.axis_size(LANES)
-    except NameError:
-        return False
-    return True
+def vectorizes_by_default() -> bool:
+    """vmap pays on an accelerator, and it is what spreads work over several devices.
+
+    On one CPU device, lanes that wait for each other cost more than vmap saves.
+    """
+    devices = local_devices()
+    return len(devices) > 1 or devices[0].platform != "cpu"
 
 
 def over_lanes(value: Array) -> Array:
-    """The largest value among the members of a vmapped batch, or the value outside one.
+    """The largest value among the members of any enclosing vmap, of a whole number.
 
     A loop whose condition differs between members copies its whole state in every iteration.
     Loops that carry large buffers therefore run until the slowest member is done.
     """
-    return lax.pmax(value, LANES) if in_lanes() else value
+    return _LARGEST.bind(jnp.asarray(value))
 
 
 def choose(condition: Array, new: Any, old: Any) -> Any:

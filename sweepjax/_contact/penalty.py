@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arguments import is_traced
+from .._core.arguments import is_traced, library
 
 
 class Penalty(NamedTuple):
@@ -85,15 +85,15 @@ class Forces(NamedTuple):
         Or the `barrier` λ = κ/gap that, over the horizon, clears a gap of 1/`level` of the swing.
         Its pole lies just outside the set, so that a set with no interior has room for it.
         """
-        xp = jnp if is_traced(level) else np
+        xp = library(level, self.depths)
         gamma, finite = xp.where(barrier, level**2, level), level < np.inf
         log_gain = self.log_rates + xp.log(xp.where(barrier, self.swings / self.depths, level))
         lead = xp.where(finite, self.horizon / gamma, 1.0)
         return Penalty(self.depths / gamma, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
 
-    def gamma(self, level: float) -> float:
+    def gamma(self, level: Any) -> Any:
         """The smallest γ_i of that penalty, in the problem's units."""
-        return level / float(self.depths.max()) if self.depths.size else np.inf
+        return level / self.depths.max() if self.depths.size else np.inf
 
 
 def normal_cone(size: int) -> Penalty:

@@ -21,6 +21,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def library(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's array, and else NumPy."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first is quicker
+            return jnp
+    return np
+
+
 def known_value(value: Any) -> np.ndarray | None:
     """The numbers of an array, also under a plain `grad`. None under jit and vmap, and for None."""
     if is_traced(value):

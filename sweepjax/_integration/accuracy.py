@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._core.arguments import library
 from .._model.structure import Model, Structure
 from .adjoint import PEAKS_PER_INTERVAL
 from .integrators import Integrator
 from .march import Accuracy, equal_steps, march, step_budget
-from .paths import Path, Setup
+from .paths import Outline, Path, Setup
 
 COARSE = 1e-3
 _NOISE = 1e-14  # a state that is held at 0 moves by less
@@ -19,27 +21,25 @@ _RUNG = 16.0  # by which `climb` lowers the tolerance, and a convergent error sh
 _CHEAP = 2e6  # steps × (states + rows), up to which one rung that gains nothing may be bad luck
 
 
-def first_scales(structure: Structure, x0: np.ndarray) -> np.ndarray:
+def first_scales(structure: Structure, x0: Any) -> Any:
     """Scales for a first simulation, when only the start is known."""
-    scales = np.full(structure.width + structure.lengths["path_inequalities"], np.inf)
-    scales[: structure.n] = np.abs(x0).max() or 1.0
-    return scales
+    xp, size = library(x0), structure.width + structure.lengths["path_inequalities"]
+    return xp.where(np.arange(size) < structure.n, xp.abs(x0).max() + ~x0.any(), np.inf)
 
 
-def scales_of(structure: Structure, path: Path) -> np.ndarray:
+def scales_of(structure: Structure, path: Path | Outline) -> Any:
     """The size of each component of y and of each path inequality along a path."""
-    travel = np.ptp(path.ys[:, : structure.n], axis=0)
+    path = path.outline(structure.n) if isinstance(path, Path) else path
+    xp = library(path.travel)
     # Components that hardly move take a share of the largest travel, or of their own size.
-    least = max(0.1 * travel.max(), 1e-4 * np.abs(path.ys[0]).max())
-    least = least if least > _NOISE else 1.0
-    cost = np.full(structure.width - structure.n, max(1.0, abs(path.cost)))
-    peaks = np.maximum(np.abs(path.peaks).max(0), 1e-30)
-    return np.concatenate([np.maximum(travel, least), cost, peaks])
+    least = xp.maximum(0.1 * path.travel.max(), 1e-4 * xp.abs(path.start).max())
+    travel = xp.maximum(path.travel, xp.where(least > _NOISE, least, 1.0))
+    cost = xp.full(structure.width - structure.n, xp.fmax(1.0, abs(path.cost)))
+    peaks = xp.maximum(xp.maximum(path.highest, -path.lowest), 1e-30)
+    return xp.concatenate([travel, cost, peaks])
 
 
-def accuracy_for(
-    structure: Structure, tolerance: float, intervals: int, scales: np.ndarray
-) -> Accuracy:
+def accuracy_for(structure: Structure, tolerance: float, intervals: int, scales: Any) -> Accuracy:
     """Adaptive steps to `tolerance`.
 
     The longest step shrinks with the tolerance, so that no event can hide from every run.

@@ -12,13 +12,16 @@ from .._contact.cone import Cone
 from .._contact.penalty import Penalty, normal_cone
 from .._contact.rows import Rows, nudge
 from .._contact.stage import settled
+from .._core.arguments import library
 from .._core.status import Status
 from .._model.mobility import check_values, root, times
+from .._model.problem import Problem
 from .._model.structure import Model, Structure, System
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000
 _ON_BOUNDARY = 1e-9
+HALVINGS = 40  # of a shift that crosses the whole set, or ends nearer another wall
 
 
 class Local(NamedTuple):
@@ -33,16 +36,22 @@ class Local(NamedTuple):
         """|∇ψ_i|."""
         if not self.gradients.size:
             return np.ones_like(self.values)
-        return np.maximum(np.linalg.norm(self.gradients, axis=1), 1e-300)
+        xp = library(self.gradients)
+        return xp.maximum(xp.linalg.norm(self.gradients, axis=1), 1e-300)
 
 
-def _local(structure: Structure, inputs: tuple) -> tuple:
-    data, t, x = inputs
-    system, gradients = System(structure, data), [jnp.zeros((0, structure.n))]
+def local_at(system: System, t: Any, x: Any) -> Local:
+    """`look` inside compiled code."""
+    structure = system.structure
+    gradients = [jnp.zeros((0, structure.n))]
     if structure.r * structure.n <= _JACOBIAN_NUMBERS:
         parts = zip(system.parts, structure.layout.lengths, strict=True)
         gradients += [Rows(system).gradients(*part, t, nudge(x)) for part in parts]
     return Local(system.constraints(t, x), jnp.concatenate(gradients), system.mobility(t, x))  # type: ignore[arg-type]
+
+
+def _local(structure: Structure, inputs: tuple) -> Local:
+    return local_at(System(structure, inputs[0]), *inputs[1:])
 
 
 def look_program(model: Model) -> Program:
@@ -71,9 +80,9 @@ def entry(model: Model, penalty: Penalty) -> np.ndarray:
     return np.full_like(x, np.nan) if code else x.copy()
 
 
-def _rounding(local: Local, x: np.ndarray) -> np.ndarray:
+def rounding(local: Local, x: Any) -> Any:
     """The values of ψ that count as 0."""
-    return _ON_BOUNDARY * local.slopes * (np.abs(x).max() or 1e-3)
+    return _ON_BOUNDARY * local.slopes * (abs(x).max() + 1e-3 * ~x.any())
 
 
 def _onto_cone(edges: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -110,12 +119,32 @@ def _signed(model: Model, values: np.ndarray) -> np.ndarray:
     return np.where(layout.equalities, np.abs(values), values) if any(layout.equal) else values
 
 
+def distance_for(
+    problem: Problem,
+    structure: Structure,
+    local: Local,
+    active: Any,
+    direction: Any,
+    penalty: Penalty,
+) -> Any:
+    """How far the start is shifted at first: the paper's σ_k, if its constants are given."""
+    xp, constants = library(direction), problem.constants
+    softness, log_gain = (structure.layout.for_all(array) for array in penalty[:2])
+    if constants is None:
+        # Far enough for each multiplier to fall from exp(log_gain) to about 1.
+        rates = xp.maximum(-(local.gradients * direction).sum(1), 0.05 * local.slopes)
+        return (active * softness * xp.maximum(log_gain, 1.0) / rates).max()
+    gamma, r = 1 / (active * softness).max(), structure.r
+    alpha = xp.maximum(xp.log(constants.eta * gamma / (2 * constants.M)), 0.0) / gamma
+    return r * constants.M_psi / (2 * constants.eta**2) * (math.log(r) / gamma + alpha)
+
+
 class Start:
     """x0 within C(0), checked, and the start x0^k that it gives to each penalized problem."""
 
     def __init__(self, model: Model, x0: np.ndarray, local: Local) -> None:
         self.model, self.x0, self.local = model, x0, local
-        rounding, owner = _rounding(local, x0), model.structure.owner
+        noise, owner = rounding(local, x0), model.structure.owner
         if not np.isfinite(local.values).all():
             index = np.argmin(np.isfinite(local.values))
             raise ValueError(
@@ -123,15 +152,15 @@ class Start:
                 "Make it finite, with a finite gradient."
             )
         self.equalities, excess = model.structure.layout.equalities, _signed(model, local.values)
-        if (excess > rounding).any():
-            worst = int(np.argmax((excess - rounding) / local.slopes))
+        if (excess > noise).any():
+            worst = int(np.argmax((excess - noise) / local.slopes))
             raise ValueError(
                 f"x0 is outside C(0): constraint {owner(worst)} is {local.values[worst]:.6g} "
                 f"there{model.names.aside([owner(worst)])}, and must be "
                 f"{'0' if self.equalities[worst] else '<= 0'}. "
                 "Move x0 into the set, check that constraint's sign, or pass project_start=True."
             )
-        self.active = np.flatnonzero((local.values >= -rounding) & ~self.equalities)
+        self.active = np.flatnonzero((local.values >= -noise) & ~self.equalities)
 
     @functools.cached_property
     def _direction(self) -> np.ndarray:
@@ -165,21 +194,12 @@ class Start:
         shifts = exponential and not self.model.structure.floating
         if not (self.active.size and self.local.gradients.size and shifts):
             return self.x0
-        constants, structure = self.model.problem.constants, self.model.structure
-        normals = self.local.gradients[self.active]
-        softness, log_gain = (structure.layout.for_all(array)[self.active] for array in penalty[:2])
-        if constants is None:
-            # Far enough for each multiplier to fall from exp(log_gain) to about 1.
-            rates = np.maximum(-normals @ self._direction, 0.05 * self.local.slopes[self.active])
-            distance = np.max(softness * np.maximum(log_gain, 1.0) / rates)
-        else:
-            gamma, r = 1 / softness.max(), structure.r
-            alpha = max(math.log(constants.eta * gamma / (2 * constants.M)), 0.0) / gamma
-            distance = r * constants.M_psi / (2 * constants.eta**2) * (math.log(r) / gamma + alpha)
-        # At a small γ the shift can cross the whole set; it must not end nearer another wall.
-        for _ in range(40):
+        problem, active = self.model.problem, np.isin(np.arange(self.equalities.size), self.active)
+        fixed = problem, self.model.structure, self.local
+        distance = distance_for(*fixed, active, self._direction, penalty)
+        for _ in range(HALVINGS):
             x, values = self._on_equalities(self.x0 + distance * self._direction)
-            if values.max() < 0 and (constants is not None or self._deeper(values)):
+            if values.max() < 0 and (problem.constants is not None or self._deeper(values)):
                 return x
             distance /= 2
         return self.x0

@@ -56,7 +56,9 @@ class Accuracy(NamedTuple):
         return Accuracy(self.tolerance / 4, self.longest / 2, self.scales)
 
 
-class _Cursor(NamedTuple):
+class Cursor(NamedTuple):
+    """Where the path has got to."""
+
     position: Any
     step: Any
     y: Any
@@ -93,20 +95,20 @@ class _Plan(NamedTuple):
     crossing: Any = False  # it crosses one
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
+    """What one attempt hands to the next."""
+
     attempts: Array
-    cursor: _Cursor
+    cursor: Cursor
     memory: Memory
     records: Array
     controls: Array | None  # those that a policy has applied
 
 
-class _March:
+class March:
     """The steps of one call of the compiled loop."""
 
-    def __init__(
-        self, stepper: Stepper, setup: Setup, intervals: Array, accuracy: Accuracy
-    ) -> None:
+    def __init__(self, stepper: Stepper, setup: Setup, intervals: Any, accuracy: Accuracy) -> None:
         self.stepper, self.system = stepper, stepper.system
         self.setup, self.accuracy, self.adapts = setup, accuracy, accuracy.tolerance < jnp.inf
         self.fixed = bool(stepper.integrator.substeps)  # it never adapts
@@ -115,10 +117,11 @@ class _March:
         # The paper's penalty has no jump at a switch, but a layer that the steps must resolve.
         self.rigid = ~setup.penalty.softness.any() | (setup.penalty.barrier > 0)
 
-    def going(self, carry: _Carry) -> Array:
+    def going(self, carry: Carry) -> Array:
+        """Whether it has neither arrived nor failed."""
         return (carry.cursor.position < self.intervals) & (carry.memory.code == 0)
 
-    def _plan(self, cursor: _Cursor) -> _Plan:
+    def _plan(self, cursor: Cursor) -> _Plan:
         """Equal steps to the end of the interval, but none across a switch."""
         position = cursor.position
         interval = jnp.minimum(jnp.floor(position), self.intervals - 1)
@@ -141,7 +144,7 @@ class _March:
         length = jnp.where(cut, end - position, length)
         return plan._replace(target=end, length=length, cut=cut, crossing=crossing & self.adapts)
 
-    def _control(self, carry: _Carry, interval: Array) -> tuple[Array, Array, Array | None]:
+    def _control(self, carry: Carry, interval: Array) -> tuple[Array, Array, Array | None]:
         """The y and the u that the step starts with, and the controls applied so far."""
         setup, index, y = self.setup, interval.astype(int), carry.cursor.y
         if setup.policy is None:
@@ -159,7 +162,7 @@ class _March:
         least = jnp.where(plan.cut, before, 8 * plan.shortest)
         return jnp.where(accept, jnp.maximum(step, least), step)
 
-    def attempt(self, carry: _Carry) -> _Carry:
+    def attempt(self, carry: Carry) -> Carry:
         """Try one step, and record it if it is accepted."""
         stepper, cursor, n = self.stepper, carry.cursor, self.setup.start.size
         plan, live = self._plan(cursor), self.going(carry)
@@ -189,8 +192,8 @@ class _March:
         failed = live & (new.code == Status.NEWTON_FAILED.code)
         place = jnp.where(accept, plan.target, jnp.where(failed, _FAILED, _REJECTED))
         row = jnp.concatenate([place[None], y1, peaks, *stepper.contacts(ts[1], y1, u, new)])
-        moved = _Cursor(plan.target, step, y1, plan.crossing & self.rigid, crossed)
-        return _Carry(
+        moved = Cursor(plan.target, step, y1, plan.crossing & self.rigid, crossed)
+        return Carry(
             carry.attempts + 1,
             choose(accept, moved, cursor._replace(step=step, y=y)),
             choose(live & ~retry, new, carry.memory),
@@ -203,7 +206,7 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     data, setup, intervals, accuracy, cursor = inputs
     system = System(structure, data)
     stepper = Stepper(system, integrator, setup.penalty, final=bool(integrator.substeps))
-    steps = _March(stepper, setup, intervals, accuracy)
+    steps = March(stepper, setup, intervals, accuracy)
     memory = stepper.init(steps.origin)
     contacts = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], memory)
     width = 1 + accuracy.scales.size + sum(part.size for part in contacts)
@@ -211,12 +214,12 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
         (max(_RECORD_NUMBERS // width, min(_WIDE_RECORDS // width, 128), 32), width)
     )
 
-    def unfinished(carry: _Carry) -> Array:
+    def unfinished(carry: Carry) -> Array:
         return (carry.attempts < len(records)) & (over_lanes(steps.going(carry).astype(int)) > 0)
 
     cursor = cursor._replace(fresh=jnp.array(True))  # the last step's force is not handed on
     applied = None if setup.policy is None else setup.controls
-    first = _Carry(jnp.zeros((), int), cursor, memory, records, applied)
+    first = Carry(jnp.zeros((), int), cursor, memory, records, applied)
     count, cursor, memory, records, controls = lax.while_loop(unfinished, steps.attempt, first)
     ends = system.terminal(setup.start, steps.origin), system.terminal(setup.start, cursor.y)
     return cursor, memory.code, system.cost(setup.start, cursor.y), ends, count, records, controls
@@ -251,7 +254,7 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     key = "march", integrator.key, rows, *kinds
     if key in structure.programs:
         return structure.programs[key]
-    cursor = _Cursor(0.0, 0.0, np.zeros(structure.width))
+    cursor = Cursor(0.0, 0.0, np.zeros(structure.width))
     example = model.data, _padded(setup), 1.0, equal_steps(structure, 1), cursor
     return program(structure, key, functools.partial(_march, integrator), example)
 
@@ -287,7 +290,7 @@ class _Watch:
         products = lengths * decay_rates(self.model, ts[nodes], states, controls)
         return bool(products.max() > UNSTABLE if self.fixed else np.median(products) > LIMITING)
 
-    def status(self, cursor: _Cursor, records: np.ndarray) -> Status:
+    def status(self, cursor: Cursor, records: np.ndarray) -> Status:
         """SUCCESS if it may go on after these further records."""
         structure = self.model.structure
         self.failures += int((records[:, 0] == _FAILED).sum())
@@ -310,7 +313,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         setup = setup._replace(start=entry(own, setup.penalty))
     loop, given = march_program(model, integrator, setup), _padded(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
-    cursor, head = _Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
+    cursor, head = Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
     blocks: list[Nodes] = []
     cuts = head, head + (structure.rows if isinstance(integrator, Implicit) else structure.r)
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
@@ -338,7 +341,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     return _path(decision, nodes, cursor, status, (float(cost), *ends))
 
 
-def _path(decision: Decision, nodes: Nodes, cursor: _Cursor, status: Status, ends: tuple) -> Path:
+def _path(decision: Decision, nodes: Nodes, cursor: Cursor, status: Status, ends: tuple) -> Path:
     (cost, initial, terminal), table, cut = ends, nodes.table, 1 + cursor.y.size
     peaks = table[1:, cut:]
     if status is Status.SUCCESS and not math.isfinite(cost + terminal.sum() + peaks.sum()):

@@ -70,6 +70,20 @@ def _stacked(blocks: tuple[np.ndarray, ...], padding: Any) -> np.ndarray:
     return whole
 
 
+class Outline(NamedTuple):
+    """What the scales of a problem need of a path. Compiled code can keep this much."""
+
+    cost: Any
+    start: Any
+    end: Any
+    travel: Any  # the range of each state
+    initial: Any  # the end constraints at the start,
+    terminal: Any  # and at the end
+    lowest: Any  # of each path inequality
+    highest: Any
+    touched: Any  # the set exerted a force
+
+
 @dataclasses.dataclass(frozen=True)
 class Path:
     """A simulation's nodes, as far as it got."""
@@ -98,6 +112,14 @@ class Path:
         """Which nodes end one of the shortest steps, across which the state may jump."""
         short = np.diff(self.ts) < 20 * SHORTEST * self.ts[-1]
         return np.append(short, False) | np.append(False, short)
+
+    def outline(self, n: int) -> Outline:
+        """For a path of n states that has taken a step."""
+        xs, peaks = self.ys[:, :n], (self.peaks.min(0), self.peaks.max(0))
+        ends = self.initial, self.terminal
+        return Outline(
+            self.cost, xs[0], xs[-1], np.ptp(xs, 0), *ends, *peaks, self.multipliers.any()
+        )
 
     def node_states(self, n: int) -> np.ndarray:
         """x at the start of each control interval."""

@@ -37,20 +37,27 @@ class Scanned(NamedTuple):
     code: Array
 
 
-def scan_program(structure: Structure, integrator: Integrator, substeps: int) -> Any:
-    """The jitted function (data, setup) -> Scanned."""
-    key = "scan", integrator.key, substeps
+def scan_program(structure: Structure, integrator: Integrator, substeps: int, jumps: bool) -> Any:
+    """The jitted function (data, setup) -> Scanned. If it `jumps`, x0 is projected onto C(0)."""
+    key = "scan", integrator.key, substeps, jumps
     if key not in structure.programs:
-        structure.programs[key] = jax.jit(functools.partial(_scan, structure, integrator, substeps))
+        scan = functools.partial(_scan, structure, integrator, substeps, jumps)
+        structure.programs[key] = jax.jit(scan)
     return structure.programs[key]
+
+
+def times_are_valid(setup: Setup) -> Array:
+    """Whether T is positive and finite, and any shares rise from 0 to 1."""
+    valid = (setup.horizon > 0) & (setup.horizon < jnp.inf)
+    if setup.shares is None:
+        return valid
+    ends = jnp.abs(setup.shares[0]) + jnp.abs(setup.shares[-1] - 1)
+    return valid & (jnp.diff(setup.shares) > 0).all() & (ends < 1e-9)
 
 
 def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
     """The checks on T, γ and x0 that raise an error where the numbers are known."""
-    valid = (setup.horizon > 0) & (setup.horizon < jnp.inf) & (setup.penalty.softness >= 0).all()
-    if setup.shares is not None:
-        ends = jnp.abs(setup.shares[0]) + jnp.abs(setup.shares[-1] - 1)
-        valid &= (jnp.diff(setup.shares) > 0).all() & (ends < 1e-9)
+    valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
     if not structure.r or problem.project_start:
         return valid
     # XLA would take seconds to fold all the pairs of a crowd whose start is a constant.
@@ -68,12 +75,17 @@ def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
 
 
 def _scan(
-    structure: Structure, integrator: Integrator, substeps: int, data: Array, setup: Setup
+    structure: Structure,
+    integrator: Integrator,
+    substeps: int,
+    jumps: bool,
+    data: Array,
+    setup: Setup,
 ) -> Scanned:
     stepper = Stepper(System(structure, data), integrator, setup.penalty, final=True)
     steps, problem = substeps * setup.controls.shape[0], stepper.system.problem
     clock = Clock(setup.horizon, len(setup.controls), setup.shares)
-    if problem.project_start and structure.r:
+    if jumps and structure.r:
         jump = stepper.settled(normal_cone(structure.penalties)) - problem.x0
         setup = setup._replace(start=setup.start + jump)
 

@@ -10,12 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arguments import is_traced, positive, vector, whole
+from .._core.arguments import is_traced, library, positive, vector, whole
 from .._core.display import repr_with_values
 
 Face = tuple[Callable[[Array], Array], Array]
@@ -23,13 +22,6 @@ Face = tuple[Callable[[Array], Array], Array]
 # `unsquash` keeps this far from the boundary, where the gradient of tanh vanishes.
 _MARGIN = 0.02
 ON_BOUNDARY = 1e-10
-
-
-def _library(*arrays: Any) -> Any:
-    for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first is quicker
-            return jnp
-    return np
 
 
 class Inequalities(NamedTuple):
@@ -134,7 +126,7 @@ def _measures(lower: Any, upper: Any) -> tuple[Any, ...]:
     """Which bounds of a box are finite, those with 0 for infinity, its middle and its scale."""
     if type(lower) is type(upper) is np.ndarray and lower.dtype == upper.dtype == float:
         return _kept_measures(lower.tobytes(), upper.tobytes())  # a solve asks dozens of times
-    return _measure(_library(lower, upper), lower, upper)
+    return _measure(library(lower, upper), lower, upper)
 
 
 class Box(ControlSet):
@@ -150,7 +142,7 @@ class Box(ControlSet):
             raise ValueError(
                 f"Box lower has shape {lower.shape} and upper {upper.shape}; they must agree"
             )
-        self.lower, self.upper = _library(lower, upper).broadcast_arrays(lower, upper)
+        self.lower, self.upper = library(lower, upper).broadcast_arrays(lower, upper)
         if is_traced((lower, upper)):
             return
         for i, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
@@ -177,11 +169,11 @@ class Box(ControlSet):
         return _measures(self.lower, self.upper)[5]
 
     def project(self, u: Any) -> Any:
-        xp = _library(u, self.lower)
+        xp = library(u, self.lower)
         return xp.minimum(xp.maximum(u, self.lower), self.upper)
 
     def squash(self, v: Any) -> Any:
-        xp = _library(v, self.lower)
+        xp = library(v, self.lower)
         below, above, low, high = self._bounds()
         side = below * 1.0 - above * 1.0
         one_sided = low + high + (v + side * xp.sqrt(v * v + 4)) / 2
@@ -189,7 +181,7 @@ class Box(ControlSet):
         return xp.where(below & above, two_sided, xp.where(below | above, one_sided, v))
 
     def unsquash(self, u: Any) -> Any:
-        xp = _library(u, self.lower)
+        xp = library(u, self.lower)
         below, above, low, high = self._bounds()
         side = below * 1.0 - above * 1.0
         room = xp.maximum(side * (u - low - high), _MARGIN)
@@ -225,7 +217,7 @@ class Ball(ControlSet):
         self.radius = size if is_traced(size) else np.asarray(size)
 
     def _polar(self, v: Any) -> tuple[Any, Any]:
-        xp = _library(v, self.center)
+        xp = library(v, self.center)
         return xp, xp.sqrt((v * v).sum(-1, keepdims=True) + 1e-200)
 
     @property
@@ -291,18 +283,18 @@ class Simplex(ControlSet):
 
     def project(self, u: Any) -> Any:
         # Pairwise comparison in place of a sort, which would break up the compiled loop.
-        xp = _library(u)
+        xp = library(u)
         u = u - u.max(-1, keepdims=True)
         larger = u[..., None, :] >= u[..., :, None]
         levels = ((larger * u[..., None, :]).sum(-1) - 1) / larger.sum(-1)
         return xp.maximum(u - levels.max(-1, keepdims=True), 0.0)
 
     def squash(self, v: Any) -> Any:
-        weights = _library(v).exp(v - v.max(-1, keepdims=True))
+        weights = library(v).exp(v - v.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
 
     def unsquash(self, u: Any) -> Any:
-        xp = _library(u)
+        xp = library(u)
         return xp.log(xp.maximum(u, _MARGIN / self.m))
 
     def face(self, u: Array, gradient: Array) -> Face:
@@ -341,7 +333,7 @@ class Product(ControlSet):
 
     @staticmethod
     def _join(pieces: list[Any]) -> Any:
-        return _library(*pieces).concatenate(pieces, axis=-1)
+        return library(*pieces).concatenate(pieces, axis=-1)
 
     @property
     def size(self) -> int:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arguments import is_traced, real_array
+from .._core.arguments import is_traced, library, real_array
 from .._core.display import repr_with_values
 from .frozen import data_of
 
@@ -85,12 +85,17 @@ class Ranges(NamedTuple):
 
     def units(self, guess: np.ndarray) -> np.ndarray:
         """How far each value can be expected to move."""
-        sized = np.maximum(np.abs(guess), 1.0)
+        xp = library(guess, *self)
+        sized = xp.maximum(xp.abs(guess), 1.0)
         # One that keeps its sign, as a capacitance does, is measured by its own size.
         signed = ((self.lower >= 0) | (self.upper <= 0)) & (guess != 0)
         width = self.upper - self.lower
-        bounded = np.isfinite(width) & (width > 0)
-        return np.where(bounded, width / 2, np.where(signed, np.abs(guess), sized))
+        bounded = xp.isfinite(width) & (width > 0)
+        return xp.where(bounded, width / 2, xp.where(signed, xp.abs(guess), sized))
+
+
+def _end_to_end(arrays: Sequence[Any]) -> Any:
+    return library(*arrays).concatenate([np.zeros(0), *arrays], axis=None)
 
 
 def find_free(x0: Any, params: Any) -> tuple[tuple[int, ...], Ranges | None]:
@@ -104,12 +109,12 @@ def find_free(x0: Any, params: Any) -> tuple[tuple[int, ...], Ranges | None]:
     if not found:
         return (), None
     bounds = ([getattr(one, side) for one in found] for side in Ranges._fields)
-    return tuple(places), Ranges(*(np.concatenate(arrays, axis=None) for arrays in bounds))
+    return tuple(places), Ranges(*map(_end_to_end, bounds))
 
 
 def joined(arrays: Sequence[Any], places: Sequence[int]) -> np.ndarray:
     """The arrays at these places, as one vector."""
-    return np.concatenate([np.zeros(0), *(arrays[place] for place in places)], axis=None)
+    return _end_to_end([arrays[place] for place in places])
 
 
 def spread(arrays: Sequence[Any], places: Sequence[int], values: Any) -> list[Any]:

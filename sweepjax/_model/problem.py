@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arguments import MAX_STATES, is_traced, positive, real_array, vector, whole
+from .._core.arguments import MAX_STATES, is_traced, library, positive, real_array, vector, whole
 from .._core.display import repr_with_values
 from ..sets._shapes import Sphere
 from .controls import ControlSet
@@ -45,16 +45,18 @@ class FreeTime(eqx.Module):
     __repr__ = repr_with_values
 
     def __init__(self, lower: Any, upper: Any, guess: Any = None) -> None:
-        low = 0.0 if np.ndim(lower) == 0 and lower == 0 else positive("FreeTime lower", lower)
+        at_zero = not is_traced(lower) and np.ndim(lower) == 0 and lower == 0
+        low = 0.0 if at_zero else positive("FreeTime lower", lower)
         high = positive("FreeTime upper", upper, infinite=True)
-        if low > high:
+        xp = library(low, high)
+        if xp is np and low > high:
             raise ValueError(f"FreeTime lower ({low:g}) is over upper ({high:g}); swap them")
         if guess is None:
-            bounded = low > 0 and high < math.inf
-            guess = math.sqrt(low * high) if bounded else min(max(1.0, 2 * low), high / 2)
-            guess = min(max(guess, low), high)
+            bounded, near_one = (low > 0) & (high < math.inf), xp.maximum(1.0, 2 * low)
+            mean = xp.sqrt(xp.where(bounded, low * high, 1.0))
+            guess = xp.clip(xp.where(bounded, mean, xp.minimum(near_one, high / 2)), low, high)
         guess = positive("FreeTime guess", guess)
-        if not low <= guess <= high:
+        if not is_traced((low, high, guess)) and not low <= guess <= high:
             raise ValueError(f"FreeTime guess {guess:g} must lie in [{low:g}, {high:g}]")
         self.lower, self.upper, self.guess = _scalar(low), _scalar(high), _scalar(guess)
 
@@ -190,7 +192,7 @@ class Problem(eqx.Module):
         self.dynamics = dynamics
         self.x0 = _checked_start(x0)
         if is_free(horizon):
-            horizon = FreeTime(np.maximum(horizon.lower, 0.0), horizon.upper, horizon.guess)
+            horizon = FreeTime(horizon.lower.clip(0.0), horizon.upper, horizon.guess)
         free = isinstance(horizon, FreeTime)
         self.horizon = horizon if free else _scalar(positive("horizon", horizon))
         self.constraints = constraints

@@ -32,7 +32,7 @@ class LinearSchedule(eqx.Module):
 class FixedGamma(eqx.Module):
     """Solve the one penalized problem with this γ. `math.inf` is the sweeping process itself."""
 
-    gamma: float = eqx.field(static=True)
+    gamma: float  # it may be traced
 
     def __init__(self, gamma: float = math.inf) -> None:
         self.gamma = positive("gamma", gamma, infinite=True)

@@ -7,19 +7,23 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._core.arguments import positive
+from .._core.arguments import is_traced, library, positive
 from .._core.status import Status
 from .._integration.feedback import Policy
+from .._integration.sampling import samples_for
 from .._optimization.driver.records import Stage
-from .._transcription.guess import Duals, WarmStart
+from .._transcription.guess import Duals, Resumption, WarmStart
 from .derived import Sensitivity
 from .params import stacked
 from .stored import PART, Column, Stored
 from .summary import batch_summary, summary
 from .tables import as_html
 from .trajectory import Trajectories, Trajectory
+
+_FINISHED = Resumption(newton=False)
 
 
 class History(tuple[Stage, ...]):
@@ -113,11 +117,22 @@ class Solution:
     free_values: Any = None  # the chosen ones as one vector, for warm starts
     # It gives None for gains that are not at hand, unless its argument asks to compute them.
     make_gains: Callable[[bool], Any] = lambda compute: None
+    resumption: Resumption = _FINISHED  # where a traced solve was cut short
+
+    @functools.cached_property
+    def code(self) -> Any:
+        """The status as an integer, 0 for success. Unlike `status`, it works under jit."""
+        return np.vectorize(lambda status: Status(status).code)(self.status)[()]
 
     @property
     def success(self) -> Any:
         """Whether the tolerances were met."""
-        return self.status == Status.SUCCESS
+        return self.code == 0 if self._from_leaves else self.status == Status.SUCCESS
+
+    @property
+    def _from_leaves(self) -> bool:
+        """Whether it has been through a transformation of JAX, and so may be traced or stacked."""
+        return "from_leaves" in vars(self)
 
     @functools.cached_property
     def penalized_trajectory(self) -> Trajectory:
@@ -141,15 +156,23 @@ class Solution:
     @property
     def policy(self) -> Any:
         """The controls with feedback, u = P_U(u_k + K_k·(x − x_k)), for `sj.simulate`."""
-        if not self.trajectory.success:
+        if not (self._from_leaves or self.trajectory.success):
             raise ValueError(f"a solution whose path failed has no policy: {self.message}")
-        states, rest = self.trajectory.evaluate(self.times[:-1]), (self._shares, self.free_values)
-        return Policy(self.controls, states, self.gains, self.horizon, *rest)
+        equal = not self._from_leaves and np.ptp(np.diff(self.times)) <= 1e-13 * self.horizon
+        rest = None if equal else self._shares, self.free_values
+        return Policy(self.controls, self._states, self.gains, self.horizon, *rest)
 
     @property
-    def _shares(self) -> np.ndarray | None:
-        equal = np.ptp(np.diff(self.times)) <= 1e-13 * self.horizon
-        return None if equal else self.times / self.horizon
+    def _shares(self) -> Any:
+        return self.times / self.times[..., -1:]
+
+    @property
+    def _states(self) -> Any:
+        """x at the start of each interval."""
+        path = self.trajectory
+        if self._from_leaves:
+            return path.xs[..., : -1 : samples_for(self.controls.shape[-2]), :]
+        return path.evaluate(np.minimum(self.times[:-1], path.ts[-1]))
 
     @property
     def multipliers(self) -> Any:
@@ -172,22 +195,27 @@ class Solution:
 
     def shifted(self, time: float) -> WarmStart:
         """A `guess` for a problem that starts `time` later. The last control is held."""
-        time = 0.0 if time == 0 else positive("the time shift", time)
+        xp = library(time, self.cost)
+        time = time if is_traced(time) or time == 0 else positive("the time shift", time)
+        time = xp.full(np.shape(self.cost), time, float)
         known = self.terminal_multipliers is not None
         duals = Duals(self.terminal_multipliers, self.path_multipliers) if known else None
-        resumable = self.optimal and not time and self.make_gains(False) is not None
-        policy = self.policy if self.needs_feedback or resumable else None
-        optimum = self.cost if resumable else math.nan
-        return WarmStart(
-            np.asarray(self.controls),
+        gains, states = self.gains if self._from_leaves else self.make_gains(False), self._states
+        gains = np.zeros((*self.controls.shape, states.shape[1])) if gains is None else gains
+        resumable = self.optimal & (time == 0) & gains.any((-3, -2, -1))
+        newton = self.resumption.newton | self.needs_feedback | resumable
+        start = WarmStart(
+            self.controls,
             self.horizon,
             time,
             duals,
-            policy,
-            optimum,
+            Policy(self.controls, states, gains, self.horizon),
+            xp.where(resumable, self.cost, math.nan),
             self._shares,
             self.free_values,
+            self.resumption._replace(newton=newton),
         )
+        return jax.tree.map(lambda leaf: library(leaf).asarray(leaf), start)
 
     def plot(
         self, path: Any = None, *, panels: Sequence[str] | str | None = None, ax: Any = None
@@ -223,7 +251,9 @@ class Solution:
         return unpickled, (solutions_to([self]),)
 
     def __copy__(self) -> "Solution":
-        return dataclasses.replace(self)
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     def __deepcopy__(self, memo: Any) -> "Solution":
         data = {name: value for name, value in vars(self).items() if not callable(value)}
@@ -232,25 +262,39 @@ class Solution:
         return copied
 
     def __repr__(self) -> str:
+        if not self._is_one:
+            return f"Solution(controls: {np.shape(self.controls)})"
         return f"Solution({self.status}, cost {self.cost:.9g})"
 
+    @property
+    def _is_one(self) -> bool:
+        return isinstance(self.cost, float | np.ndarray | jax.Array) and not (
+            is_traced(self.cost) or np.ndim(self.cost)
+        )
+
     def __str__(self) -> str:
+        if not self._is_one:
+            return repr(self)
         return "\n".join(f"{name:<10} {text}" for name, text in summary(self).items())
 
     def _repr_html_(self) -> str:
-        return as_html((), summary(self).items())
+        return as_html((), summary(self).items()) if self._is_one else repr(self)
 
 
-def _costates(solution: Solution) -> Any:
-    """They may cost a gradient, so a function can stand for them until they are read."""
-    if callable(made := vars(solution)["costates"]):
-        made = vars(solution)["costates"] = made()
-    return made
+def _on_request(name: str) -> property:
+    """A field for which a function can stand until it is read."""
+
+    def read(solution: Solution) -> Any:
+        if callable(made := vars(solution)[name]):
+            made = vars(solution)[name] = made()
+        return made
+
+    return property(read, lambda solution, value: vars(solution).update({name: value}))
 
 
-Solution.costates = property(
-    _costates, lambda solution, value: vars(solution).update(costates=value)
-)
+# The first may cost a gradient, and the others cannot be read from a code that is traced.
+for _name in ("costates", "status", "message"):
+    setattr(Solution, _name, _on_request(_name))
 
 _SHARED = (
     "seconds",
@@ -260,6 +304,7 @@ _SHARED = (
     "make_penalized",
     "make_sensitivity",
     "make_gains",
+    "resumption",
 )
 _RAGGED = (
     "trajectory",
@@ -305,8 +350,6 @@ class Batch(Solution):
             return column if stored else Trajectories(column)
 
         def sensitivities() -> Sensitivity:
-            import jax
-
             parts = [member.sensitivity() for member in members]
             return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 

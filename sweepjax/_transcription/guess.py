@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arguments import real_array
+from .._core.arguments import library, real_array
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.decision import Decision
 from .._integration.feedback import Policy
@@ -23,6 +23,15 @@ class Duals(NamedTuple):
     peaks: np.ndarray  # (peaks, paths)
 
 
+class Resumption(NamedTuple):
+    """How a solve goes on from an earlier one."""
+
+    newton: Any = True  # with Newton's method, and the earlier one's policy
+    # Where a traced solve was cut short: its level, or else 0, and the factor on its first weights.
+    level: Any = 0.0
+    weight: Any = 1.0
+
+
 class WarmStart(NamedTuple):
     """The controls of a solution, to be used from time `shift` on. The last one is held."""
 
@@ -30,10 +39,11 @@ class WarmStart(NamedTuple):
     horizon: float
     shift: float = 0.0
     duals: Duals | None = None
-    policy: Policy | None = None  # if the controls need it, or Newton's method is to resume
+    policy: Policy | None = None
     optimum: float = math.nan  # the cost, if Newton's method showed it to be optimal
     shares: np.ndarray | None = None
     values: np.ndarray | None = None
+    resumption: Resumption = Resumption()
 
 
 class Guess(NamedTuple):
@@ -61,7 +71,7 @@ class Guess(NamedTuple):
         """With free values within their bounds: its own if they fit, and else the model's."""
         values = model.values
         if values is not None and self.values is not None and self.values.shape == values.shape:
-            values = np.clip(self.values, *model.ranges or ())
+            values = library(self.values, values).clip(self.values, *model.ranges or ())
         return self._replace(values=values)
 
 
@@ -73,88 +83,112 @@ def split(controls: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.nda
     return np.repeat(controls, pieces, axis=0), shares_of(np.repeat(lengths / pieces, pieces))
 
 
-def _edges(shares: np.ndarray | None, intervals: int, pieces: int = 1) -> np.ndarray:
+def _edges(shares: Any, intervals: int, pieces: int = 1) -> Any:
     """The shares, with each interval cut into equal pieces."""
-    edges = np.arange(pieces * intervals + 1) / (pieces * intervals)
-    return edges if shares is None else np.interp(edges, np.linspace(0, 1, intervals + 1), shares)
+    if shares is None:
+        return np.arange(pieces * intervals + 1) / (pieces * intervals)
+    xp = library(shares)
+    within = shares[:-1, None] + xp.diff(shares)[:, None] * (np.arange(pieces) / pieces)
+    return xp.append(within, shares[-1])
 
 
-def _resample(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+def _resample(rows: Any, old: Any, new: Any) -> Any:
     """The mean of a piecewise-constant function between new edges. Its last row is held."""
-    totals = np.vstack([0 * rows[:1], np.cumsum(rows * np.diff(old)[:, None], axis=0)])
-    index = np.clip(np.searchsorted(old, new, "right") - 1, 0, len(rows) - 1)
+    xp = library(rows, old, new)
+    rows, old = xp.asarray(rows), xp.asarray(old)
+    totals = xp.vstack([0 * rows[:1], xp.cumsum(rows * xp.diff(old)[:, None], axis=0)])
+    index = xp.clip(xp.searchsorted(old, new, "right") - 1, 0, len(rows) - 1)
     integrals = totals[index] + (new - old[index])[:, None] * rows[index]
-    return np.diff(integrals, axis=0) / np.diff(new)[:, None]
+    return xp.diff(integrals, axis=0) / xp.diff(new)[:, None]
 
 
-def carried_over(old: WarmStart, guess: Guess, span: float) -> Guess:
+def carried_over(old: WarmStart, guess: Guess, span: Any) -> Guess:
     """The guess with the multipliers and policy of `old`, of which it covers the next `span`."""
+    xp = library(old.controls, guess.controls)
 
-    def edges(pieces: int) -> tuple[np.ndarray, np.ndarray]:
+    def edges(pieces: int) -> tuple[Any, Any]:
         new = _edges(guess.shares, len(guess.controls), pieces)
         return _edges(old.shares, len(old.controls), pieces), (old.shift + span * new) / old.horizon
 
     if old.duals is not None:
         # A peak's multiplier is a mass, which grows with the time that it stands for.
         before, after = edges(PEAKS_PER_INTERVAL)
-        peaks = _resample(old.duals.peaks / np.diff(before)[:, None], before, after)
-        guess = guess._replace(
-            duals=Duals(old.duals.terminal, np.maximum(peaks * np.diff(after)[:, None], 0.0))
-        )
+        peaks = _resample(old.duals.peaks / xp.diff(before)[:, None], before, after)
+        peaks = xp.maximum(peaks * xp.diff(after)[:, None], 0.0)
+        guess = guess._replace(duals=Duals(old.duals.terminal, peaks))
     if old.policy is None:
         return guess
-    (before, after), gains = edges(1), old.policy.gains
-    states = np.transpose([np.interp(after[:-1], before[:-1], x) for x in old.policy.states.T])
-    gains = _resample(gains.reshape(len(gains), -1), before, after).reshape(
-        len(states), *gains.shape[1:]
-    )
+    (before, after), (_, states, gains, *_) = edges(1), old.policy
+    states = xp.stack([xp.interp(after[:-1], before[:-1], x) for x in states.T], 1)
+    gains = _resample(gains.reshape(len(gains), -1), before, after)
+    gains = gains.reshape(len(states), *old.policy.gains.shape[1:])
     return guess._replace(policy=Policy(guess.controls, states, gains, guess.horizon))
 
 
-def _first_shares(grid: Any, intervals: int) -> np.ndarray | None:
+def _first_shares(grid: Any, intervals: int) -> Any:
     return _edges(None, intervals) if isinstance(grid, str) else grid
 
 
+def _free_shares(old: WarmStart, before: Any, whole: Any, intervals: int) -> Any:
+    """The first control times of a free grid. A solution that is taken `whole` keeps its own."""
+    equal = _edges(None, intervals)
+    if intervals == len(old.controls):
+        return library(whole, before).where(whole, before, equal)
+    if library(whole, before) is np and whole and intervals > len(old.controls):
+        return split(old.controls, np.diff(before), intervals)[1]
+    return equal
+
+
 def _warm(problem: Problem, old: WarmStart, intervals: int, grid: Any) -> Guess:
-    if old.controls.shape[1:] != (problem.control_size,) or not np.isfinite(old.controls).all():
+    xp, span = library(old.controls), problem.nominal_horizon[()]
+    if old.controls.shape[1:] != (problem.control_size,) or (
+        xp is np and not np.isfinite(old.controls).all()
+    ):
         raise ValueError(
             f"guess must be a solution with finite controls of shape (N, {problem.control_size}), "
             f"got controls of shape {old.controls.shape}"
         )
-    span = horizon = float(problem.nominal_horizon)
+    horizon, before = span, _edges(old.shares, len(old.controls))
     if problem.free_time:
-        span = max(old.horizon - old.shift, 1e-3 * old.horizon)
-        horizon = float(np.clip(span, problem.horizon.lower, problem.horizon.upper))
-    before, shares = _edges(old.shares, len(old.controls)), _first_shares(grid, intervals)
-    whole = (span, 0.0) == (old.horizon, old.shift)
-    if isinstance(grid, str) and whole and intervals >= len(old.controls):
-        shares = split(old.controls, np.diff(before), intervals)[1]  # its switches are kept
+        span = xp.maximum(old.horizon - old.shift, 1e-3 * old.horizon)
+        horizon = xp.clip(span, problem.horizon.lower, problem.horizon.upper)
+    whole = (span == old.horizon) & (old.shift == 0)
+    shares = _free_shares(old, before, whole, intervals) if isinstance(grid, str) else grid
     after = (old.shift + span * _edges(shares, intervals)) / old.horizon
-    same = before.shape == after.shape and np.abs(before - after).max() < 1e-14
-    controls = old.controls if same else _resample(old.controls, before, after)
-    guess = Guess(
-        (problem.control_set or NoControl()).project(controls), horizon, shares, old.values, True
-    )
-    if old.policy is None or old.policy.states.shape[1] != problem.state_size:
+    controls, same = _resample(old.controls, before, after), False
+    if before.shape == after.shape:
+        same = xp.abs(before - after).max() < 1e-14
+        controls = xp.where(same, old.controls, controls)
+    controls = (problem.control_set or NoControl()).project(controls)
+    guess = Guess(controls, horizon, shares, old.values, True)
+    fits = old.policy is not None and old.policy.states.shape[1] == problem.state_size
+    if not fits or (xp is np and not old.resumption.newton):
         return carried_over(old._replace(policy=None), guess, span)
-    return carried_over(old, guess, span)._replace(optimum=old.optimum if same else math.nan)
+    return carried_over(old, guess, span)._replace(optimum=xp.where(same, old.optimum, math.nan))
+
+
+def sampled(problem: Problem, guess: Any, intervals: int, grid: Any) -> Any:
+    """A guess that is a constant, an array or a function of t, as an array of numbers."""
+    if callable(guess):
+        middles = problem.nominal_horizon * _edges(_first_shares(grid, intervals), intervals, 2)
+        values = [guess(t) for t in middles[1::2]]
+        return real_array("guess", values).reshape(intervals, -1)
+    return real_array("guess", guess)
 
 
 def checked_guess(problem: Problem, guess: Any, intervals: int, grid: Any = None) -> Guess:
     """Any form of `guess` as controls in U. `grid` is as in `Settings`."""
     control_set, shares = problem.control_set or NoControl(), _first_shares(grid, intervals)
-    shape, horizon = (intervals, control_set.size), float(problem.nominal_horizon)
+    shape, xp = (intervals, control_set.size), library(problem.nominal_horizon)
     if isinstance(guess, WarmStart):
         return _warm(problem, guess, intervals, grid)
     if guess is None:
         # 0 where it lies well inside U; on the boundary, tanh would hold it there.
         guess = control_set.middle
-        if guess.any():
+        if xp is not np or guess.any():
             inner = control_set.squash(control_set.unsquash(control_set.project(0 * guess)))
-            guess = np.where(np.abs(inner) <= 1e-9 * control_set.scale, 0.0, guess)
-    elif callable(guess):
-        guess = [np.ravel(guess(t)) for t in horizon * _edges(shares, intervals, 2)[1::2]]
-    controls = real_array("guess", guess)
+            guess = xp.where(xp.abs(inner) <= 1e-9 * control_set.scale, 0.0, guess)
+    controls = sampled(problem, guess, intervals, grid)
     if controls.shape == (intervals,) and shape[1] == 1:
         controls = controls[:, None]
     if controls.shape not in ((), (1,), shape[1:], shape):
@@ -162,14 +196,15 @@ def checked_guess(problem: Problem, guess: Any, intervals: int, grid: Any = None
             f"guess must be a constant or have shape {shape}, which is (intervals, m), got "
             f"{controls.shape}. Set intervals to match, or pass a Solution, on any grid."
         )
-    return Guess(control_set.project(np.broadcast_to(controls, shape)), horizon, shares)
+    controls = control_set.project(xp.broadcast_to(controls, shape))
+    return Guess(controls, problem.nominal_horizon[()], shares)
 
 
-def moved_values(model: Model, values: np.ndarray | None, way: Any) -> np.ndarray | None:
+def moved_values(model: Model, values: Any, way: Any) -> Any:
     """Free values moved by so many of their units, within their bounds."""
     if values is None or model.ranges is None:
         return None
-    return np.clip(values + way * model.ranges.units(values), *model.ranges)
+    return library(values, way).clip(values + way * model.ranges.units(values), *model.ranges)
 
 
 def _wander(rng: np.random.Generator, shape: tuple[int, ...], knots: int) -> np.ndarray:
@@ -199,14 +234,15 @@ def scattered(model: Model, guess: Guess, reach: float, seed: int, index: int) -
     problem, rng = model.problem, np.random.default_rng([seed, index])
     control_set = problem.control_set or NoControl()
     noise = _wander(rng, guess.controls.shape, 1 + (index - 1) % 4)
-    centre = control_set.middle if reach == 1 else guess.controls
-    horizon, values = guess.horizon, guess.values
+    horizon, values, xp = guess.horizon, guess.values, library(guess.controls)
+    centre = xp.where(reach == 1, control_set.middle, guess.controls)
     if problem.free_time:
-        horizon *= 3 ** rng.uniform(-1.0, 2.0)
-        horizon = float(np.clip(horizon, problem.horizon.lower, problem.horizon.upper))
+        horizon = horizon * 3 ** rng.uniform(-1.0, 2.0)
+        horizon = xp.clip(horizon, problem.horizon.lower, problem.horizon.upper)
     if values is not None and model.ranges is not None:
-        bounded = np.isfinite(model.ranges).all(0) & (reach == 1)
-        values = np.where(bounded, np.where(bounded, model.ranges, 0.0).mean(0), values)
+        ranges = xp.array(model.ranges)
+        bounded = xp.isfinite(ranges).all(0) & (reach == 1)
+        values = xp.where(bounded, xp.where(bounded, ranges, 0.0).mean(0), values)
         values = moved_values(model, values, reach * rng.uniform(-1.0, 1.0, values.size))
     controls = control_set.project(centre + reach * control_set.scale * noise)
     return Guess(controls, horizon, guess.shares, values)

@@ -1,17 +1,18 @@
 """The problem's own scales, from a few rough simulations. No default then depends on units."""
 
-import dataclasses
-import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._contact.penalty import Forces
+from .._core.arguments import library
 from .._integration.accuracy import COARSE, scales_of
 from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.geometry import Start, look
+from .._integration.geometry import Local, Start, look
 from .._integration.integrators import IMPLICIT
 from .._integration.march import equal_steps, march
-from .._integration.paths import Path, Setup
+from .._integration.paths import Outline, Path, Setup
 from .._model.controls import NoControl
 from .._model.mobility import times
 from .._model.structure import Model
@@ -22,25 +23,25 @@ from .objective import Units
 
 # A probe that raises the cost by more than this factor is made weaker.
 _WILD = 1e3
+REACHES = 0.1 ** np.arange(10)
 
 
-@dataclasses.dataclass(frozen=True)
-class Scales:
+class Scales(NamedTuple):
     """What counts as large in one problem."""
 
-    reach: float  # the share of U's half-width by which controls can sensibly change
-    cost: float  # how much the cost changes then
-    least_cost: float  # of the guess and the probes
-    flat: bool  # no probe changed the cost
-    touched: bool  # some probe met a constraint
-    idle: np.ndarray  # which states no probe moved
-    end: np.ndarray  # x(T) under the guess
-    states: np.ndarray  # for step size control
-    grid: np.ndarray  # nodes that suit the guess
+    reach: Any  # the share of U's half-width by which controls can sensibly change
+    cost: Any  # how much the cost changes then
+    least_cost: Any  # of the guess and the probes
+    flat: Any  # no probe changed the cost
+    touched: Any  # some probe met a constraint
+    idle: Any  # which states no probe moved
+    end: Any  # x(T) under the guess
+    states: Any  # for step size control
     units: Units
     # Weights under which a typical violation of each constraint costs what a typical control gains.
-    unit_weights: np.ndarray
+    unit_weights: Any
     forces: Forces
+    grid: Any = None  # nodes that suit the guess
 
 
 def _uneven(size: int) -> np.ndarray:
@@ -50,25 +51,31 @@ def _uneven(size: int) -> np.ndarray:
     return way
 
 
+def probe(model: Model, setup: Setup, share: Any) -> Setup:
+    """The guess moved by this share of the half-width of U, and of the free values' units."""
+    control_set = model.problem.control_set or NoControl()
+    way = control_set.scale * _uneven(control_set.size)
+    return setup._replace(
+        controls=control_set.project(setup.controls + share * way),
+        values=moved_values(model, setup.values, share * _uneven(model.structure.k) / 2),
+    )
+
+
+def is_tame(cost: Any, guessed: Any) -> Any:
+    """Whether a probe's cost says something of the costs around the guess."""
+    return abs(cost - guessed) <= _WILD * library(guessed).maximum(1.0, abs(guessed))
+
+
 def _probes(model: Model, setup: Setup, guess: Path) -> tuple[float, list[Path]]:
     """The paths of the guess moved far up and far down, and how far that was."""
-    control_set = model.problem.control_set or NoControl()
-    if not (control_set.size or model.structure.k):
+    if not (model.structure.m or model.structure.k):
         return 1.0, []
-    way, other_way = control_set.scale * _uneven(control_set.size), _uneven(model.structure.k) / 2
     substeps = -(-len(guess.positions) // len(setup.controls))
     accuracy = equal_steps(model.structure, substeps)
     paths: list[Path] = []
-    for reach in 0.1 ** np.arange(10):
-        paths = []
-        for sign in (1, -1):
-            moved = setup._replace(
-                controls=control_set.project(setup.controls + sign * reach * way),
-                values=moved_values(model, setup.values, sign * reach * other_way),
-            )
-            path = march(model, IMPLICIT, moved, accuracy)
-            if path.ok and abs(path.cost - guess.cost) <= _WILD * max(1.0, abs(guess.cost)):
-                paths.append(path)
+    for reach in REACHES:
+        paths = [march(model, IMPLICIT, probe(model, setup, s * reach), accuracy) for s in (1, -1)]
+        paths = [path for path in paths if path.ok and is_tame(path.cost, guess.cost)]
         if any(path.cost != guess.cost or (path.ys[-1] != guess.ys[-1]).any() for path in paths):
             return float(reach), paths
         if len(paths) == 2:
@@ -76,84 +83,90 @@ def _probes(model: Model, setup: Setup, guess: Path) -> tuple[float, list[Path]]
     return 1.0, paths
 
 
-def _of_set(model: Model, start: Start, setup: Setup, paths: list[Path]) -> np.ndarray:
-    """The depth, the logarithmic rate and the swing of each ψ_i, (3, penalties)."""
-    structure, n, horizon = model.structure, model.structure.n, float(setup.horizon)
-    if not structure.r:
-        return np.zeros((3, 0))
-    travel = np.max([np.ptp(path.ys[:, :n], axis=0) for path in paths], axis=0)
-    travel = travel if travel.max() > 1e-14 else np.full(n, np.abs(start.x0).max() or 1.0)
-    seen = [start.local]
-    for path in paths:
-        seen.append(look(model, horizon, path.ys[-1, :n]))
-    values = np.nan_to_num([local.values for local in seen], nan=0.0, posinf=0.0, neginf=0.0)
-    # The gradient counts where the state came nearest to that constraint's boundary.
-    nearest = values.argmax(0), np.arange(structure.r)
-    slopes, swings, mobility = np.ones(structure.r), np.ptp(values, axis=0), start.local.mobility
-    typical = 1.0 if mobility is None else np.abs(mobility).max() or 1.0
-    give = np.full(structure.r, typical)
-    if start.local.gradients.size:
-        gradients = np.nan_to_num([local.gradients for local in seen])[nearest]
-        slopes = np.linalg.norm(gradients, axis=1)
-        if mobility is not None:
-            own = (times(mobility, gradients) * gradients).sum(1) / np.maximum(slopes, 1e-100) ** 2
-            give = np.where(own > 1e-14 * typical, own, typical)
-        swings = np.where(slopes > 1e-30, np.linalg.norm(gradients * travel, axis=1), swings)
-    swings = np.where(swings > 1e-30, swings, slopes * travel.max())
-    swings = np.where(swings > 1e-30, swings, np.maximum(np.abs(values[0]), 1e-30))
-    slopes = np.where(slopes > 1e-30, slopes, swings / travel.max())
-    depths = np.clip(-values[0], 0.1 * swings, swings)
-    log_rates = np.log(swings / horizon) - 2 * np.log(slopes)
+def _finite(arrays: Sequence[Any]) -> Any:
+    stack = library(*arrays).array(arrays)
+    return library(stack).where(abs(stack) < np.inf, stack, 0.0)
 
-    ends = np.cumsum([0, *structure.layout.lengths])
+
+def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -> Forces:
+    """The scales of each ψ_i. It is `seen` at the start, and at the end of each path."""
+    structure, xp = model.structure, library(paths.travel)
+    if not structure.r:
+        return Forces(*np.zeros((3, 0)), horizon)  # type: ignore[call-arg]
+    travel, x0 = paths.travel.max(0), paths.start[0]
+    travel = xp.where(travel.max() > 1e-14, travel, xp.abs(x0).max() + ~x0.any())
+    values, mobility = _finite([local.values for local in seen]), seen[0].mobility
+    slopes, swings = np.ones(structure.r), xp.ptp(values, axis=0)
+    typical = give = 1.0 if mobility is None else xp.abs(mobility).max() + ~mobility.any()
+    if seen[0].gradients.size:
+        # The gradient counts where the state came nearest to that constraint's boundary.
+        nearest = np.arange(len(seen))[:, None] == values.argmax(0)
+        gradients = (nearest[..., None] * _finite([local.gradients for local in seen])).sum(0)
+        slopes = xp.linalg.norm(gradients, axis=1)
+        if mobility is not None:
+            own = (times(mobility, gradients) * gradients).sum(1) / xp.maximum(slopes, 1e-100) ** 2
+            give = xp.where(own > 1e-14 * typical, own, typical)
+        swings = xp.where(slopes > 1e-30, xp.linalg.norm(gradients * travel, axis=1), swings)
+    swings = xp.where(swings > 1e-30, swings, slopes * travel.max())
+    swings = xp.where(swings > 1e-30, swings, xp.maximum(xp.abs(values[0]), 1e-30))
+    slopes = xp.where(slopes > 1e-30, slopes, swings / travel.max())
+    depths = xp.clip(-values[0], 0.1 * swings, swings)
+    log_rates = xp.log(swings / horizon) - 2 * xp.log(slopes)
+
+    owners = np.repeat(np.arange(len(structure.layout.lengths)), structure.layout.lengths)
     params = () if model.problem.params is None else (model.problem.params,)
     for index, part in enumerate(parts_of(model.problem.constraints)):
         if isinstance(part, Discs | Walls):
             # A wider layer would put most of a crowd within reach of each disc.
             radius = part.radius(0.0, *params) if callable(part.radius) else part.radius
-            depths[ends[index] : ends[index + 1]] = 0.4 * np.mean(np.asarray(radius))
-            log_rates[ends[index] : ends[index + 1]] = math.log(travel.max() / horizon)
-    return structure.layout.for_penalties(np.array([depths, log_rates - np.log(give), swings]))
+            depths = xp.where(owners == index, 0.4 * xp.mean(xp.asarray(radius)), depths)
+            log_rates = xp.where(owners == index, xp.log(travel.max() / horizon), log_rates)
+    table = xp.array([depths, log_rates - xp.log(give), swings])
+    return Forces(*structure.layout.for_penalties(table), horizon)  # type: ignore[call-arg]
 
 
-def _of_constraints(paths: list[Path], intervals: int) -> tuple[np.ndarray, np.ndarray]:
+def _of_constraints(paths: Outline, intervals: int) -> tuple[Any, Any]:
     """The size of each end and path constraint, and its range over the paths."""
-    if not (paths[0].terminal.size or paths[0].peaks.size):
+    if not (paths.terminal.size or paths.highest.size):
         return np.zeros(0), np.zeros(0)
-    ends = np.nan_to_num([paths[0].initial, *(path.terminal for path in paths)], posinf=0, neginf=0)
-    peaks = np.concatenate([path.peaks for path in paths])
+    ends, xp = _finite([paths.initial[0], *paths.terminal]), library(paths.cost)
+    peaks = xp.concatenate([paths.lowest, paths.highest])
     sizes, ranges = (
-        np.concatenate([measure(ends), np.tile(measure(peaks), PEAKS_PER_INTERVAL * intervals)])
-        for measure in (lambda a: np.abs(a).max(0), lambda a: np.ptp(a, axis=0))
+        xp.concatenate([measure(ends), xp.tile(measure(peaks), PEAKS_PER_INTERVAL * intervals)])
+        for measure in (lambda a: xp.abs(a).max(0), lambda a: xp.ptp(a, axis=0))
     )
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    return sizes, np.where(ranges > 1e-3 * sizes, ranges, sizes)
+    sizes = xp.where(sizes > 0, sizes, 1.0)
+    return sizes, xp.where(ranges > 1e-3 * sizes, ranges, sizes)
+
+
+def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -> Scales:
+    """The scales from the stacked outlines of the guess and its probes, in NumPy or in JAX."""
+    xp, n, size = library(paths.cost), model.structure.n, abs(paths.cost[0])
+    spread, travels = xp.ptp(paths.cost), paths.travel.max(1)
+    flat = spread <= 1e-9 * size
+    cost = xp.where(flat, size + (size == 0), spread)[()]
+    sizes, responses = _of_constraints(paths, len(setup.controls))
+    typical = travels.argmax() * (travels[0] <= 1e-2 * travels.max())
+    states = scales_of(model.structure, Outline(*(part[typical] for part in paths)))
+    return Scales(
+        reach=reach,
+        cost=cost,
+        least_cost=paths.cost.min(),
+        flat=flat,
+        touched=paths.touched.any(),
+        idle=xp.ptp(paths.end, axis=0) <= COARSE * states[:n],
+        end=paths.end[0],
+        states=states,
+        units=Units(states[:n], sizes),
+        unit_weights=cost / responses**2,
+        forces=_forces(model, setup.horizon, paths, seen),
+    )
 
 
 def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
     """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
     reach, probes = _probes(model, setup, guess)
-    paths = [guess, *probes]
-    costs = np.array([path.cost for path in paths])
-    flat = bool(np.ptp(costs) <= 1e-9 * abs(guess.cost))
-    sizes, responses = _of_constraints(paths, len(setup.controls))
-    travels = [np.ptp(path.ys[:, : model.structure.n], axis=0).max() for path in paths]
-    typical = guess if travels[0] > 1e-2 * max(travels) else paths[int(np.argmax(travels))]
-    states = scales_of(model.structure, typical)
-    cost = (abs(guess.cost) or 1.0) if flat else float(np.ptp(costs))
-    ends = np.array([path.ys[-1, : model.structure.n] for path in paths])
-    depths, log_rates, swings = _of_set(model, start, setup, paths)
-    return Scales(
-        reach=reach,
-        cost=cost,
-        least_cost=float(costs.min()),
-        flat=flat,
-        touched=any(path.multipliers.any() for path in paths),
-        idle=np.ptp(ends, axis=0) <= COARSE * states[: model.structure.n],
-        end=ends[0],
-        states=states,
-        grid=guess.positions,
-        units=Units(states[: model.structure.n], sizes),
-        unit_weights=cost / responses**2,
-        forces=Forces(depths, log_rates, swings, float(setup.horizon)),
-    )
+    outlines = [path.outline(model.structure.n) for path in (guess, *probes)]
+    paths = Outline(*map(np.array, zip(*outlines, strict=True)))
+    seen = [start.local, *(look(model, setup.horizon, x) for x in paths.end if model.structure.r)]
+    return measure(model, setup, reach, paths, seen)._replace(grid=guess.positions)

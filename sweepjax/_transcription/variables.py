@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.arguments import library
 from .._integration.decision import Decision
 from .._model.controls import ON_BOUNDARY, Box, ControlSet, NoControl
 from .._model.problem import Problem
@@ -34,11 +35,13 @@ class Room(NamedTuple):
         """`grid` is None, "free" or the shares."""
         values = spans = None
         if (guess := model.values) is not None and model.ranges is not None:
-            values = np.array([guess, *model.ranges, reach * model.ranges.units(guess)])
+            values = library(guess, reach, *model.ranges).array(
+                [guess, *model.ranges, reach * model.ranges.units(guess)]
+            )
         if isinstance(grid, str):
             spans = np.repeat([[LEAST_SPAN], [np.inf]], intervals, axis=1)
         elif grid is not None:
-            spans = np.tile(intervals * np.diff(grid), (2, 1))
+            spans = np.ones((2, 1)) * intervals * (grid[1:] - grid[:-1])
         return cls(reach, values, spans)
 
     def with_rows(self, rows: int) -> "Room":

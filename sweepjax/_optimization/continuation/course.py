@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._contact.penalty import Forces
+from ..._core.arguments import library
 from ..._integration.decision import Decision
 from ..._model.structure import Structure
 
@@ -149,3 +150,9 @@ class Course(NamedTuple):
 def bias(level: Array) -> Array:
     """The penalty moves the path by about ln γ/γ."""
     return jnp.log(level) / level
+
+
+def remaining_gain(course: Course, gain: Any, cost: Any, allowed: Any) -> Any:
+    """By the last model. On a kink too sharp for that, by the minimum of a rounder problem."""
+    xp, rounder = library(gain), abs(cost - course.rounded) + RULES.share * allowed
+    return xp.where(course.converged, gain, xp.fmin(gain, rounder))

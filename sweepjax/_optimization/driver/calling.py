@@ -11,14 +11,12 @@ from ..._integration.grids import padded_grid
 from ..._integration.integrators import Implicit
 from ..._model.structure import Model
 from ..._transcription.objective import Subproblem, Units, constraint_count
-from ..._transcription.variables import Room, variable_count
+from ..._transcription.variables import Room
 from ..continuation.course import Course, Place, Plan, rules_for
 from ..loop import Allowance, Carry, Inputs, Loop, Report
-from ..methods.lbfgs import LBFGS
 from ..methods.method import Task
-from ..methods.nelder_mead import NelderMead, Progress, simplex_search
-from ..methods.newton import NEWTON, Newton
-from ..methods.optax_steps import DEFAULT, optax_method
+from ..methods.nelder_mead import Progress, simplex_search
+from .planning import method_for
 from .records import Settings
 
 # Steps × rows × evaluations in one call, of which nothing is seen until it ends.
@@ -48,13 +46,8 @@ class Looping:
 
     def __init__(self, model: Model, settings: Settings, course: Course, newton: bool) -> None:
         self.model, self.settings, self.course, self.newton = model, settings, course, newton
-        choice, decision = settings.optimizer, course.place.decision
-        # L-BFGS also stands in for Newton's method where that cannot run, and judges a simplex.
-        own = isinstance(choice, Newton | NelderMead) or (choice is None and settings.finish)
-        self.method = NEWTON if newton else LBFGS
-        if not (newton or own):
-            size = variable_count(decision)
-            self.method = optax_method(choice or DEFAULT, bool(settings.finish), size)
+        decision = course.place.decision
+        self.method = method_for(settings, decision, newton)
         self.rules = rules_for(model.structure, newton, isinstance(settings.integrator, Implicit))
         self.rows = self.method.rows(settings.intervals)  # many N share the code of one
         self.state = self.method.blank(model.structure, decision.with_rows(self.rows))

@@ -1,17 +1,19 @@
 """Whether the end of a run is an optimum, where its own optimizer cannot tell."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from ..._core.arguments import library
 from ..._core.status import Status
 from ..._integration.accuracy import COARSE, follow
 from ..._integration.diagnosis import Verdict, review
-from ..._integration.geometry import Start
+from ..._integration.geometry import Local
 from ..._integration.integrators import IMPLICIT, RK4
-from ..._integration.paths import Setup
+from ..._integration.paths import Outline, Setup
 from ..._model.mobility import times
-from ..._model.structure import Model
+from ..._model.structure import Model, Structure
 from ..._transcription.scales import Scales
 from ..methods.nelder_mead import NelderMead
 from ..schedules import FixedGamma
@@ -81,18 +83,18 @@ def judge(
             outcome.verdict = Verdict(Status.DIVERGED, text)
 
 
-def untouched(start: Start, scales: Scales, outcome: Outcome) -> bool:
+def untouched(
+    structure: Structure, scales: Scales, local: Local, path: Outline, adjoints: Any
+) -> Any:
     """Whether the cost depends on a state that only a contact could move, and none came about.
 
-    The gradient then says nothing of what a contact would gain.
+    The gradient then says nothing of what a contact would gain. `local` is ψ at the start.
     """
-    if outcome.solved is None or not start.local.gradients.size or outcome.path.multipliers.any():
-        return False
-    n = start.x0.size
-    if scales.touched or not scales.idle.any():
-        return False
-    unmoved = np.abs(outcome.path.ys[-1, :n] - scales.end) <= COARSE * scales.states[:n]
-    pushable = np.abs(times(start.local.mobility, start.local.gradients)).max(0) > 0
-    worth = np.abs(outcome.solved.reached.adjoints[:, 1:]).max(0) * scales.states[:n]
-    matters = worth > _NO_EFFECT * max(1.0, abs(outcome.path.cost))
-    return bool((scales.idle & unmoved & pushable & matters).any())
+    if not local.gradients.size:
+        return np.False_
+    sizes, xp = scales.states[: structure.n], library(adjoints)
+    unmoved = abs(path.end - scales.end) <= COARSE * sizes
+    pushable = abs(times(local.mobility, local.gradients)).max(0) > 0
+    worth = abs(adjoints[:, 1:] * (adjoints[:, :1] >= 0)).max(0) * sizes
+    matters = worth > _NO_EFFECT * xp.maximum(1.0, abs(path.cost))
+    return (scales.idle & unmoved & pushable & matters).any() & ~(path.touched | scales.touched)

@@ -6,18 +6,15 @@ from ..._core.status import Status
 from ..._integration.accuracy import COARSE, FINEST
 from ..._integration.diagnosis import Verdict, explain
 from ..._integration.integrators import IMPLICIT
-from ..continuation.course import RULES
 from ..schedules import FixedGamma, Schedule
 from .messages import SOLVED
+from .planning import schedule_tolerance
 from .run import Run
-
-_MODEL_SHARE = 1e-4  # of the accuracy, which an optimizer with a quadratic model may leave
 
 
 def _solve_at(run: Run, gamma: float, accuracy: float) -> Verdict | None:
     """Solve the paper's penalized problem, on grids refined until its cost is accurate."""
-    # An optimizer that runs alone would spend its whole budget on the further digits.
-    tolerance = accuracy * (RULES.share if run.settings.alone else _MODEL_SHARE)
+    tolerance = schedule_tolerance(run.settings, accuracy)
     while True:
         run.loop.steer(level=gamma)
         verdict = run.stages(run.plan(gamma, tolerance))

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..._core.arguments import library
 from ..._core.status import Status
 from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.decision import Decision
@@ -81,9 +83,9 @@ class Settings:
         unfinished = not self.finish and not isinstance(self.optimizer, Newton)
         return unfinished or isinstance(self.optimizer, NelderMead)
 
-    def allowed(self, cost: float) -> float:
+    def allowed(self, cost: Any) -> Any:
         """The error that tol allows in a cost."""
-        return self.tol * max(1.0, abs(cost))
+        return self.tol * (max if library(cost) is np else jnp.maximum)(1.0, abs(cost))
 
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._compile.program import solving_seconds
 from ..._contact.cone import Leeway
-from ..._contact.penalty import Forces, Penalty, normal_cone
+from ..._contact.penalty import Penalty, normal_cone
 from ..._core.status import Status
 from ..._integration.accuracy import COARSE, follow, scales_of
 from ..._integration.adjoint import PEAKS_PER_INTERVAL
@@ -18,7 +18,7 @@ from ..._integration.decision import Decision
 from ..._integration.diagnosis import Verdict, review
 from ..._integration.geometry import Start
 from ..._integration.grids import graded, padded_grid
-from ..._integration.integrators import RK4, Adaptive, Implicit
+from ..._integration.integrators import RK4
 from ..._integration.paths import Path, Setup
 from ..._integration.shooting import shooting_grid
 from ..._model.structure import Model
@@ -26,21 +26,18 @@ from ..._transcription.guess import Guess
 from ..._transcription.objective import Subproblem
 from ..._transcription.scales import Scales
 from ..._transcription.variables import Room
-from ..continuation.course import RULES, Course, Place, Plan, Row
+from ..continuation.course import RULES, Course, Place, Plan, Row, remaining_gain
 from ..loop import MOST_ROWS, Report
 from ..methods.nelder_mead import NelderMead
-from ..methods.newton import Newton, obstacle
+from ..methods.newton import Newton
 from .calling import Looping
 from .messages import failed_stage
+from .planning import fixed_substeps, forces_for, may_use_barrier, may_use_newton, plan_for
 from .records import Outcome, Settings, Solved, Stage, rows
 from .verification import Verified, Verifier
 
-# After so many evaluations L-BFGS hands over, and Newton's method goes on to the next multipliers.
-_PATIENCE = 200
 # Newton's grids: the longest step, as a share of T·√tolerance, and how fast steps may grow.
 _LONGEST, _GRADING = 3.0, 0.1
-# The paper's schedules compare penalized costs, so they resolve those near 0 more finely.
-_PAPER_FLOOR = 1e-3
 _ROUGH = 1e-4  # at tolerances this loose, and in soft stages, a crowd's gradient may be tamed
 _SAVED = "barrier", "chaotic", "fineness", "grid", "sizes", "limits"
 
@@ -55,11 +52,6 @@ class Opening(NamedTuple):
     weight: float = 1.0  # a factor on the first weights of the constraints
 
 
-def _may_use_newton(model: Model, settings: Settings) -> bool:
-    why_not = obstacle(model.structure, settings.integrator, settings.intervals)
-    return not (settings.alone or why_not)
-
-
 def looping(
     model: Model, settings: Settings, guess: Guess, opening: Opening, weights: np.ndarray
 ) -> Looping:
@@ -69,7 +61,7 @@ def looping(
     place = Place(guess.decision, duals, opening.weight * weights, opening.level)
     wanted = opening.newton or guess.policy is not None or isinstance(settings.optimizer, Newton)
     loop = Looping(
-        model, settings, Course(place, place), wanted and _may_use_newton(model, settings)
+        model, settings, Course(place, place), wanted and may_use_newton(model.structure, settings)
     )
     loop.steer(opening=opening.cold and loop.method.opens and not settings.alone)
     if guess.policy is not None and loop.newton:
@@ -93,10 +85,8 @@ class Run:
         self.model, self.settings, self.start, self.scales = start.model, settings, start, scales
         self.structure, self.name, self.opening = start.model.structure, name, opening
         self.verifier = Verifier(self.model, settings)
-        self.forces = Forces.unit(self.structure.penalties) if settings.schedule else scales.forces
-        # Explicit steps could cross the barrier's pole, and neighbour lists need a short reach.
-        reaching = isinstance(settings.integrator, Implicit) and self.structure.layout.complete
-        self.barrier = opening.barrier and reaching and settings.schedule is None
+        self.forces = forces_for(self.structure, settings, scales)
+        self.barrier = opening.barrier and may_use_barrier(self.structure, settings)
         self.chaotic = False  # buckling dominates a crowd's gradient
         # The tolerance that sets the grid, its nodes, and the sizes that its steps are held to.
         self.fineness, self.grid, self.sizes = COARSE, scales.grid, scales.states
@@ -169,27 +159,12 @@ class Run:
 
     def plan(self, top: float, tolerance: float) -> Plan:
         """The plan for stages that end at the level `top`, with this relative gain left."""
-        settings, scales, newton = self.settings, self.scales, self.loop.newton
-        may_hand_over = not newton and _may_use_newton(self.model, settings)
-        impatient = newton or (may_hand_over and settings.optimizer is None)
-        aims = top, settings.tol, tolerance, self.limits
-        return Plan(self.forces, *aims, scales.unit_weights, self.start.x0)._replace(
-            cost_scale=scales.cost,
-            least_cost=scales.least_cost,
-            # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
-            floor=min(1.0, scales.cost) * (_PAPER_FLOOR if settings.schedule else 1.0),
-            barrier_below=(math.inf if newton else RULES.firm) if self.barrier else 0.0,
-            given=settings.schedule is not None,
-            budget=settings.max_evaluations,
-            patience=_PATIENCE if impatient else settings.max_evaluations,
-            may_hand_over=may_hand_over,
-        )
+        plan = plan_for(self.structure, self.settings, self.scales, self.loop.newton, self.barrier)
+        return plan._replace(top=top, tolerance=tolerance, limits=self.limits, x0=self.start.x0)
 
     def _subproblem(self, plan: Plan, positions: np.ndarray) -> Subproblem:
-        settings, place, nodes = self.settings, self.course.place, self.settings.integrator.substeps
-        if isinstance(settings.integrator, Adaptive):
-            # It chooses its own steps between the nodes, where path inequalities are looked at.
-            nodes = 16 if self.structure.lengths["path_inequalities"] else 1
+        settings, place = self.settings, self.course.place
+        nodes = fixed_substeps(self.structure, settings)
         positions = np.arange(settings.intervals * nodes + 1) / nodes if nodes else positions
         grid = shooting_grid(positions) if self.loop.newton else padded_grid(positions)
         level = max(place.level, plan.until)
@@ -292,13 +267,6 @@ class Run:
             peaks = np.tile(own[ends:], PEAKS_PER_INTERVAL * self.settings.intervals)
             self.limits = np.append(own[:ends], peaks)
 
-    def _remaining_gain(self, cost: float) -> float:
-        """By the last model. On a kink too sharp for that, by the minimum of a rounder problem."""
-        if not (self.solved and self.advanced):
-            return math.inf
-        rounder = abs(cost - self.course.rounded) + RULES.share * self.settings.allowed(cost)
-        return float(min(self.solved.reached.gain, math.inf if self.course.converged else rounder))
-
     def outcome(self, verdict: Verdict) -> Outcome:
         """Check the end of a schedule on the sweeping process."""
         settings = self.settings
@@ -311,7 +279,9 @@ class Run:
             outcome.verdict = review(self.model, settings.integrator, setup, own) or verdict
         if self.advanced and outcome.path.ok:
             self.history[-1] = self.history[-1]._replace(cost=outcome.path.cost)
-        outcome.gain = self._remaining_gain(outcome.path.cost)
+        if self.solved and self.advanced:
+            gain, cost = self.solved.reached.gain, outcome.path.cost
+            outcome.gain = float(remaining_gain(self.course, gain, cost, settings.allowed(cost)))
         outcome.solved, outcome.history = self.solved, self.history
         outcome.accuracy = self.fineness if settings.refines else settings.tol, self.sizes
         outcome.iterations = int(self.course.iterations)

@@ -304,7 +304,10 @@ class _Search:
         judge(self.model, self.settings, best, go_on)
         best.judging_seconds = (solving_seconds() - began) * self.settings.alone
         best.stiff = self.model.structure.stiff
-        best.untouched = untouched(self.start, self.scales, best)
+        if best.solved and best.path.ok and not self.scales.touched:
+            structure, adjoints = self.model.structure, best.solved.reached.adjoints
+            path = best.path.outline(structure.n)
+            best.untouched = untouched(structure, self.scales, self.start.local, path, adjoints)
         return best
 
 

@@ -1,10 +1,11 @@
 """What some controls really cost: two simulations of the sweeping process that agree."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.arguments import library
 from ..._integration.accuracy import COARSE, accuracy_for, climb, converge
 from ..._integration.diagnosis import Verdict, explain, inaccuracy
 from ..._integration.integrators import IMPLICIT
@@ -24,6 +25,13 @@ _HOPELESS_JAM = 16.0
 # Controls need feedback if step errors of this many tol cost this many times more without it.
 # Feedback also cancels the first-order errors of a stable path, which gains a factor of tens.
 _REPLAY_ERRORS, _AMPLIFICATION = 10.0, 200.0
+
+
+def tolerated(tol: float, initial: Any, lowest: Any) -> Any:
+    """By the end constraints' values at the start, and the path inequalities' lowest."""
+    xp = library(initial)
+    sizes = xp.abs(xp.append(initial, xp.minimum(lowest, 0.0)))
+    return tol * xp.maximum(1.0, xp.where(sizes < np.inf, sizes, 0.0) / _LARGE_UNITS)
 
 
 class Verified(NamedTuple):
@@ -50,10 +58,7 @@ class Verifier:
 
     def limits(self, path: Path) -> np.ndarray:
         """The violation that counts as none, for each end constraint and each path inequality."""
-        sizes = np.nan_to_num(
-            np.append(path.initial, path.peaks.min(0, initial=0.0)), posinf=0, neginf=0
-        )
-        return self.settings.tol * np.maximum(1.0, np.abs(sizes) / _LARGE_UNITS)
+        return tolerated(self.settings.tol, path.initial, path.peaks.min(0, initial=0.0))
 
     def violation(self, path: Path) -> float:
         """The worst violation of an end or path constraint."""

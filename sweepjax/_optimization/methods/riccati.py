@@ -90,7 +90,7 @@ class _Iterate(NamedTuple):
     unsolved: Array  # the share of the first residual that is left
 
 
-def _recursion(
+def recursion(
     dynamics: Array, defects: Array, hessian: Array, gradient: Array
 ) -> tuple[Array, ...]:
     """Minimize an unconstrained model: z, the gains, the costates, and whether it is convex."""
@@ -175,7 +175,7 @@ def _iterate(model: Quadratic, now: _Iterate) -> _Iterate:
     matrix += matmul(rows, growth.reshape(rows.mT.shape))
     gradient += matvec(rows, base.reshape(intervals, base[0].size))
     defects = matvec(model.dynamics, found.z) + model.defects - jnp.roll(found.z[:, :n], -1, 0)
-    dz, gains, costates, convex = _recursion(model.dynamics, defects, matrix, gradient)
+    dz, gains, costates, convex = recursion(model.dynamics, defects, matrix, gradient)
 
     def change(pair: _Pair, dual: Array) -> _Pair:
         return _Pair((target - pair.slack * dual) / pair.dual, dual - pair.dual)

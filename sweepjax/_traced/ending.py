@@ -1,0 +1,172 @@
+"""A traced solve without its derivative: from the guess to a verdict, with no further starts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.lanes import choose, like, read
+from .._core.status import Status
+from .._integration.decision import Decision
+from .._integration.integrators import IMPLICIT
+from .._integration.sampling import Sampled
+from .._model.structure import Model
+from .._optimization.continuation.course import RULES, remaining_gain
+from .._optimization.driver.judging import untouched
+from .._optimization.driver.records import Settings
+from .._optimization.driver.run import Opening
+from .._optimization.driver.search import LONG_REACH, WARM
+from .._optimization.methods.method import Reached
+from .._optimization.schedules import FixedGamma
+from .._transcription.guess import Duals, Guess, Resumption, scattered, shaken
+from .._transcription.scales import Scales
+from .probing import Survey, survey
+from .rounds import Progress, Rounds
+
+# A measured state may lie this far outside C(0), as a share of its size or of its travel.
+_MEASURED = 0.02
+
+
+class End(NamedTuple):
+    """What a solution is made of, and what its derivative starts from."""
+
+    code: Any
+    decision: Decision
+    path: Sampled
+    cost_error: Any
+    violation: Any
+    needs_feedback: Any
+    gains: Any  # 0 unless Newton's method ran
+    reached: Reached
+    weights: Any
+    stationarity: Any
+    gamma: Any
+    gain: Any
+    converged: Any  # on its own steps, to an end that no unseen contact puts in doubt
+    evaluations: Any
+    iterations: Any
+    resumption: Resumption
+    x0: Any  # within C(0)
+    start: Any  # of the last penalized problem
+    scales: Scales
+
+
+def _opening(model: Model, guess: Guess, found: Survey, earlier: Resumption, seed: int) -> tuple:
+    """Soft from a cold guess. A warm one goes on at the firm level, or where it was cut short."""
+    if not guess.warm:
+        return shaken(model, guess, found.scales.reach, seed), LONG_REACH
+    level = jnp.where(found.scales.flat, LONG_REACH.level, WARM.level)
+    level = jnp.where(earlier.level > 0, earlier.level, level)
+    return guess, WARM._replace(level=level, newton=earlier.newton, weight=earlier.weight)
+
+
+def _resumption(rounds: Rounds, last: Progress, lacks_contact: Array) -> Resumption:
+    place, cut = last.course.place, last.code == Status.BUDGET_EXHAUSTED.code
+    first = RULES.first_weight * rounds.scales.unit_weights
+    weight = (place.weights / first).max(initial=1.0)
+    level = jnp.where(lacks_contact, LONG_REACH.level, 0.0)
+    level = jnp.where(cut & (rounds.settings.schedule is None), place.level, level)
+    return Resumption(cut & last.newton, level, jnp.where(cut, weight, 1.0))
+
+
+def _run(model: Model, settings: Settings, found: Survey, guess: Guess, opening: Opening) -> End:
+    rounds = Rounds(model, settings, found)
+    last, structure = rounds.run(guess, opening), model.structure
+    course, reached, (path, error, violation, _, needs_feedback) = (
+        last.course,
+        last.reached,
+        last.checked,
+    )
+    setup, cost, level = rounds.setup(last, None, None), path.outline.cost, course.row.level  # type: ignore[arg-type]
+    gain = remaining_gain(course, reached.gain, cost, settings.allowed(cost))
+    lacks_contact = untouched(structure, found.scales, found.local, path.outline, reached.adjoints)
+    gains = setup.policy.gains if setup.policy else jnp.zeros((*setup.controls.shape, structure.n))
+    ends_well = (last.code == 0) | (last.code == Status.INACCURATE.code) & (path.code == 0)
+    return End(
+        code=last.code,
+        decision=setup.decision._replace(
+            controls=jnp.where(path.code, setup.controls, path.controls)
+        ),
+        path=path,
+        cost_error=error,
+        violation=violation,
+        needs_feedback=needs_feedback,
+        gains=gains,
+        reached=reached,
+        weights=course.place.weights,
+        stationarity=course.row.stationarity,
+        gamma=level if settings.schedule else rounds.forces.gamma(level),
+        gain=gain,
+        converged=ends_well & ~lacks_contact,
+        evaluations=course.evaluations,
+        iterations=course.iterations,
+        resumption=_resumption(rounds, last, lacks_contact),
+        x0=found.x0,
+        start=rounds.start(level) if settings.schedule else found.x0,
+        scales=found.scales,
+    )
+
+
+def _judged(model: Model, settings: Settings, found: Survey, end: End) -> End:
+    """Measure what the default method gains from the end of another, as `judging.judge` does."""
+    explicit = Rounds(model, settings, found).judged
+    if not (explicit or settings.alone):
+        return end
+    default = settings.quiet(optimizer=None, finish=True)
+    default = default.quiet(integrator=IMPLICIT) if explicit else default
+    default = default.quiet(schedule=settings.schedule and FixedGamma(end.gamma))
+    default = default.quiet(max_evaluations=settings.max_evaluations - end.evaluations)
+    duals = Duals(end.reached.multipliers, np.zeros(0))
+    other = _run(model, default, found, Guess(*end.decision, True, duals), WARM)
+    own, best = (
+        one.reached.cost if settings.schedule else one.path.outline.cost for one in (end, other)
+    )
+    gain = jnp.where(other.code == 0, jnp.maximum(own - best, other.gain), np.inf)
+    near = (gain <= settings.allowed(best)) & (
+        end.violation <= jnp.maximum(settings.tol, other.violation)
+    )
+    misses = explicit & (end.code == 0) & ~near
+    return end._replace(code=jnp.where(misses, Status.INACCURATE.code, end.code), gain=gain)
+
+
+def _rank(end: End) -> tuple[Array, Array]:
+    """As in `records.best_of`."""
+    failed = jnp.where(end.path.code, np.inf, end.violation)
+    return jnp.where(end.code, failed, -1.0), end.path.outline.cost
+
+
+def _best_of_starts(
+    model: Model, settings: Settings, found: Survey, guess: Guess, opening: Opening
+) -> End:
+    """The guess and then each random start, through one compiled run."""
+    reach, count = found.scales.reach, settings.starts or 1
+    others = [scattered(model, guess, reach, settings.seed, k).decision for k in range(1, count)]
+    decisions = jax.tree.map(lambda *parts: jnp.stack(parts), guess.decision, *others)
+
+    def run(inputs: tuple) -> End:
+        own = choose(inputs[1], opening._replace(cold=None), LONG_REACH._replace(cold=None))
+        first = guess._replace(**inputs[0]._asdict())
+        first = first._replace(duals=first.duals and Duals(*(inputs[1] * a for a in first.duals)))
+        return _run(model, settings, found, first, own._replace(cold=opening.cold))
+
+    ends = lax.map(run, (decisions, np.arange(count) == 0))
+    best = read(ends, jnp.lexsort(_rank(ends)[::-1])[0])
+    return best._replace(evaluations=ends.evaluations.sum(), iterations=ends.iterations.sum())
+
+
+def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) -> End:
+    """Solve. Nothing is raised: `code` says how it ended."""
+    found = survey(model, settings, guess)
+    solve = _run if settings.starts == 1 else _best_of_starts
+    end = solve(model, settings, found, *_opening(model, guess, found, earlier, settings.seed))
+    end = _judged(model, settings, found, end)
+    problem, path = model.problem, end.path.outline
+    size = jnp.maximum(jnp.abs(problem.x0).max(), path.travel.max())
+    valid = jnp.abs(found.x0 - problem.x0).max() <= _MEASURED * size
+    valid |= problem.project_start or model.structure.floating
+    valid &= settings.schedule is None or settings.schedule.gamma_at(0) > 0
+    refused = Status.INVALID_INPUT.code
+    failed = end._replace(code=refused, path=end.path._replace(code=refused), converged=False)
+    return like(end, choose(valid, end, failed))

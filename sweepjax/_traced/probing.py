@@ -1,0 +1,111 @@
+"""What a traced solve learns before it optimizes: its start, and the problem's scales."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.lanes import choose, write
+from .._contact.penalty import normal_cone
+from .._core.status import Status
+from .._integration.accuracy import COARSE, accuracy_for, first_scales
+from .._integration.geometry import Local, local_at
+from .._integration.integrators import IMPLICIT
+from .._integration.march import Accuracy
+from .._integration.paths import Outline, Setup
+from .._integration.sampling import Sampled, sampled_march
+from .._integration.scan import times_are_valid
+from .._integration.stepper import Stepper
+from .._model.controls import NoControl
+from .._model.structure import Model, System
+from .._optimization.driver.records import Settings
+from .._transcription.guess import Guess
+from .._transcription.scales import REACHES, Scales, is_tame, measure, probe
+
+# A simulation may take this many times the steps that its tolerance and its grid explain.
+_LENIENCE = 256
+
+
+class Survey(NamedTuple):
+    """The findings. If `code` is not 0, the others mean nothing."""
+
+    code: Any
+    x0: Any  # within C(0)
+    local: Local  # ψ there
+    scales: Scales
+    path: Outline  # of the guess
+    substeps: Any  # that the guess needs in each interval, for a rough path
+
+
+def most_steps(settings: Settings, tolerance: Any) -> Any:
+    """The bound on the work of one simulation."""
+    own = settings.intervals * (settings.integrator.substeps or 1)
+    return _LENIENCE * (own + tolerance**-0.5)
+
+
+def _is_valid(model: Model, setup: Setup) -> Array:
+    """The checks that raise an error where the numbers are known."""
+    problem, control_set = model.problem, model.problem.control_set or NoControl()
+    middle, scale = control_set.middle, control_set.scale
+    valid = times_are_valid(setup) & ~jnp.isnan(model.data).any()
+    valid &= (jnp.abs(control_set.project(middle) - middle) < 1e-9 * scale).all()
+    if problem.free_time:
+        bounds = problem.horizon
+        valid &= (bounds.lower <= bounds.guess) & (bounds.guess <= bounds.upper)
+    return valid if model.ranges is None else valid & jnp.less_equal(*model.ranges).all()
+
+
+def _probes(model: Model, settings: Settings, setup: Setup) -> tuple[Array, Outline, Sampled]:
+    """The reach, the outlines of the guess and its two probes, and the guess's own path.
+
+    One loop takes all, so that the simulation is compiled once. The guess stands in for a probe
+    that is of no use.
+    """
+    structure, system = model.structure, System(model.structure, model.problem)
+    intervals, most = settings.intervals, most_steps(settings, COARSE)
+    rough = accuracy_for(structure, COARSE, intervals, first_scales(structure, setup.start))
+    last = 2 * REACHES.size if structure.m or structure.k else 0
+
+    def walk(count: Array, steps: Array) -> Sampled:
+        share = (count > 0) * (2 * (count % 2) - 1) * 0.1 ** (jnp.maximum(count - 1, 0) // 2)
+        equal = Accuracy(np.inf, 1 / (steps // intervals + 1), jnp.ones(rough.scales.size))
+        return sampled_march(
+            system, probe(model, setup, share), choose(count > 0, equal, rough), most
+        )
+
+    def take(state: tuple) -> tuple:
+        count, _, paths, guess, useful, _ = state
+        path, slot = walk(count, guess.steps), (count > 0) * (2 - count % 2)
+        guess = choose(count > 0, guess, path)
+        tame = (path.code == 0) & is_tame(path.outline.cost, guess.outline.cost)
+        paths = choose(count > 0, paths, jax.tree.map(lambda a: jnp.stack([a] * 3), guess.outline))
+        paths = write(paths, slot, choose(tame, path.outline, guess.outline))
+        moved = (paths.cost != paths.cost[0]).any() | (paths.end != paths.end[0]).any()
+        ends = (slot == 2) & (moved | useful & tame) | (guess.code != 0) | (count == last)
+        return count + 1, ends, paths, guess, tame, jnp.where(moved, 0.1 ** (count // 2 - 1), 1.0)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(walk := jax.jit(walk), 0, 0))
+    paths = jax.tree.map(lambda a: jnp.stack([a] * 3), blank.outline)
+    first = 0, False, paths, blank, False, 1.0
+    _, _, paths, guess, _, reach = lax.while_loop(lambda state: ~state[1], take, first)
+    return reach, paths, guess
+
+
+def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
+    """An x0 outside C(0) is projected onto it. Whether it was too far out is judged later."""
+    structure, system = model.structure, System(model.structure, model.problem)
+    cone, x0 = normal_cone(structure.penalties), model.problem.x0
+    x0 = Stepper(system, IMPLICIT, cone).settled(cone) if structure.r else x0
+    setup = Setup(cone, x0, *guess.decision)
+    reach, paths, path = _probes(model, settings, setup)
+    seen = [Local(np.zeros(0), np.zeros((0, 0)))]
+    if structure.r:
+        points = np.array([0, 1, 1, 1]) * setup.horizon, jnp.vstack([x0, paths.end])
+        stack = jax.vmap(lambda t, x: local_at(system, t, x))(*points)
+        seen = [jax.tree.map(lambda a, k=k: a[k], stack) for k in range(4)]
+    valid = _is_valid(model, setup) & jnp.isfinite(x0).all()
+    code = jnp.where(valid, path.code, Status.INVALID_INPUT.code)
+    scales = measure(model, setup, reach, paths, seen)
+    return Survey(code, x0, seen[0], scales, path.outline, -(-path.steps // settings.intervals))

@@ -1,0 +1,282 @@
+"""One run of a traced solve. A *round* is a call of the loop, which ends with a stage.
+
+Between rounds, compiled code does what the driver does for a plain call: it hands over to Newton's
+method, checks the real cost, and unless the steps were given, makes them shorter.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.kernels import run_machine
+from .._compile.lanes import choose, like, unless
+from .._contact.cone import Leeway
+from .._contact.penalty import Penalty, normal_cone
+from .._core.status import Status
+from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.feedback import Policy
+from .._integration.grids import Grid
+from .._integration.integrators import RK4, Implicit
+from .._integration.paths import Setup
+from .._integration.shift import shifted_start
+from .._model.structure import Model, System
+from .._optimization.continuation.course import RULES, Course, Place, Plan, rules_for
+from .._optimization.driver import planning
+from .._optimization.driver.records import Settings
+from .._optimization.driver.run import Opening
+from .._optimization.loop import Allowance, Inputs, Loop
+from .._optimization.methods.method import Reached
+from .._optimization.methods.newton import NEWTON, Newton
+from .._optimization.schedules import LinearSchedule
+from .._transcription.guess import Guess
+from .._transcription.objective import Subproblem
+from .._transcription.variables import Room
+from .checking import Checked, Checker
+from .probing import Survey
+
+# Steps that are not given: the fewest in an interval and in all, and the most times √tol.
+_LEAST_SUBSTEPS, _LEAST_STEPS, _MOST_STEPS = 2, 100, 16.0
+_CAPACITY = 2**10, 2**17  # the range of those most
+_REFINING = 2.0, 16.0  # the least and most by which their number grows at once
+_MOST_ROUNDS, _MOST_CLOSINGS = 100, 8
+_ADAPTIVE_TOP = 1e4  # the work of `Adaptive` grows with the level
+_GOING = -1
+
+
+class Progress(NamedTuple):
+    """What one round hands to the next."""
+
+    course: Course
+    first: Any  # the state of the first-order method, if there is one
+    second: Any  # and that of Newton's
+    newton: Any
+    reached: Reached
+    checked: Checked
+    substeps: Any
+    code: Any = _GOING
+    rounds: Any = 0
+    closings: Any = 0  # checks that missed tol
+    shortfall: Any = np.inf  # by what factor the last of them did
+    stage: Any = 0  # of a schedule,
+    previous: Any = np.nan  # and the penalized cost of the one before
+    overflow: Any = False
+
+
+class Rounds:
+    """Solves penalized problems from a guess on, until the real cost is sure or cannot be."""
+
+    def __init__(self, model: Model, settings: Settings, survey: Survey) -> None:
+        self.model, self.settings, self.survey = model, settings, survey
+        self.structure, self.scales = model.structure, survey.scales
+        self.checker = Checker(model, settings, survey)
+        self.forces = planning.forces_for(self.structure, settings, self.scales)
+        self.implicit = isinstance(settings.integrator, Implicit)
+        self.second = planning.may_use_newton(self.structure, settings)
+        self.first = not (self.second and isinstance(settings.optimizer, Newton))
+        self.fixed = planning.fixed_substeps(self.structure, settings)
+        most = int(np.clip(_MOST_STEPS / math.sqrt(settings.tol), *_CAPACITY))
+        # Newton's tape holds a quarter of the grid, which one of 16 or more equal intervals fits.
+        self.most = self.fixed or max(most // settings.intervals, 4 * _LEAST_SUBSTEPS)
+
+    @property
+    def judged(self) -> bool:
+        """Whether its explicit steps cannot reach a level at which the penalty is negligible."""
+        return bool(self.structure.r) and not (self.implicit or self.settings.schedule)
+
+    def _top(self, now: Progress) -> Array:
+        settings, forces = self.settings, self.forces
+        if settings.schedule is not None:
+            return jnp.asarray(settings.schedule.gamma_at(now.stage), float)
+        if not self.judged:
+            return jnp.where(now.newton & bool(self.structure.r), 1.0, RULES.firm) / settings.tol
+        # A contact decays at the rate level·swing/depth, in units of 1/T.
+        stable = self.most * settings.intervals * (forces.depths / forces.swings).min()
+        return stable if isinstance(settings.integrator, RK4) else jnp.asarray(_ADAPTIVE_TOP)
+
+    def _plan(self, now: Progress, newton: bool) -> Plan:
+        structure, settings, schedule = self.structure, self.settings, self.settings.schedule
+        tolerance, limits = RULES.share * settings.tol, self.checker.limits
+        if schedule is not None:
+            own = schedule.tol / 100 if isinstance(schedule, LinearSchedule) else math.inf
+            tolerance = planning.schedule_tolerance(settings, min(settings.tol, own))
+        peaks = jnp.tile(limits[structure.ends :], PEAKS_PER_INTERVAL * settings.intervals)
+        barrier = planning.may_use_barrier(structure, settings)
+        return planning.plan_for(structure, settings, self.scales, newton, barrier)._replace(
+            top=self._top(now),
+            tolerance=tolerance,
+            limits=jnp.append(limits[: structure.ends], peaks),
+            x0=self.survey.x0,
+        )
+
+    def start(self, level: Array) -> Array:
+        """Implicit steps need no shift, unless a schedule asks for the paper's own problem."""
+        if not self.structure.r or (self.implicit and self.settings.schedule is None):
+            return self.survey.x0
+        penalty, system = self.forces.penalty(level), System(self.structure, self.model.problem)
+        scaled = penalty._replace(log_gain=penalty.log_gain - self.forces.log_rates)
+        return shifted_start(system, self.survey.x0, scaled)
+
+    def _call(self, newton: bool, start: Array, now: Progress) -> Progress:
+        """One call of a method's loop, with what is left of the evaluations."""
+        model, settings, course, count = (
+            self.model,
+            self.settings,
+            now.course,
+            self.settings.intervals,
+        )
+        positions = jnp.minimum(jnp.arange(count * self.most + 1) / now.substeps, count)
+        grid, place = Grid(positions, count * now.substeps), course.place
+        tamed = self.structure.layout.buckles and settings.schedule is None
+        leeway = Leeway(buckling=1.0 - tamed * (place.level <= RULES.firm))
+        room = Room.of(model, count, settings.grid, self.scales.reach)
+        fixed = model.data, normal_cone(self.structure.penalties), start, grid
+        sub = Subproblem(*fixed, place.duals, place.weights, room, self.scales.units, leeway)
+        method, name = (
+            planning.method_for(settings, place.decision, newton),
+            ("first", "second")[newton],
+        )
+        rules = rules_for(self.structure, newton, self.implicit)
+        left = Allowance(settings.max_evaluations - course.evaluations)
+        inputs = Inputs(self._plan(now, newton), sub, course, getattr(now, name), left)
+        machine = Loop(method, rules, settings.integrator, self.structure).machine()
+        _, course, state, left, report, _ = run_machine(machine, inputs)
+        reached = choose(
+            course.ended, report.reached, now.reached._replace(multipliers=course.place.duals)
+        )
+        after = now._replace(course=course, reached=reached, overflow=left.overflow)
+        return like(now, after._replace(**{name: state}))
+
+    def setup(self, now: Progress, penalty: Penalty, start: Array) -> Setup:
+        """The best controls so far, with any gains. A stall has turned the course back."""
+        decision, policy = (
+            choose(now.course.stalled, now.reached.decision, now.course.place.decision),
+            None,
+        )
+        if self.second:
+            policy = now.second.policy._replace(**decision._asdict())
+        return Setup(penalty, start, *decision, policy)
+
+    def _real(self, now: Progress) -> Setup:
+        return self.setup(now, normal_cone(self.structure.penalties), self.survey.x0)
+
+    def _shortfall(self, now: Progress) -> Array:
+        """By what factor a stage at the top misses tol. At most 1 means that it is met."""
+        path = now.checked.path
+        if self.judged or (self.settings.schedule and self.fixed):
+            return jnp.zeros(())
+        apart = jnp.abs(path.outline.cost - now.reached.cost) / self.settings.allowed(
+            path.outline.cost
+        )
+        return jnp.where(path.code, np.inf, jnp.maximum(apart, now.checked.infeasibility))
+
+    def _again(self, now: Progress, shortfall: Array) -> Progress:
+        """After a check that missed tol: a higher level if that still helps, or else more steps."""
+        follows = now.newton & bool(self.structure.r) & (self.settings.schedule is None)
+        rises, top = follows & (shortfall < 0.8 * now.shortfall), self._top(now)
+        more = jnp.ceil(now.substeps * jnp.clip(jnp.sqrt(2 * shortfall), *_REFINING))
+        substeps = jnp.where(rises, now.substeps, jnp.minimum(more, self.most)).astype(int)
+        # On a new grid the kinks have moved, so Newton's method first rounds them off again.
+        level = jnp.where(
+            rises, now.course.place.level, jnp.where(follows, top / RULES.near_top, top)
+        )
+        closings, refined = now.closings + ~rises, substeps > now.substeps
+        ends = ~rises & (~refined | (closings > _MOST_CLOSINGS))
+        return now._replace(
+            course=now.course._replace(place=now.course.place._replace(level=level)),
+            substeps=substeps,
+            code=jnp.where(ends, Status.INACCURATE.code, _GOING),
+            closings=closings,
+            shortfall=jnp.where(refined, np.inf, shortfall),
+        )
+
+    def _met(self, now: Progress) -> Progress:
+        """After a stage at the top that met tol. Only Algorithm 1 has further ones."""
+        schedule = self.settings.schedule
+        if not isinstance(schedule, LinearSchedule):
+            return now._replace(code=0)
+        code = jnp.where(now.stage + 1 < schedule.max_stages, _GOING, Status.BUDGET_EXHAUSTED.code)
+        code = jnp.where(jnp.abs(now.reached.cost - now.previous) <= schedule.tol, 0, code)
+        return now._replace(code=code, stage=now.stage + 1, previous=now.reached.cost, rounds=0)
+
+    def _round(self, now: Progress) -> Progress:
+        settings, top, level = self.settings, self._top(now), now.course.place.level
+        level = top if settings.schedule else jnp.minimum(level, top) if self.judged else level
+        course, start = (
+            now.course._replace(place=now.course.place._replace(level=level)),
+            self.start(level),
+        )
+        now = now._replace(course=course._replace(stalled=False), rounds=now.rounds + 1)
+        first, second = (functools.partial(self._call, newton, start) for newton in (False, True))
+        now = like(now, now)
+        if self.first and self.second:
+            now = lax.cond(now.newton, second, first, now)
+        else:
+            now = first(now) if self.first else second(now)
+
+        course, spent = now.course, now.course.evaluations >= settings.max_evaluations
+        code = jnp.where(spent, Status.BUDGET_EXHAUSTED.code, _GOING)
+        code = jnp.where(now.rounds >= _MOST_ROUNDS, Status.INACCURATE.code, code)
+        code = jnp.where(now.overflow, Status.CONTACT_OVERFLOW.code, code)
+        over = course.ended & ~course.stalled
+        code = jnp.where(over & (course.code != 0), course.code, code)
+        closes = over & (course.code == 0) & (level >= top)
+        if settings.schedule is None:
+            check = functools.partial(self.checker.check, self._real(now))
+            now = now._replace(checked=unless(~closes & (code == _GOING), now.checked, check))
+        elif not self.fixed:  # only the steps are in question, so the penalized path is checked
+            check = functools.partial(
+                self.checker.check, self.setup(now, self.forces.penalty(level), start)
+            )
+            now = now._replace(checked=unless(~closes, now.checked, check))
+        shortfall = self._shortfall(now)
+        now = choose(
+            closes, choose(shortfall <= 1, self._met(now), self._again(now, shortfall)), now
+        )
+        return now._replace(
+            code=jnp.where(now.code == _GOING, code, now.code), newton=now.newton | course.stalled
+        )
+
+    def _begin(self, guess: Guess, opening: Opening) -> Progress:
+        structure, settings, decision = self.structure, self.settings, guess.decision
+        weights = opening.weight * RULES.first_weight * self.scales.unit_weights
+        duals = jnp.append(*guess.duals) if guess.duals else np.zeros(0)
+        place = Place(
+            decision, duals if duals.shape == weights.shape else 0 * weights, weights, opening.level
+        )
+        method = planning.method_for(settings, decision, not self.first)
+        course = Course(place, place, opening=opening.cold and method.opens and not settings.alone)
+        first = method.blank(structure, decision) if self.first else None
+        second = NEWTON.blank(structure, decision) if self.second else None
+        newton = self.second and (not self.first or opening.newton)
+        if second is not None and guess.policy is not None:
+            policy = Policy(
+                decision.controls, guess.policy.states, newton * guess.policy.gains, *decision[1:]
+            )
+            second = second._replace(policy=policy)
+        least = max(_LEAST_SUBSTEPS, -(-_LEAST_STEPS // settings.intervals))
+        substeps = self.fixed or jnp.minimum(jnp.maximum(self.survey.substeps, least), self.most)
+        now = Progress(
+            course, first, second, newton, Reached.blank(structure, decision), None, substeps
+        )  # type: ignore[arg-type]
+        code = jnp.where(self.survey.code, self.survey.code, _GOING)
+        now = like(*[now._replace(code=code)] * 2)
+        return now._replace(checked=self.checker.blank(self._real(now)))
+
+    def run(self, guess: Guess, opening: Opening) -> Progress:
+        """The last round's progress, with the check of its controls on the sweeping process."""
+        first = self._begin(guess, opening)
+        last = lax.while_loop(
+            lambda now: now.code == _GOING, lambda now: like(first, self._round(now)), first
+        )
+        if self.settings.schedule is not None:
+            last = last._replace(checked=self.checker.check(self._real(last)))
+        path, error = last.checked[:2]
+        path = path._replace(code=jnp.where(self.survey.code, self.survey.code, path.code))
+        sure = error <= self.settings.allowed(path.outline.cost)
+        code = jnp.where(last.code, last.code, jnp.where(sure, 0, Status.INACCURATE.code))
+        code = jnp.where(path.code, path.code, code)
+        return last._replace(code=code, checked=last.checked._replace(path=path))
