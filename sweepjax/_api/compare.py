@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._compile.program import solving_seconds
+from .._core.arguments import is_traced
 from .._model.freezing import model_of
 from .._model.functions import with_fields
 from .._model.problem import Problem
@@ -32,6 +33,10 @@ def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
     bound.apply_defaults()
     given = bound.arguments
     settings = checked_settings(model, **given)
+    if is_traced((model.data, model.ranges, given["guess"], settings.schedule, settings.grid)):
+        raise TypeError(
+            "compare times its methods in Python, so it cannot run under jit, vmap or grad"
+        )
     guess = guess_of(model.problem, given["guess"], settings)
     return model, settings, guess, given["progress"]
 

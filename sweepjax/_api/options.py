@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arguments import MAX_INTERVALS, is_traced, positive, whole
+from .._core.arguments import INTERVALS, MAX_INTERVALS, is_traced, positive, whole
 from .._model.freezing import digest
 from .._model.graph import without_addresses
 from .._model.problem import Problem
@@ -22,7 +22,7 @@ from .._transcription.guess import Guess, WarmStart, checked_guess
 from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told
 
 MAX_STARTS = 10_000
-_INTERVALS, _EVALUATIONS = 50, 50_000
+_EVALUATIONS = 50_000
 _LEAST_TOL = 1e-12
 
 
@@ -38,7 +38,7 @@ def _checked_grid(intervals: Any, grid: Any) -> tuple[int, Any]:
     """N, and None, "free" or the shares."""
     count = None if intervals is None else whole("intervals", intervals, MAX_INTERVALS)
     if grid is None or (isinstance(grid, str) and grid == "free"):
-        return count or _INTERVALS, grid
+        return count or INTERVALS, grid
     shares = checked_shares(grid)
     if count not in (None, len(shares) - 1):
         raise ValueError(

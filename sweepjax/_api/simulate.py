@@ -11,6 +11,7 @@ import numpy as np
 
 from .._contact.penalty import Penalty, reach_of
 from .._core.arguments import (
+    INTERVALS,
     MAX_INTERVALS,
     MAX_STEPS,
     is_traced,
@@ -24,7 +25,7 @@ from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, climb, converge, first_scales, follow, scales_of
 from .._integration.diagnosis import Verdict, chaotic, check_mobility, inaccuracy, review
 from .._integration.events import outpaced
-from .._integration.feedback import Policy
+from .._integration.feedback import Law, Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from .._integration.paths import Path, Setup
@@ -33,6 +34,7 @@ from .._integration.shift import shift_program
 from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
 from .._model.controls import NoControl
 from .._model.freezing import model_of
+from .._model.functions import frozen_law
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
@@ -58,10 +60,12 @@ def simulate(
     Args:
         controls: `(N, m)`, one row for each of N intervals. Left out, u is 0, or the point
             of U nearest to it. They are applied as given, also outside U. Or a `Policy`, such as
-            `solution.policy`, which corrects them at the start of each interval.
+            `solution.policy`, which corrects them at the start of each interval. Or any function
+            `law(t, x)`, such as an equinox module: it is sampled at the start of each interval of
+            `grid`, or of 50 equal ones, projected onto U, and held.
         gamma: a number for the penalized ODE, or `math.inf` for the sweeping process itself.
         integrator: `Implicit()` by default. With fixed substeps, or with `Adaptive`, `simulate`
-            works under jit, vmap and grad, in the controls, x0 and params.
+            works under jit, vmap and grad, in the controls, a law's weights, x0 and params.
         tol: steps are refined until halving them changes no state and no cost by more than
             `tol` times max(1, its size). It has no effect on fixed substeps.
         horizon: T, if it is to differ from the problem's, or from the guess of a `FreeTime`.
@@ -69,12 +73,13 @@ def simulate(
             Under a JAX transformation nothing is raised: `code` is nonzero and `cost` is NaN.
         grid: the N + 1 control times as shares of T. By default the intervals are equal.
     """
-    policy = controls if isinstance(controls, Policy) else None
+    policy: Any = controls if isinstance(controls, Policy) else None
+    law, controls = (controls, None) if callable(controls) else (None, controls)
     model = _model_for(problem, policy)
     gamma, tol = positive("gamma", gamma, infinite=True), positive("tol", tol)
     policy = policy and _checked_policy(model, policy)
     shares = checked_shares(policy.shares if policy and grid is None else grid)
-    rows = 1 if shares is None else len(shares) - 1
+    rows = len(shares) - 1 if shares is not None else 1 if law is None else INTERVALS
     controls = _checked_controls(model, controls if policy is None else policy.controls, rows)
     if shares is not None and rows != len(controls):
         raise ValueError(
@@ -84,6 +89,9 @@ def simulate(
     if horizon is None:
         horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
     horizon = positive("horizon", horizon)
+    if law is not None:
+        starts = horizon * (np.arange(rows) / rows if shares is None else shares[:-1])
+        policy = Law(frozen_law(law, model.structure.n, model.structure.m), starts)
     if not is_traced(gamma):
         require_finite_gamma(model, integrator, gamma)
     penalty = Penalty.uniform(gamma, model.structure.penalties)

@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from .._compile.kernels import by_member
 from .._core.arguments import is_traced
+from .._derivative.chain import Numbers
+from .._derivative.rule import Results, differentiable, model_with, underived
+from .._derivative.smoothing import Optimum
 from .._integration.decision import Decision
 from .._integration.integrators import Implicit
 from .._integration.paths import Setup
@@ -23,13 +26,10 @@ from .._optimization.driver.records import Settings
 from .._optimization.methods.nelder_mead import NelderMead
 from .._optimization.methods.optax_steps import is_optax, optax_method
 from .._optimization.schedules import FixedGamma
-from .._results.leaves import Leaves, Outline, solution_from
+from .._results.leaves import Leaves, Skeleton, solution_from
 from .._results.solution import Solution
 from .._results.trajectory import Context, Trajectory, stated_contacts
-from .._traced.conditions import Numbers
-from .._traced.derivative import Results, differentiable, model_with, underived
 from .._traced.ending import End, end_of
-from .._traced.smoothing import Optimum
 from .._transcription.guess import Resumption, WarmStart, checked_guess
 from .simulate import make_room, stiffen_if_unstable
 
@@ -82,21 +82,9 @@ def _results(structure: Structure, settings: Settings, numbers: Numbers, end: En
     )
     found = Results(controls, chosen, shares, end.path.xs, cost, reached.cost, ends)
     minimized, gamma = (reached.cost, end.gamma) if settings.schedule else (cost, np.inf)
-    x0 = lax.stop_gradient(numbers.problem.x0)
-    jumped = jnp.abs(end.x0 - x0).max() > 1e-9 * jnp.abs(x0).max()
+    path = minimized, end.path.xs[: -1 : samples_for(len(controls))], end.gains
     duals = reached.multipliers, end.weights
-    optimum = Optimum(
-        end.decision,
-        minimized,
-        end.path.xs,
-        end.gains,
-        *duals,
-        gamma,
-        end.x0,
-        end.start,
-        jumped,
-        end.scales,
-    )
+    optimum = Optimum(end.decision, *path, *duals, end.x0, end.start, end.scales)
     if not isinstance(settings.schedule, FixedGamma):
         numbers = numbers._replace(gamma=jnp.asarray(gamma))
     optimal = end.converged & (end.gain <= settings.allowed(cost))
@@ -217,7 +205,7 @@ def solve_traced(model: Model, settings: Settings, guess: Any) -> Solution:
     leaves = _program(model.structure, settings)(*jax.tree.map(_strong, (numbers, guess)))
     stated = None if is_traced((model.data, model.ranges)) or model.structure.k else model.stated
     path = with_fields(leaves.trajectory, context=Context("", stated, model.names))
-    return solution_from(Outline.of(model.params), leaves._replace(trajectory=path))
+    return solution_from(Skeleton.of(model.params), leaves._replace(trajectory=path))
 
 
 def _strong(leaf: Any) -> Any:

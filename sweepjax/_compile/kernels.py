@@ -133,12 +133,35 @@ class Machine(NamedTuple):
         return jnp.concatenate(last[1:-1]), Packing(type(shapes)(None, *shapes[1:-1], None))
 
 
-def run_machine(machine: Machine, inputs: Any) -> Any:
-    """Its result inside other compiled code, in the form that suits the devices in use."""
+def fused(function: Callable[[], Any]) -> Any:
+    """`function()`, which is not differentiated, as one kernel inside a user's jit.
+
+    XLA would move all the work out of a loop that runs once, but not out of a branch in it.
+    """
     if vectorizes_by_default():
-        return machine(inputs)
-    vector, packing = machine.in_kernels(Packing(inputs), packed(inputs))
-    return packing.unpack(vector)
+        return function()
+    inner = jax.jit(lambda: like(*[function()] * 2))
+    zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(inner))
+
+    def once(carry: tuple) -> tuple:
+        return False, lax.cond(carry[0], inner, lambda: carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (lax.optimization_barrier(True), zeros))[1]
+
+
+def run_machine(machine: Machine, inputs: Callable[[], Any], then: Callable[[Any], Any]) -> Any:
+    """`then(machine(inputs()))` inside a user's jit, in the form that suits the devices in use."""
+    if vectorizes_by_default():
+        return then(machine(inputs()))
+    packings = []
+
+    def pack() -> Array:
+        packings.append(Packing(given := inputs()))
+        return packed(given)
+
+    vector = fused(pack)
+    vector, packing = machine.in_kernels(packings[0], vector)
+    return fused(lambda: then(packing.unpack(vector)))
 
 
 def by_member(function: Callable[..., Any]) -> Callable[..., Any]:

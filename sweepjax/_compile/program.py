@@ -193,10 +193,15 @@ class Program:
         current.caller.prepare(self)
 
 
-def program(structure: Structure, key: Hashable, function: Any, example: Any) -> Program:
-    """The program `function(structure, inputs)`, or a `Machine`, made on the first use of `key`."""
+def program(
+    structure: Structure, key: Hashable, function: Any, example: Any, portable: bool = True
+) -> Program:
+    """The program `function(structure, inputs)`, or a `Machine`, made on the first use of `key`.
+
+    A key that is `portable` has a repr that says all that it stands for.
+    """
     if key not in structure.programs:
-        name = structure.identity and f"{structure.identity} {key!r}"
+        name = f"{structure.identity} {key!r}" if structure.identity and portable else None
         own: Any = (
             function if isinstance(function, Machine) else functools.partial(function, structure)
         )

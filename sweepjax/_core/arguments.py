@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-MAX_INTERVALS = 100_000
+INTERVALS, MAX_INTERVALS = 50, 100_000  # N by default, and at most
 MAX_SUBSTEPS = 1_000_000
 MAX_STEPS = 20_000_000
 MAX_BATCH = 1_000_000

@@ -1,11 +1,14 @@
-"""A control law with feedback."""
+"""Control laws with feedback."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._compile.lanes import read
 from .._model.controls import ControlSet
+from .._model.frozen import Frozen
 
 
 class Policy(NamedTuple):
@@ -36,3 +39,20 @@ class Policy(NamedTuple):
         """y with x_k for its state."""
         state = read(self.states, k)
         return jnp.concatenate([state, y[state.size :]])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """A user's function of t and x, which serves wherever a `Policy` is simulated."""
+
+    function: Frozen
+    times: Any  # at which the intervals start
+
+    def control(self, control_set: ControlSet, k: Any, x: Any) -> Any:
+        """The control of interval k, which starts at x."""
+        return control_set.project(self.function(read(self.times, k), x))
+
+    def pin(self, k: Any, y: Any) -> Any:
+        """It has no states of its own."""
+        return y

@@ -22,7 +22,7 @@ from .._core.status import Status
 from .._model.structure import Model, Structure, System
 from .decision import Clock, Decision, capacity, padded
 from .events import until_switch
-from .feedback import Policy
+from .feedback import Law, Policy
 from .geometry import emptiness, entry
 from .integrators import Implicit, Integrator
 from .paths import SHORTEST, Nodes, Path, Setup
@@ -241,7 +241,9 @@ def step_budget(structure: Structure) -> int:
 def _padded(setup: Setup) -> Setup:
     """The setup as the compiled loop takes it. The free values are in the model's numbers."""
     more, policy = capacity(len(setup.controls), *_CAPACITY) - len(setup.controls), setup.policy
-    if policy is not None:
+    if isinstance(policy, Law):
+        policy = Law(policy.function, padded(policy.times, more))
+    elif policy is not None:
         policy = Policy(*(padded(array, more) for array in policy[:3]), 0.0)  # type: ignore[call-arg]
     controls, shares = padded(setup.controls, more), padded(setup.shares, more)
     return Setup(*setup[:2], controls, setup.horizon, shares, None, policy, setup.pinned)  # type: ignore[call-arg]
@@ -252,11 +254,14 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     structure, rows = model.structure, capacity(len(setup.controls), *_CAPACITY)
     kinds = not integrator.substeps, setup.policy is None, setup.shares is None
     key = "march", integrator.key, rows, *kinds
+    graph = setup.policy.function.graph if isinstance(setup.policy, Law) else None
+    key = (*key, graph) if graph else key
     if key in structure.programs:
         return structure.programs[key]
     cursor = Cursor(0.0, 0.0, np.zeros(structure.width))
     example = model.data, _padded(setup), 1.0, equal_steps(structure, 1), cursor
-    return program(structure, key, functools.partial(_march, integrator), example)
+    function = functools.partial(_march, integrator)
+    return program(structure, key, function, example, portable=not graph or graph.portable)
 
 
 class _Watch:

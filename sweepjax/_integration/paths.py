@@ -9,7 +9,6 @@ import numpy as np
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .decision import Decision
-from .feedback import Policy
 
 SHORTEST = 5e-11  # step, as a share of the time so far
 
@@ -23,7 +22,7 @@ class Setup(NamedTuple):
     horizon: Any
     shares: Any = None
     values: Any = None
-    policy: Policy | None = None  # if given, it chooses the controls
+    policy: Any = None  # a `Policy` or a `Law`, which then chooses the controls
     pinned: Any = False  # each interval starts from the policy's own state
 
     @property

@@ -220,6 +220,19 @@ def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> 
     return {name: _replaced(name, f, lambda *_: next(frozen)) for name, f in functions.items()}
 
 
+def frozen_law(law: Callable[..., Any], n: int, m: int) -> Frozen:
+    """A feedback law (t, x) -> u as it computes now."""
+
+    def call(t: jax.Array, x: jax.Array) -> jax.Array:
+        with _explained("the feedback law (t, x) -> u", n, m, None):
+            u = jnp.asarray(law(t, x))
+        if u.shape != (m,) and (u.shape, m) != ((), 1):
+            raise ValueError(f"the feedback law must return u of shape ({m},), got {u.shape}")
+        return u.astype(float).reshape(m)
+
+    return freeze([(call, "tx")], n, m, None)[0]
+
+
 def output_length(name: str, function: Any, n: int, m: int, params: Any) -> int:
     """The length of what a frozen function or set returns. `params` are the frozen ones."""
     if isinstance(function, Frozen):

@@ -80,7 +80,9 @@ class Graph:
     def variables(self, numbers: Any, held: Sequence[Any], arguments: Sequence[Any]) -> dict:
         """The values that the steps start from."""
         values, start = dict(self.fixed), 0
-        values.update(zip(self.held, held, strict=True))
+        for index, array in zip(self.held, held, strict=True):
+            kind = self.types[index][1]
+            values[index] = array if array.dtype == kind else array.astype(kind)
         for index, argument in zip(self.arguments, arguments, strict=True):
             values[index] = jnp.asarray(argument, self.types[index][1])
         for index in self.lifted:

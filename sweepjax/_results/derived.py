@@ -1,43 +1,22 @@
 """What follows from a solved problem with no more optimization."""
 
 import copy
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jax import Array
 
-from .._compile.program import program
-from .._contact.penalty import normal_cone
 from .._integration.accuracy import follow
-from .._integration.adjoint import Sweeper
-from .._integration.decision import Decision
 from .._integration.grids import padded_grid
 from .._integration.integrators import Integrator
 from .._integration.paths import Path, Setup
 from .._integration.shooting import shooting_grid
-from .._integration.stepper import Stepper
 from .._model.controls import NoControl
-from .._model.free import joined, spread
-from .._model.frozen import with_data
-from .._model.structure import Model, Structure, System, own_arrays
+from .._model.structure import Model
 from .._optimization.continuation.course import Course, Place
 from .._optimization.driver.calling import Looping
 from .._optimization.driver.records import Outcome, Settings
 from .._optimization.methods.method import Reached
 from .._optimization.methods.newton import obstacle
-from .._transcription.objective import Subproblem, merit
-
-_POLISH = 1e-13, 100  # a tolerance, and evaluations
-
-
-class Sensitivity(NamedTuple):
-    """Derivatives of the optimal cost. `params` has the structure of the problem's params."""
-
-    params: Any
-    x0: np.ndarray
 
 
 def _closed_early(settings: Settings, outcome: Outcome) -> bool:
@@ -47,7 +26,7 @@ def _closed_early(settings: Settings, outcome: Outcome) -> bool:
     return bool(under_top and settings.refines and outcome.success and outcome.policy is None)
 
 
-def _nodes(settings: Settings, outcome: Outcome) -> np.ndarray:
+def nodes_for(settings: Settings, outcome: Outcome) -> np.ndarray:
     """A grid for derivatives."""
     assert outcome.solved is not None
     early = _closed_early(settings, outcome)
@@ -55,31 +34,23 @@ def _nodes(settings: Settings, outcome: Outcome) -> np.ndarray:
 
 
 def _again(
-    model: Model, settings: Settings, outcome: Outcome, newton: bool, *goals: tuple[float, int]
+    model: Model, settings: Settings, outcome: Outcome, newton: bool, passes: int = 1
 ) -> tuple[Any, Reached]:
-    """A method's state and end after more minimizations of the last penalized problem.
-
-    Each goal is a tolerance and the most evaluations.
-    """
+    """A method's state and end after it has evaluated the last penalized problem, with no step."""
     assert outcome.solved is not None
     plan, level, sub, reached = outcome.solved
     place = Place(reached.decision, sub.duals, sub.weights, level)
     loop = Looping(copy.copy(model), settings, Course(place, place), newton)
-    sub = sub._replace(grid=(shooting_grid if newton else padded_grid)(_nodes(settings, outcome)))
-    for tolerance, most in goals:
-        own = plan._replace(top=0.0, tolerance=tolerance, floor=1.0, budget=most, patience=most)
+    sub = sub._replace(
+        grid=(shooting_grid if newton else padded_grid)(nodes_for(settings, outcome))
+    )
+    own = plan._replace(top=0.0, tolerance=settings.tol, floor=1.0, budget=1, patience=1)
+    for _ in range(passes):
         loop.course = Course(place, place)
         reached = loop.go(own, sub, minimizations=1).reached
         while loop.course.paused:
             reached = loop.go(own, sub, minimizations=1).reached
     return loop.state, reached
-
-
-def _newton_at(
-    model: Model, settings: Settings, outcome: Outcome, goal: tuple[float, int]
-) -> tuple[Any, Reached]:
-    """A first pass with no step finds the multipliers that the Hessians need."""
-    return _again(model, settings, outcome, True, (settings.tol, 1), goal)
 
 
 def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
@@ -88,7 +59,7 @@ def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
         return np.full((len(outcome.path.ts), model.structure.n), np.nan)
     adjoints = outcome.solved.reached.adjoints
     if _closed_early(settings, outcome):
-        adjoints = _again(model, settings, outcome, False, (settings.tol, 1))[1].adjoints
+        adjoints = _again(model, settings, outcome, False)[1].adjoints
         adjoints = adjoints[adjoints[:, 0] >= 0]
     positions, first = np.unique(adjoints[:, 0], return_index=True)
     columns = adjoints[first, 1:].T
@@ -119,60 +90,5 @@ def gains(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray | No
     """The gains of Newton's model at controls that another optimizer found, if it can be built."""
     if outcome.solved is None or obstacle(model.structure, settings.integrator, settings.intervals):
         return None
-    return _newton_at(model, settings, outcome, (settings.tol, 1))[0].policy.gains.copy()
-
-
-def _stationary(model: Model, settings: Settings, outcome: Outcome) -> tuple[Decision, np.ndarray]:
-    """The minimum of the last penalized problem, and its multipliers.
-
-    On a rounded kink a negligible gain still leaves a large slope, so Newton's method goes on.
-    """
-    assert outcome.solved is not None
-    reached = outcome.solved.reached
-    if outcome.policy is not None:
-        _, closer = _newton_at(model, settings, outcome, _POLISH)
-        if closer.value <= reached.value:
-            converged = closer.gain <= _POLISH[0] * max(1.0, abs(closer.cost))
-            return closer.decision, (closer if converged else reached).multipliers
-    return reached.decision, reached.multipliers
-
-
-def _own_gradient(
-    integrator: Integrator,
-    places: tuple[int, ...],
-    structure: Structure,
-    inputs: tuple[Subproblem, Decision],
-) -> Array:
-    sub, decision = inputs
-
-    def start_of(stepper: Stepper) -> Array:
-        if structure.floating:
-            return stepper.start(sub.start)
-        x0 = stepper.system.problem.x0
-        if stepper.system.problem.project_start and structure.r:
-            x0 = stepper.settled(normal_cone(structure.penalties))
-        return x0 if 0 in structure.free else sub.start + x0 - jax.lax.stop_gradient(x0)
-
-    stepper = Stepper(System(structure, sub.data), integrator, sub.penalty)
-    value = functools.partial(merit, structure, sub)
-    return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
-
-
-def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivity:
-    """By the envelope theorem: the Lagrangian's derivative with the optimal decision held fixed."""
-    assert outcome.solved is not None
-    sub, integrator = outcome.solved.sub, settings.integrator
-    decision, multipliers = _stationary(model, settings, outcome)
-    model = model.at(decision.values)
-    arrays = own_arrays(model.problem)
-    places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
-    # With next to no weight, the augmented Lagrangian is the plain one.
-    sub = sub._replace(
-        duals=multipliers, weights=1e-20 * sub.weights, grid=padded_grid(_nodes(settings, outcome))
-    )
-    inputs = sub, decision._replace(values=joined(arrays, places))
-    shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None
-    function = functools.partial(_own_gradient, integrator, places)
-    made = program(model.structure, ("sensitivity", integrator.key, *shapes), function, inputs)
-    x0, *params = spread(arrays, places, made(inputs).copy())
-    return Sensitivity(eqx.filter(with_data(model.params, params), eqx.is_inexact_array), x0)
+    # The first pass finds the multipliers that the Hessians need.
+    return _again(model, settings, outcome, True, passes=2)[0].policy.gains.copy()

@@ -67,14 +67,14 @@ class Leaves(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Outline:
+class Skeleton:
     """The containers of params, and those of their leaves that are no arrays."""
 
     tree: Any
     others: tuple = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, params: Any) -> "Outline":
+    def of(cls, params: Any) -> "Skeleton":
         """That of these params."""
         leaves, tree = jax.tree.flatten(params)
         return cls(tree, tuple(None if is_data(leaf) else leaf for leaf in leaves))
@@ -95,16 +95,16 @@ def _message(status: Status) -> str:
     return _MESSAGES.get(status, f"it ended as {status}. A plain solve says why.")
 
 
-def solution_from(outline: Outline, parts: Any) -> Solution:
+def solution_from(skeleton: Skeleton, parts: Any) -> Solution:
     """JAX may put anything in place of the arrays, so none is looked at."""
     from .report import device_name
 
     leaves, solution = Leaves(*parts), object.__new__(Solution)
     vars(solution).update(
         leaves._asdict(),
-        leaves=(leaves, outline),
+        leaves=(leaves, skeleton),
         from_leaves=True,
-        params=outline.filled(leaves.params),
+        params=skeleton.filled(leaves.params),
         status=lambda: _status(leaves),
         message=lambda: np.vectorize(_message, otypes=[object])(_status(leaves))[()],
         history=History(),
@@ -135,7 +135,7 @@ def _resampled(solution: Solution) -> tuple[Trajectory, np.ndarray]:
     return Trajectory(ts, xs, *scalars, *contacts, *rest), costates  # type: ignore[call-arg]
 
 
-def _flattened(solution: Solution) -> tuple[list, Outline]:
+def _flattened(solution: Solution) -> tuple[list, Skeleton]:
     if "leaves" not in vars(solution):
         plain = [getattr(solution, name) for name in Leaves._fields[:-4]]
         path, costates = _resampled(solution)
@@ -144,11 +144,11 @@ def _flattened(solution: Solution) -> tuple[list, Outline]:
         leaves = Leaves(
             *jax.tree.map(np.asarray, plain), path, costates, gains, data_of(solution.params)
         )  # type: ignore[call-arg]
-        vars(solution)["leaves"] = leaves, Outline.of(solution.params)
-    leaves, outline = vars(solution)["leaves"]
+        vars(solution)["leaves"] = leaves, Skeleton.of(solution.params)
+    leaves, skeleton = vars(solution)["leaves"]
     return [
         (jax.tree_util.GetAttrKey(name), part) for name, part in leaves._asdict().items()
-    ], outline
+    ], skeleton
 
 
 jax.tree_util.register_pytree_with_keys(Solution, _flattened, solution_from)

@@ -12,6 +12,7 @@ from .._model.structure import Model
 from .._optimization.driver.records import Outcome, Settings, Stage, best_of
 from .._optimization.driver.starts import minima
 from . import derived
+from .sensitivity import sensitivity
 from .solution import History, Minimum, Solution
 from .trajectory import Trajectory, trajectory_of
 
@@ -89,9 +90,6 @@ def solution_of(
         *((Status.SUCCESS, "") if best.path.ok else best.verdict),
     )
 
-    def sensitivity() -> derived.Sensitivity:
-        return derived.sensitivity(model, settings, best)
-
     return Solution(
         controls=best.decision.controls,
         cost=trajectory.cost,
@@ -132,5 +130,7 @@ def solution_of(
         compile_seconds=compile_seconds,
         device=device_name(),
         make_penalized=functools.partial(_penalized, model, settings, best),
-        make_sensitivity=sensitivity if best.solved else None,
+        make_sensitivity=functools.partial(sensitivity, model, settings, best)
+        if best.solved
+        else None,
     )

@@ -16,8 +16,8 @@ from .._integration.feedback import Policy
 from .._integration.sampling import samples_for
 from .._optimization.driver.records import Stage
 from .._transcription.guess import Duals, Resumption, WarmStart
-from .derived import Sensitivity
 from .params import stacked
+from .sensitivity import Sensitivity
 from .stored import PART, Column, Stored
 from .summary import batch_summary, summary
 from .tables import as_html

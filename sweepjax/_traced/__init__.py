@@ -1,1 +1,1 @@
-"""A solve that JAX can transform: the one loop on equal steps, its check, and its derivative."""
+"""A solve that JAX can transform: the one loop on equal steps, and its check."""

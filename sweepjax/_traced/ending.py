@@ -1,5 +1,7 @@
 """A traced solve without its derivative: from the guess to a verdict, with no further starts."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compile.kernels import fused
 from .._compile.lanes import choose, like, read
 from .._core.status import Status
 from .._integration.decision import Decision
@@ -71,24 +74,22 @@ def _resumption(rounds: Rounds, last: Progress, lacks_contact: Array) -> Resumpt
     return Resumption(cut & last.newton, level, jnp.where(cut, weight, 1.0))
 
 
-def _run(model: Model, settings: Settings, found: Survey, guess: Guess, opening: Opening) -> End:
-    rounds = Rounds(model, settings, found)
-    last, structure = rounds.run(guess, opening), model.structure
+def _end(rounds: Rounds, last: Progress) -> End:
+    settings, structure, found = rounds.settings, rounds.structure, rounds.survey
     course, reached, (path, error, violation, _, needs_feedback) = (
         last.course,
         last.reached,
         last.checked,
     )
-    setup, cost, level = rounds.setup(last, None, None), path.outline.cost, course.row.level  # type: ignore[arg-type]
+    setup, cost, level = rounds.real(last), path.outline.cost, course.row.level
     gain = remaining_gain(course, reached.gain, cost, settings.allowed(cost))
     lacks_contact = untouched(structure, found.scales, found.local, path.outline, reached.adjoints)
     gains = setup.policy.gains if setup.policy else jnp.zeros((*setup.controls.shape, structure.n))
     ends_well = (last.code == 0) | (last.code == Status.INACCURATE.code) & (path.code == 0)
+    controls = jnp.where(path.code, setup.controls, path.controls)
     return End(
         code=last.code,
-        decision=setup.decision._replace(
-            controls=jnp.where(path.code, setup.controls, path.controls)
-        ),
+        decision=setup.decision._replace(controls=controls),
         path=path,
         cost_error=error,
         violation=violation,
@@ -104,9 +105,14 @@ def _run(model: Model, settings: Settings, found: Survey, guess: Guess, opening:
         iterations=course.iterations,
         resumption=_resumption(rounds, last, lacks_contact),
         x0=found.x0,
-        start=rounds.start(level) if settings.schedule else found.x0,
+        start=last.start if settings.schedule else found.x0,
         scales=found.scales,
     )
+
+
+def _run(model: Model, settings: Settings, found: Survey, opening: Callable[[], tuple]) -> End:
+    rounds = Rounds(model, settings, found)
+    return rounds.run(opening, functools.partial(_end, rounds))
 
 
 def _judged(model: Model, settings: Settings, found: Survey, end: End) -> End:
@@ -119,7 +125,7 @@ def _judged(model: Model, settings: Settings, found: Survey, end: End) -> End:
     default = default.quiet(schedule=settings.schedule and FixedGamma(end.gamma))
     default = default.quiet(max_evaluations=settings.max_evaluations - end.evaluations)
     duals = Duals(end.reached.multipliers, np.zeros(0))
-    other = _run(model, default, found, Guess(*end.decision, True, duals), WARM)
+    other = _run(model, default, found, lambda: (Guess(*end.decision, True, duals), WARM))
     own, best = (
         one.reached.cost if settings.schedule else one.path.outline.cost for one in (end, other)
     )
@@ -138,10 +144,10 @@ def _rank(end: End) -> tuple[Array, Array]:
 
 
 def _best_of_starts(
-    model: Model, settings: Settings, found: Survey, guess: Guess, opening: Opening
+    model: Model, settings: Settings, found: Survey, begin: Callable[[], tuple]
 ) -> End:
     """The guess and then each random start, through one compiled run."""
-    reach, count = found.scales.reach, settings.starts or 1
+    (guess, opening), reach, count = begin(), found.scales.reach, settings.starts or 1
     others = [scattered(model, guess, reach, settings.seed, k).decision for k in range(1, count)]
     decisions = jax.tree.map(lambda *parts: jnp.stack(parts), guess.decision, *others)
 
@@ -149,19 +155,15 @@ def _best_of_starts(
         own = choose(inputs[1], opening._replace(cold=None), LONG_REACH._replace(cold=None))
         first = guess._replace(**inputs[0]._asdict())
         first = first._replace(duals=first.duals and Duals(*(inputs[1] * a for a in first.duals)))
-        return _run(model, settings, found, first, own._replace(cold=opening.cold))
+        return _run(model, settings, found, lambda: (first, own._replace(cold=opening.cold)))
 
     ends = lax.map(run, (decisions, np.arange(count) == 0))
     best = read(ends, jnp.lexsort(_rank(ends)[::-1])[0])
     return best._replace(evaluations=ends.evaluations.sum(), iterations=ends.iterations.sum())
 
 
-def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) -> End:
-    """Solve. Nothing is raised: `code` says how it ended."""
-    found = survey(model, settings, guess)
-    solve = _run if settings.starts == 1 else _best_of_starts
-    end = solve(model, settings, found, *_opening(model, guess, found, earlier, settings.seed))
-    end = _judged(model, settings, found, end)
+def _validated(model: Model, settings: Settings, found: Survey, end: End) -> End:
+    """How far outside C(0) a start may be is known only once it has travelled."""
     problem, path = model.problem, end.path.outline
     size = jnp.maximum(jnp.abs(problem.x0).max(), path.travel.max())
     valid = jnp.abs(found.x0 - problem.x0).max() <= _MEASURED * size
@@ -170,3 +172,13 @@ def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) 
     refused = Status.INVALID_INPUT.code
     failed = end._replace(code=refused, path=end.path._replace(code=refused), converged=False)
     return like(end, choose(valid, end, failed))
+
+
+def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) -> End:
+    """Solve. Nothing is raised: `code` says how it ended."""
+    found = fused(lambda: survey(model, settings, guess))
+    solve = _run if settings.starts == 1 else _best_of_starts
+    end = solve(
+        model, settings, found, lambda: _opening(model, guess, found, earlier, settings.seed)
+    )
+    return _validated(model, settings, found, _judged(model, settings, found, end))

@@ -6,13 +6,14 @@ method, checks the real cost, and unless the steps were given, makes them shorte
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.kernels import run_machine
+from .._compile.kernels import fused, run_machine
 from .._compile.lanes import choose, like, unless
 from .._contact.cone import Leeway
 from .._contact.penalty import Penalty, normal_cone
@@ -28,7 +29,7 @@ from .._optimization.continuation.course import RULES, Course, Place, Plan, rule
 from .._optimization.driver import planning
 from .._optimization.driver.records import Settings
 from .._optimization.driver.run import Opening
-from .._optimization.loop import Allowance, Inputs, Loop
+from .._optimization.loop import Allowance, Carry, Inputs, Loop
 from .._optimization.methods.method import Reached
 from .._optimization.methods.newton import NEWTON, Newton
 from .._optimization.schedules import LinearSchedule
@@ -57,6 +58,7 @@ class Progress(NamedTuple):
     reached: Reached
     checked: Checked
     substeps: Any
+    start: Any  # of the penalized problem
     code: Any = _GOING
     rounds: Any = 0
     closings: Any = 0  # checks that missed tol
@@ -112,7 +114,7 @@ class Rounds:
             x0=self.survey.x0,
         )
 
-    def start(self, level: Array) -> Array:
+    def _start(self, level: Array) -> Array:
         """Implicit steps need no shift, unless a schedule asks for the paper's own problem."""
         if not self.structure.r or (self.implicit and self.settings.schedule is None):
             return self.survey.x0
@@ -120,48 +122,43 @@ class Rounds:
         scaled = penalty._replace(log_gain=penalty.log_gain - self.forces.log_rates)
         return shifted_start(system, self.survey.x0, scaled)
 
-    def _call(self, newton: bool, start: Array, now: Progress) -> Progress:
-        """One call of a method's loop, with what is left of the evaluations."""
-        model, settings, course, count = (
-            self.model,
-            self.settings,
-            now.course,
-            self.settings.intervals,
-        )
+    def _inputs(self, newton: bool, now: Progress) -> Inputs:
+        """Those of a method's loop, with what is left of the evaluations."""
+        model, settings, course, place = self.model, self.settings, now.course, now.course.place
+        count = settings.intervals
         positions = jnp.minimum(jnp.arange(count * self.most + 1) / now.substeps, count)
-        grid, place = Grid(positions, count * now.substeps), course.place
         tamed = self.structure.layout.buckles and settings.schedule is None
         leeway = Leeway(buckling=1.0 - tamed * (place.level <= RULES.firm))
         room = Room.of(model, count, settings.grid, self.scales.reach)
-        fixed = model.data, normal_cone(self.structure.penalties), start, grid
-        sub = Subproblem(*fixed, place.duals, place.weights, room, self.scales.units, leeway)
-        method, name = (
-            planning.method_for(settings, place.decision, newton),
-            ("first", "second")[newton],
-        )
-        rules = rules_for(self.structure, newton, self.implicit)
+        cone, grid = normal_cone(self.structure.penalties), Grid(positions, count * now.substeps)
+        terms = place.duals, place.weights, room, self.scales.units, leeway
+        sub = Subproblem(model.data, cone, now.start, grid, *terms)
         left = Allowance(settings.max_evaluations - course.evaluations)
-        inputs = Inputs(self._plan(now, newton), sub, course, getattr(now, name), left)
-        machine = Loop(method, rules, settings.integrator, self.structure).machine()
-        _, course, state, left, report, _ = run_machine(machine, inputs)
-        reached = choose(
-            course.ended, report.reached, now.reached._replace(multipliers=course.place.duals)
+        return Inputs(
+            self._plan(now, newton), sub, course, now.second if newton else now.first, left
         )
-        after = now._replace(course=course, reached=reached, overflow=left.overflow)
-        return like(now, after._replace(**{name: state}))
 
-    def setup(self, now: Progress, penalty: Penalty, start: Array) -> Setup:
+    def _call(self, newton: bool, now: Progress) -> Progress:
+        def taken(end: Carry) -> Progress:
+            unfinished = now.reached._replace(multipliers=end.course.place.duals)
+            reached = choose(end.course.ended, end.report.reached, unfinished)
+            after = now._replace(course=end.course, reached=reached, overflow=end.left.overflow)
+            return like(now, after._replace(**{"second" if newton else "first": end.state}))
+
+        method = planning.method_for(self.settings, now.course.place.decision, newton)
+        rules = rules_for(self.structure, newton, self.implicit)
+        machine = Loop(method, rules, self.settings.integrator, self.structure).machine()
+        return run_machine(machine, functools.partial(self._inputs, newton, now), taken)
+
+    def _setup(self, now: Progress, penalty: Penalty, start: Array) -> Setup:
         """The best controls so far, with any gains. A stall has turned the course back."""
-        decision, policy = (
-            choose(now.course.stalled, now.reached.decision, now.course.place.decision),
-            None,
-        )
-        if self.second:
-            policy = now.second.policy._replace(**decision._asdict())
+        decision = choose(now.course.stalled, now.reached.decision, now.course.place.decision)
+        policy = now.second.policy._replace(**decision._asdict()) if self.second else None
         return Setup(penalty, start, *decision, policy)
 
-    def _real(self, now: Progress) -> Setup:
-        return self.setup(now, normal_cone(self.structure.penalties), self.survey.x0)
+    def real(self, now: Progress) -> Setup:
+        """The best controls so far, on the sweeping process."""
+        return self._setup(now, normal_cone(self.structure.penalties), self.survey.x0)
 
     def _shortfall(self, now: Progress) -> Array:
         """By what factor a stage at the top misses tol. At most 1 means that it is met."""
@@ -202,43 +199,47 @@ class Rounds:
         code = jnp.where(jnp.abs(now.reached.cost - now.previous) <= schedule.tol, 0, code)
         return now._replace(code=code, stage=now.stage + 1, previous=now.reached.cost, rounds=0)
 
-    def _round(self, now: Progress) -> Progress:
-        settings, top, level = self.settings, self._top(now), now.course.place.level
-        level = top if settings.schedule else jnp.minimum(level, top) if self.judged else level
-        course, start = (
-            now.course._replace(place=now.course.place._replace(level=level)),
-            self.start(level),
-        )
-        now = now._replace(course=course._replace(stalled=False), rounds=now.rounds + 1)
-        first, second = (functools.partial(self._call, newton, start) for newton in (False, True))
-        now = like(now, now)
-        if self.first and self.second:
-            now = lax.cond(now.newton, second, first, now)
-        else:
-            now = first(now) if self.first else second(now)
+    def _posed(self, now: Progress) -> Progress:
+        """Ready for the next round."""
+        top, course, level = self._top(now), now.course, now.course.place.level
+        level = top if self.settings.schedule else jnp.minimum(level, top) if self.judged else level
+        course = course._replace(place=course.place._replace(level=level), stalled=False)
+        return now._replace(course=course, start=self._start(level), rounds=now.rounds + 1)
 
-        course, spent = now.course, now.course.evaluations >= settings.max_evaluations
+    def _failure(self, now: Progress) -> Array:
+        """The code of a round that cannot be followed by another."""
+        course = now.course
+        spent = course.evaluations >= self.settings.max_evaluations
         code = jnp.where(spent, Status.BUDGET_EXHAUSTED.code, _GOING)
         code = jnp.where(now.rounds >= _MOST_ROUNDS, Status.INACCURATE.code, code)
         code = jnp.where(now.overflow, Status.CONTACT_OVERFLOW.code, code)
-        over = course.ended & ~course.stalled
-        code = jnp.where(over & (course.code != 0), course.code, code)
-        closes = over & (course.code == 0) & (level >= top)
-        if settings.schedule is None:
-            check = functools.partial(self.checker.check, self._real(now))
-            now = now._replace(checked=unless(~closes & (code == _GOING), now.checked, check))
-        elif not self.fixed:  # only the steps are in question, so the penalized path is checked
-            check = functools.partial(
-                self.checker.check, self.setup(now, self.forces.penalty(level), start)
-            )
-            now = now._replace(checked=unless(~closes, now.checked, check))
-        shortfall = self._shortfall(now)
-        now = choose(
-            closes, choose(shortfall <= 1, self._met(now), self._again(now, shortfall)), now
-        )
-        return now._replace(
-            code=jnp.where(now.code == _GOING, code, now.code), newton=now.newton | course.stalled
-        )
+        return jnp.where(course.ended & ~course.stalled & (course.code != 0), course.code, code)
+
+    def _reviewed(self, level: Array, now: Progress) -> Progress:
+        """After a round that began at this level."""
+        course, code, check = now.course, self._failure(now), self.checker.check
+        closes = course.ended & ~course.stalled & (course.code == 0) & (level >= self._top(now))
+        if self.settings.schedule is None:
+            checked = unless(~closes & (code == _GOING), now.checked, lambda: check(self.real(now)))
+        elif self.fixed:
+            checked = now.checked
+        else:  # only the steps are in question, so the penalized path is checked
+            penalized = self._setup(now, self.forces.penalty(level), now.start)
+            checked = unless(~closes, now.checked, lambda: check(penalized))
+        shortfall = self._shortfall(now := now._replace(checked=checked))
+        closed = choose(shortfall <= 1, self._met(now), self._again(now, shortfall))
+        now = choose(closes, closed, now)
+        code = jnp.where(now.code == _GOING, code, now.code)
+        now = now._replace(code=code, newton=now.newton | course.stalled)
+        return unless(code != _GOING, now, lambda: self._posed(now))
+
+    def _round(self, before: Progress) -> Progress:
+        first, second = (functools.partial(self._call, newton) for newton in (False, True))
+        if self.first and self.second:
+            now = lax.cond(before.newton, second, first, before)
+        else:
+            now = first(before) if self.first else second(before)
+        return fused(lambda: like(before, self._reviewed(before.course.place.level, now)))
 
     def _begin(self, guess: Guess, opening: Opening) -> Progress:
         structure, settings, decision = self.structure, self.settings, guess.decision
@@ -259,24 +260,26 @@ class Rounds:
             second = second._replace(policy=policy)
         least = max(_LEAST_SUBSTEPS, -(-_LEAST_STEPS // settings.intervals))
         substeps = self.fixed or jnp.minimum(jnp.maximum(self.survey.substeps, least), self.most)
-        now = Progress(
-            course, first, second, newton, Reached.blank(structure, decision), None, substeps
-        )  # type: ignore[arg-type]
-        code = jnp.where(self.survey.code, self.survey.code, _GOING)
-        now = like(*[now._replace(code=code)] * 2)
-        return now._replace(checked=self.checker.blank(self._real(now)))
+        reached, x0 = Reached.blank(structure, decision), self.survey.x0
+        now = Progress(course, first, second, newton, reached, None, substeps, x0)  # type: ignore[arg-type]
+        now = like(*[now._replace(code=jnp.where(self.survey.code, self.survey.code, _GOING))] * 2)
+        now = like(now, self._posed(now))
+        return now._replace(checked=self.checker.blank(self.real(now)))
 
-    def run(self, guess: Guess, opening: Opening) -> Progress:
-        """The last round's progress, with the check of its controls on the sweeping process."""
-        first = self._begin(guess, opening)
-        last = lax.while_loop(
-            lambda now: now.code == _GOING, lambda now: like(first, self._round(now)), first
-        )
+    def _ended(self, last: Progress) -> Progress:
         if self.settings.schedule is not None:
-            last = last._replace(checked=self.checker.check(self._real(last)))
+            last = last._replace(checked=self.checker.check(self.real(last)))
         path, error = last.checked[:2]
         path = path._replace(code=jnp.where(self.survey.code, self.survey.code, path.code))
         sure = error <= self.settings.allowed(path.outline.cost)
         code = jnp.where(last.code, last.code, jnp.where(sure, 0, Status.INACCURATE.code))
         code = jnp.where(path.code, path.code, code)
         return last._replace(code=code, checked=last.checked._replace(path=path))
+
+    def run(
+        self, opening: Callable[[], tuple[Guess, Opening]], then: Callable[[Progress], Any]
+    ) -> Any:
+        """`then` of the last round's progress, with the check of its controls on the real process."""
+        first = fused(lambda: self._begin(*opening()))
+        last = lax.while_loop(lambda now: now.code == _GOING, self._round, first)
+        return fused(lambda: then(self._ended(last)))

@@ -1,7 +1,8 @@
-"""The derivative of an optimum in the problem's numbers, by the implicit function theorem."""
+"""The parts of a solution as differentiable functions, with NaN slopes where they have none."""
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,10 +15,13 @@ from .._integration.integrators import IMPLICIT
 from .._integration.paths import Setup
 from .._integration.sampling import samples_for
 from .._integration.scan import scan_program
-from .._model.structure import Model, Structure, System, pack
+from .._model.structure import Model, Structure, pack
 from .._optimization.driver.records import Settings
-from .conditions import Chain, Frame, Numbers, Unknowns
-from .smoothing import Optimum, Smoothed, extrapolated, smoothed_optima, substeps_for
+from .chain import Chain, Frame, Numbers
+from .framing import Framing
+from .linear import Unknowns
+from .onsets import Cells, nodes_of
+from .smoothing import Optimum, Smoothed, Smoother, extrapolated
 
 # The smoothed optima must lead to the cost that was found, to this share or to ten times tol.
 _SAME_COST = 1e-2
@@ -67,53 +71,64 @@ def underived(results: Any, numbers: Numbers) -> Any:
     return jax.tree.unflatten(tree, implicit(tangents, tuple(leaves), (numbers,)))
 
 
-class _Rule:
+class Rule:
     """The tangents of `Results`, for one structure and one set of options."""
 
     def __init__(self, structure: Structure, settings: Settings, timed: bool) -> None:
         self.structure, self.settings, free = structure, settings, isinstance(settings.grid, str)
-        self.chain = Chain(structure, settings.intervals, substeps_for(settings), timed, free)
+        sizes = settings.intervals, settings.tol, settings.integrator.substeps, bool(structure.r)
+        self.chain = Chain(structure, Cells.of(*sizes), timed, free)
 
-    def _smoothed(self, numbers: Numbers, optimum: Optimum) -> Smoothed:
-        settings = (
-            self.settings if numbers.shares is None else self.settings.quiet(grid=numbers.shares)
+    def _framed(self, numbers: Numbers, optimum: Optimum) -> tuple[Array, tuple]:
+        """Whether the smoothed optima are sound and lead to this one, and they with their frames."""
+        grid = self.settings.grid if numbers.shares is None else numbers.shares
+        model, tol = model_with(self.structure, numbers), self.settings.tol
+        stack = Smoother(model, self.chain.cells, grid, numbers.gamma, optimum).optima()
+        apart = jnp.abs(extrapolated(stack.reached.cost) - optimum.cost)
+        same = apart <= max(_SAME_COST, 10 * tol) * jnp.maximum(1.0, abs(optimum.cost))
+
+        def framed(found: Smoothed) -> tuple:
+            return nodes_of(found.cuts), *Framing(self.chain, numbers, optimum, found).framed()
+
+        return stack.sound.all() & same, lax.map(framed, stack)
+
+    def _under_one(
+        self, numbers: Numbers, nodes: Array, frame: Frame, unknowns: Unknowns
+    ) -> Results:
+        chain, structure, each = self.chain, self.structure, self.chain.cells.each
+        (z, _, multipliers), cost = chain.moving(numbers, frame, unknowns)
+        xs = z[1 + nodes[:: each // samples_for(chain.intervals)], : structure.n]
+        _, chosen, passed, steered, _ = jnp.split(z[1 + nodes[each::each]], chain.cuts, axis=1)
+        controls, spans = jnp.split(steered, [structure.m], axis=1)
+        shares = jnp.append(passed, passed[-1] + spans[-1])
+        return Results(
+            controls, chosen[0], shares, xs, cost, cost, multipliers[-1, : structure.ends]
         )
-        return smoothed_optima(model_with(self.structure, numbers), settings, optimum)
 
-    def _under_one(self, numbers: Numbers, frame: Frame, unknowns: Unknowns) -> Results:
-        """At an optimum, only the Lagrangian's own change moves the cost: the envelope theorem."""
-        chain, moving = self.chain, self.chain.moving(numbers, frame, unknowns)
+    def _limit(self, numbers: Numbers, frames: tuple) -> Results:
+        stacked = jax.vmap(self._under_one, (None, 0, 0, 0))(numbers, *frames)
+        return jax.tree.map(extrapolated, stacked)
 
-        def envelope(_: tuple, inputs: tuple, differentiate: Any) -> tuple:
-            return (differentiate(lambda moved: chain.lagrangian(moved[0], *inputs[1:])[0]),)
-
-        (cost,) = implicit(envelope, (jnp.zeros(()),), (numbers, frame, moving))
-        xs, ends = (
-            chain.lagrangian(numbers, frame, moving)[1],
-            moving.multipliers[-1, : self.structure.ends],
-        )
-        return Results(*chain.decision(moving), xs, cost, cost, ends)
+    def slopes(self, numbers: Numbers, optimum: Optimum) -> Numbers:
+        """Those of the cost that was minimized."""
+        sound, frames = self._framed(numbers, optimum)
+        slopes = eqx.filter_grad(lambda own: self._limit(own, frames).cost)(numbers)
+        return jax.tree.map(lambda slope: jnp.where(sound, slope, jnp.nan), slopes)
 
     def _simulated(self, numbers: Numbers, found: Results, moving: Results) -> Results:
         """The optimum of a schedule is not that of the real process, which is simulated with it."""
-        structure, chain = self.structure, self.chain
+        structure, chain, each = self.structure, self.chain, self.chain.cells.each
         controls, chosen, shares = (
             a + (b - lax.stop_gradient(b)) for a, b in zip(found[:3], moving[:3], strict=True)
         )
-        problem = (
-            System(structure, numbers.problem)
-            .at(chosen[chain.timed :] if structure.k else None)
-            .problem
-        )
-        horizon, shares = (
-            chosen[0] if chain.timed else problem.horizon,
+        problem, shares = (
+            chain.system(numbers, chosen).problem,
             shares if chain.free else numbers.shares,
         )
+        horizon = chosen[0] if chain.timed else problem.horizon
         setup = Setup(normal_cone(structure.penalties), problem.x0, controls, horizon, shares)
-        real = scan_program(structure, IMPLICIT, chain.substeps, True)(pack(problem), setup)
-        return moving._replace(
-            xs=real.xs[:: chain.substeps // samples_for(chain.intervals)], cost=real.cost
-        )
+        real = scan_program(structure, IMPLICIT, each, True)(pack(problem), setup)
+        return moving._replace(xs=real.xs[:: each // samples_for(chain.intervals)], cost=real.cost)
 
     def __call__(self, solution: tuple, inputs: tuple, differentiate: Any) -> Results:
         found, (numbers, optimum, reached) = Results(*solution), lax.stop_gradient(inputs)
@@ -122,24 +137,14 @@ class _Rule:
                 "solve has no derivatives for a crowd with neighbour lists. Give "
                 "Discs(sparse=False), or use sensitivity() of a plain solve for those of the cost."
             )
-        stack = by_member(self._smoothed)(numbers, optimum)
-        apart = jnp.abs(extrapolated(stack.reached.cost) - optimum.cost)
-        same = apart <= max(_SAME_COST, 10 * self.settings.tol) * jnp.maximum(
-            1.0, abs(optimum.cost)
-        )
-        sound = reached & stack.sound.all() & same
-        frames = jax.vmap(self.chain.framed, (None, None, 0))(numbers, optimum, stack)
+        sound, frames = by_member(self._framed)(numbers, optimum)
+        sound &= reached
 
         def results(inputs: tuple) -> Results:
             # What is not sound may hold NaN, which must not reach a tangent that is 0.
             own = jax.tree.map(lambda a: jnp.where(sound, a, lax.stop_gradient(a)), inputs[0])
-            stacked = jax.vmap(self._under_one, (None, 0, 0))(own, *frames)
-            limit = jax.tree.map(extrapolated, stacked)
-            return (
-                self._simulated(own, found, limit)
-                if self.settings.schedule and self.structure.r
-                else limit
-            )
+            limit, penalized = self._limit(own, frames), self.settings.schedule and self.structure.r
+            return self._simulated(own, found, limit) if penalized else limit
 
         lost = _undefined(~sound, differentiate(_moving), found)
         return jax.tree.map(lambda a, b: jnp.where(sound, a, 0.0) + b, differentiate(results), lost)
@@ -154,5 +159,5 @@ def differentiable(
     reached: Array,
 ) -> Results:
     """The results as functions of the numbers, with NaN slopes unless an optimum was `reached`."""
-    rule = _Rule(structure, settings, numbers.problem.free_time)
+    rule = Rule(structure, settings, numbers.problem.free_time)
     return Results(*implicit(rule, tuple(found), (numbers, optimum, reached)))

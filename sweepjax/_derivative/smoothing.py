@@ -1,0 +1,188 @@
+"""The optima of two smoothed problems, from which a derivative is extrapolated.
+
+On fixed steps the sweeping process itself has no useful second derivatives: they miss that the
+time of a contact moves, and on a kink they do not exist. Under an exponential layer that the steps
+resolve, they are right to the layer's width σ. The widths σ and 2σ cancel that error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compile.kernels import fused, run_machine
+from .._compile.lanes import choose, like, over_lanes, read, unless, write
+from .._contact.penalty import Forces, normal_cone
+from .._integration.decision import Clock, Decision
+from .._integration.feedback import Policy
+from .._integration.grids import Grid
+from .._integration.integrators import IMPLICIT
+from .._integration.shooting import Seeds
+from .._integration.stepper import Stepper
+from .._model.structure import Model, System
+from .._optimization.continuation.course import RULES, Course, Place, Plan, rules_for
+from .._optimization.loop import Allowance, Carry, Inputs, Loop
+from .._optimization.methods.method import Reached
+from .._optimization.methods.newton import NEWTON, State
+from .._transcription.objective import Subproblem
+from .._transcription.scales import Scales
+from .._transcription.variables import Room
+from .onsets import WIDTHS, Cells, Layer, near_onsets, nodes_of, resolved
+
+# Newton's method: the gain and the violation that it aims at, the gain that will do, its most
+# evaluations for each width, and the factor on its first weights.
+_GAIN, _VIOLATION, _ENOUGH, _EVALUATIONS, _HEAVY = 1e-14, 1e-8, 1e-6, 200, 1e3
+_MOST_GRIDS = 5  # that are made while an onset moves out of its short steps
+
+
+class Optimum(NamedTuple):
+    """What a solve found."""
+
+    decision: Decision
+    cost: Any  # that it minimized
+    states: Any  # at the start of each interval
+    gains: Any
+    multipliers: Any
+    weights: Any
+    x0: Any  # within C(0)
+    start: Any  # of the problem that it minimized
+    scales: Scales
+
+
+class Smoothed(NamedTuple):
+    """The optimum under one layer."""
+
+    layer: Layer
+    cuts: Any  # the steps in each cell
+    reached: Reached
+    seeds: Seeds
+    xs: Any  # at the nodes
+    stages: Any  # of the steps
+    sound: Any
+
+
+def extrapolated(stack: Array) -> Array:
+    """The limit of values that have one row for each width."""
+    return stack[0] if len(stack) == 1 else 2 * stack[1] - stack[0]
+
+
+class _Pass(NamedTuple):
+    """What one minimization hands to the next."""
+
+    width: Any  # its number in `WIDTHS`, or −1 for the solve's own optimum
+    grids: Any
+    layer: Layer  # the thinnest
+    cuts: Any
+    place: Place
+    state: State
+    found: Smoothed  # with a row for each width
+
+
+class Smoother:
+    """Newton's method takes an optimum to each width in turn."""
+
+    def __init__(self, model: Model, cells: Cells, grid: Any, gamma: Any, optimum: Optimum) -> None:
+        self.model, self.structure, self.cells = model, model.structure, cells
+        self.gamma, self.optimum, self.scales = gamma, optimum, optimum.scales
+        self.room = Room.of(model, cells.intervals, grid, self.scales.reach)
+        self.widths = WIDTHS if self.structure.r else np.ones(1)
+
+    def _layer(self, now: _Pass) -> Layer:
+        return now.layer.times(read(jnp.asarray(self.widths), jnp.maximum(now.width, 0)))
+
+    def _system(self, policy: Policy) -> System:
+        return System(self.structure, self.model.problem).at(policy.values)
+
+    def _walk(self, layer: Layer, grid: Grid, policy: Policy) -> tuple[Array, Any]:
+        """The states and the stages. Each interval starts from the policy's own state."""
+        stepper = Stepper(self._system(policy), IMPLICIT, layer.on(self.gamma))
+        clock, n = Clock(policy.horizon, self.cells.intervals, policy.shares), self.structure.n
+
+        def step(number: Array, carry: tuple) -> tuple:
+            y, memory, xs, stages = carry
+            ends = lax.dynamic_slice_in_dim(grid.positions, jnp.minimum(number, grid.steps - 1), 2)
+            index = ends[0].astype(int)
+            y = jnp.where(ends[0] == index, policy.pin(index, y), y)
+            t0, t1 = clock.during(index).time_at(ends)
+            y1, _, memory = stepper.step(t0, t1, y, read(policy.controls, index), memory)
+            xs = lax.dynamic_update_slice_in_dim(xs, jnp.stack([y, y1])[:, :n], number, 0)
+            return y1, memory, xs, write(stages, number, memory.stages)
+
+        y0, most = stepper.system.lift(policy.states[0]), self.cells.steps
+        memory = stepper.init(y0)
+        stages = jax.tree.map(lambda a: jnp.zeros((most, *a.shape), a.dtype), memory.stages)
+        first = y0, memory, jnp.zeros((most + 1, n)), stages
+        return lax.fori_loop(0, over_lanes(grid.steps), step, first)[2:]
+
+    def _inputs(self, now: _Pass) -> Inputs:
+        structure, scales, start = self.structure, self.scales, self.optimum.start
+        penalty, place = self._layer(now).on(self.gamma), now.place
+        forces = Forces(penalty.softness, penalty.log_gain, penalty.softness, penalty.lead)
+        aims = 0.0, _VIOLATION, _GAIN, _VIOLATION * scales.units.constraints
+        plan = Plan(forces, *aims, scales.unit_weights, start, scales.cost, scales.least_cost)
+        plan = plan._replace(budget=_EVALUATIONS, patience=_EVALUATIONS)
+        plan = plan._replace(floor=jnp.minimum(1.0, scales.cost), given=True)
+        fixed = self.model.data, normal_cone(structure.penalties), start, self.cells.grid(now.cuts)
+        sub = Subproblem(*fixed, place.duals, place.weights, self.room, scales.units)
+        return Inputs(plan, sub, Course(place, place), now.state, Allowance(_EVALUATIONS))
+
+    def _minimized(self, now: _Pass) -> _Pass:
+        def taken(end: Carry) -> _Pass:
+            return now._replace(place=end.course.place._replace(level=1.0), state=end.state)
+
+        loop = Loop(NEWTON, rules_for(self.structure, True, True), IMPLICIT, self.structure)
+        return run_machine(loop.machine(), lambda: self._inputs(now), taken)
+
+    def _regridded(self, now: _Pass, xs: Array) -> tuple[_Pass, Array]:
+        """With a new layer and grid if the path needs them, and whether it does."""
+        policy, cells = now.state.policy, self.cells
+        shares = np.linspace(0, 1, cells.intervals + 1) if policy.shares is None else policy.shares
+        edges = np.arange(cells.count + 1) / cells.each
+        ts = policy.horizon * jnp.interp(edges, np.arange(cells.intervals + 1.0), shares)
+        psi = jax.vmap(self._system(policy).constraints)(ts, xs[nodes_of(now.cuts)])
+        needed = near_onsets(psi, now.layer.softness + 1 / self.gamma, 0) & (cells.cuts > 1)
+        stale = (now.width < 0) | (now.width == 0) & (needed & (now.cuts == 1)).any()
+        layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, jnp.diff(ts).max())
+        new = now._replace(layer=layer, cuts=cuts, grids=now.grids + 1)
+        return choose(stale, new, now), stale
+
+    def _found(self, now: _Pass) -> Smoothed:
+        layer, state, reached = self._layer(now), now.state, now.state.reached
+        path = self._walk(layer, self.cells.grid(now.cuts), state.policy)
+        enough = _ENOUGH * jnp.maximum(1.0, abs(reached.cost))
+        sound = (reached.code == 0) & (reached.gain <= enough)
+        return Smoothed(layer, now.cuts, reached, state.seeds, *path, sound)
+
+    def _reviewed(self, now: _Pass) -> _Pass:
+        found, stale = self.found(now._replace(found=None)), False
+        if self.structure.r:
+            now, stale = self._regridded(now, found.xs)
+        again = stale & (now.grids <= _MOST_GRIDS)
+        found = found._replace(sound=found.sound & ~jnp.asarray(stale))
+        found = write(now.found, jnp.maximum(now.width, 0), found)
+        return now._replace(width=jnp.where(again, 0, now.width + 1), found=found)
+
+    def _next(self, before: _Pass) -> _Pass:
+        now = fused(lambda: like(before, self._reviewed(before)))
+        rest = now._replace(found=None)
+        rest = unless(now.width == len(self.widths), rest, lambda: self._minimized(rest))
+        return rest._replace(found=now.found)
+
+    def optima(self) -> Smoothed:
+        """With a row for each width."""
+        optimum, decision, none = self.optimum, self.optimum.decision, np.zeros(self.structure.r)
+        state = NEWTON.blank(self.structure, decision)
+        policy = Policy(decision.controls, optimum.states, optimum.gains, *decision[1:])
+        state = state._replace(policy=policy, reached=state.reached._replace(value=optimum.cost))
+        least = _HEAVY * RULES.first_weight * self.scales.unit_weights
+        place = Place(decision, optimum.multipliers, jnp.maximum(optimum.weights, least), 1.0)
+        layer = Layer(none, none, 0.0 if none.size else 1.0)
+        first = _Pass(-1, 0, layer, np.ones(self.cells.count, int), place, state, None)  # type: ignore[arg-type]
+        first, self.found = like(first, first), jax.jit(self._found)
+        shapes, count = jax.eval_shape(self.found, first), len(self.widths)
+        found = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
+        first = first._replace(found=found)
+        last = lax.while_loop(lambda now: now.width < count, self._next, first)
+        return last.found

@@ -1,0 +1,113 @@
+"""The derivative of a plain solve's optimal cost, by the envelope theorem.
+
+That is the derivative of the Lagrangian, with the optimal decision held fixed. First-order steps
+end only at a smooth minimum, where one more gradient gives it. After Newton's method the minimum may
+lie on a kink or need feedback, so it is taken as for a `grad` through `solve`.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._compile.program import program
+from .._contact.penalty import normal_cone
+from .._derivative.chain import Numbers
+from .._derivative.rule import Rule
+from .._derivative.smoothing import Optimum
+from .._integration.adjoint import Sweeper
+from .._integration.decision import Decision
+from .._integration.geometry import checked_start
+from .._integration.grids import padded_grid
+from .._integration.integrators import Integrator
+from .._integration.paths import Setup
+from .._integration.stepper import Stepper
+from .._model.free import joined, spread
+from .._model.frozen import with_data
+from .._model.structure import Model, Structure, System, own_arrays
+from .._optimization.driver.records import Outcome, Settings
+from .._transcription.objective import Subproblem, merit
+from .._transcription.scales import survey
+from .derived import nodes_for
+
+
+class Sensitivity(NamedTuple):
+    """Derivatives of the optimal cost. `params` has the structure of the problem's params."""
+
+    params: Any
+    x0: np.ndarray
+
+
+def _own_gradient(
+    integrator: Integrator,
+    places: tuple[int, ...],
+    structure: Structure,
+    inputs: tuple[Subproblem, Decision],
+) -> Array:
+    sub, decision = inputs
+
+    def start_of(stepper: Stepper) -> Array:
+        if structure.floating:
+            return stepper.start(sub.start)
+        x0 = stepper.system.problem.x0
+        if stepper.system.problem.project_start and structure.r:
+            x0 = stepper.settled(normal_cone(structure.penalties))
+        return x0 if 0 in structure.free else sub.start + x0 - jax.lax.stop_gradient(x0)
+
+    stepper = Stepper(System(structure, sub.data), integrator, sub.penalty)
+    value = functools.partial(merit, structure, sub)
+    return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
+
+
+def _by_one_gradient(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> Any:
+    assert outcome.solved is not None
+    (_, _, sub, reached), integrator = outcome.solved, settings.integrator
+    # With next to no weight, the augmented Lagrangian is the plain one.
+    sub = sub._replace(duals=reached.multipliers, weights=1e-20 * sub.weights)
+    sub = sub._replace(grid=padded_grid(nodes_for(settings, outcome)))
+    values = joined(own_arrays(model.at(reached.decision.values).problem), places)
+    inputs = sub, reached.decision._replace(values=values)
+    shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None
+    function = functools.partial(_own_gradient, integrator, places)
+    key = "sensitivity", integrator.key, *shapes
+    return program(model.structure, key, function, inputs)(inputs)
+
+
+def _slopes(settings: Settings, places: tuple, structure: Structure, inputs: tuple) -> Array:
+    """A free value is given the slope of its bounds."""
+    data, others, optimum = inputs
+    numbers = others._replace(problem=structure.unpack(data))
+    slopes = Rule(structure, settings, numbers.problem.free_time).slopes(numbers, optimum)
+    arrays = own_arrays(slopes.problem)
+    if structure.k:
+        arrays = spread(arrays, structure.free, slopes.ranges.lower + slopes.ranges.upper)
+    return joined(arrays, places)
+
+
+def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> Any:
+    assert outcome.solved is not None and outcome.policy is not None
+    (_, level, sub, reached), policy, structure = outcome.solved, outcome.policy, model.structure
+    start, shares = checked_start(model), outcome.decision.shares
+    setup = Setup(normal_cone(structure.penalties), start.x0, *outcome.decision)
+    scales = survey(model, start, setup, outcome.path)._replace(grid=None)
+    path, duals = (reached.cost, policy.states, policy.gains), (reached.multipliers, sub.weights)
+    starts = start.x0, sub.start if settings.schedule else start.x0
+    optimum = Optimum(reached.decision, *path, *duals, *starts, scales)
+    free, gamma = isinstance(settings.grid, str), level if settings.schedule else math.inf
+    inputs = model.data, Numbers(None, model.ranges, gamma, None if free else shares), optimum
+    sizes = settings.intervals, settings.tol, settings.integrator.substeps, free, shares is None
+    function = functools.partial(_slopes, settings, places)
+    return program(structure, ("slopes", *sizes), function, inputs)(inputs, math.inf)
+
+
+def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivity:
+    """In x0 and the real arrays of params."""
+    arrays = own_arrays(model.problem)
+    places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
+    method = _by_one_gradient if outcome.policy is None else _by_the_rule
+    x0, *params = spread(arrays, places, method(model, settings, outcome, places).copy())
+    return Sensitivity(eqx.filter(with_data(model.params, params), eqx.is_inexact_array), x0)
