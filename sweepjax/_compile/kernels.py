@@ -4,6 +4,7 @@ XLA makes one CPU kernel of a loop. Outside loops, operations are compiled one b
 handed between threads on every call.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -29,6 +30,12 @@ class Packing:
             place = slice(self.size, self.size + array.size) if array.shape else self.size
             self.places.append((place, array.shape if array.ndim > 1 else None, kind))
             self.size += array.size
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Packing) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return self.size
 
     def unpack(self, vector: Any) -> Any:
         if not isinstance(vector, np.ndarray) and self.places:
@@ -133,35 +140,41 @@ class Machine(NamedTuple):
         return jnp.concatenate(last[1:-1]), Packing(type(shapes)(None, *shapes[1:-1], None))
 
 
-def fused(function: Callable[[], Any]) -> Any:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree on its way between kernels. Each further array would be one more copy to dispatch."""
+
+    vector: Any
+    packing: Packing = dataclasses.field(metadata={"static": True})
+
+    def opened(self) -> Any:
+        """The pytree."""
+        return self.packing.unpack(self.vector)
+
+
+def fused(function: Callable[[], Any]) -> Packed:
     """`function()`, which is not differentiated, as one kernel inside a user's jit.
 
     XLA would move all the work out of a loop that runs once, but not out of a branch in it.
     """
+    inner = jax.jit(lambda: Packed(packed(tree := function()), Packing(tree)))
     if vectorizes_by_default():
-        return function()
-    inner = jax.jit(lambda: like(*[function()] * 2))
-    zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(inner))
+        return inner()
 
     def once(carry: tuple) -> tuple:
         return False, lax.cond(carry[0], inner, lambda: carry[1])
 
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(inner))
     return lax.while_loop(lambda carry: carry[0], once, (lax.optimization_barrier(True), zeros))[1]
 
 
-def run_machine(machine: Machine, inputs: Callable[[], Any], then: Callable[[Any], Any]) -> Any:
-    """`then(machine(inputs()))` inside a user's jit, in the form that suits the devices in use."""
+def run_machine(machine: Machine, inputs: Callable[[], Any]) -> Packed:
+    """`machine(inputs())` inside a user's jit, in the form that suits the devices in use."""
     if vectorizes_by_default():
-        return then(machine(inputs()))
-    packings = []
-
-    def pack() -> Array:
-        packings.append(Packing(given := inputs()))
-        return packed(given)
-
-    vector = fused(pack)
-    vector, packing = machine.in_kernels(packings[0], vector)
-    return fused(lambda: then(packing.unpack(vector)))
+        return fused(lambda: machine(inputs()))
+    given = fused(inputs)
+    return Packed(*machine.in_kernels(given.packing, given.vector))
 
 
 def by_member(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from .._core.sums import summed
 from .._model.mobility import times
 from .._model.structure import LARGE
 
@@ -31,12 +32,12 @@ _FEWEST_ACTIVE = 32
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, over any leading axes, with no library call."""
-    return (matrix * vector[..., None, :]).sum(-1)
+    return summed(matrix * vector[..., None, :], -1)
 
 
 def matmul(left: Array, right: Array) -> Array:
     """left @ right, over any leading axes, with no library call."""
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    return summed(left[..., :, :, None] * right[..., None, :, :], -2)
 
 
 def eliminate(matrix: Array, rhs: Array) -> Array:

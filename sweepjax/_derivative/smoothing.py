@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.kernels import fused, run_machine
-from .._compile.lanes import choose, like, over_lanes, read, unless, write
+from .._compile.kernels import Packed, fused, run_machine
+from .._compile.lanes import choose, like, over_lanes, read, write
 from .._contact.penalty import Forces, normal_cone
 from .._integration.decision import Clock, Decision
 from .._integration.feedback import Policy
@@ -23,7 +23,7 @@ from .._integration.shooting import Seeds
 from .._integration.stepper import Stepper
 from .._model.structure import Model, System
 from .._optimization.continuation.course import RULES, Course, Place, Plan, rules_for
-from .._optimization.loop import Allowance, Carry, Inputs, Loop
+from .._optimization.loop import Allowance, Inputs, Loop
 from .._optimization.methods.method import Reached
 from .._optimization.methods.newton import NEWTON, State
 from .._transcription.objective import Subproblem
@@ -128,12 +128,14 @@ class Smoother:
         sub = Subproblem(*fixed, place.duals, place.weights, self.room, scales.units)
         return Inputs(plan, sub, Course(place, place), now.state, Allowance(_EVALUATIONS))
 
-    def _minimized(self, now: _Pass) -> _Pass:
-        def taken(end: Carry) -> _Pass:
-            return now._replace(place=end.course.place._replace(level=1.0), state=end.state)
+    def _minimized(self, before: Packed) -> Packed:
+        def taken() -> _Pass:
+            now, (_, course, state, *_) = before.opened(), end.opened()
+            return like(now, now._replace(place=course.place._replace(level=1.0), state=state))
 
         loop = Loop(NEWTON, rules_for(self.structure, True, True), IMPLICIT, self.structure)
-        return run_machine(loop.machine(), lambda: self._inputs(now), taken)
+        end = run_machine(loop.machine(), lambda: self._inputs(before.opened()))
+        return fused(taken)
 
     def _regridded(self, now: _Pass, xs: Array) -> tuple[_Pass, Array]:
         """With a new layer and grid if the path needs them, and whether it does."""
@@ -164,14 +166,14 @@ class Smoother:
         found = write(now.found, jnp.maximum(now.width, 0), found)
         return now._replace(width=jnp.where(again, 0, now.width + 1), found=found)
 
-    def _next(self, before: _Pass) -> _Pass:
-        now = fused(lambda: like(before, self._reviewed(before)))
-        rest = now._replace(found=None)
-        rest = unless(now.width == len(self.widths), rest, lambda: self._minimized(rest))
-        return rest._replace(found=now.found)
+    def _going(self, now: Packed) -> Array:
+        return now.opened().width < len(self.widths)
 
-    def optima(self) -> Smoothed:
-        """With a row for each width."""
+    def _next(self, before: Packed) -> Packed:
+        now = fused(lambda: like(old := before.opened(), self._reviewed(old)))
+        return lax.cond(self._going(now), self._minimized, lambda same: same, now)
+
+    def _first(self) -> _Pass:
         optimum, decision, none = self.optimum, self.optimum.decision, np.zeros(self.structure.r)
         state = NEWTON.blank(self.structure, decision)
         policy = Policy(decision.controls, optimum.states, optimum.gains, *decision[1:])
@@ -183,6 +185,8 @@ class Smoother:
         first, self.found = like(first, first), jax.jit(self._found)
         shapes, count = jax.eval_shape(self.found, first), len(self.widths)
         found = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
-        first = first._replace(found=found)
-        last = lax.while_loop(lambda now: now.width < count, self._next, first)
-        return last.found
+        return first._replace(found=found)
+
+    def optima(self) -> Smoothed:
+        """With a row for each width."""
+        return lax.while_loop(self._going, self._next, fused(self._first)).opened().found

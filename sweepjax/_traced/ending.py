@@ -176,7 +176,7 @@ def _validated(model: Model, settings: Settings, found: Survey, end: End) -> End
 
 def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) -> End:
     """Solve. Nothing is raised: `code` says how it ended."""
-    found = fused(lambda: survey(model, settings, guess))
+    found = fused(lambda: survey(model, settings, guess)).opened()
     solve = _run if settings.starts == 1 else _best_of_starts
     end = solve(
         model, settings, found, lambda: _opening(model, guess, found, earlier, settings.seed)

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.kernels import fused, run_machine
+from .._compile.kernels import Packed, fused, run_machine
 from .._compile.lanes import choose, like, unless
 from .._contact.cone import Leeway
 from .._contact.penalty import Penalty, normal_cone
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
+from .._integration.decision import Decision
 from .._integration.feedback import Policy
 from .._integration.grids import Grid
 from .._integration.integrators import RK4, Implicit
@@ -29,7 +30,7 @@ from .._optimization.continuation.course import RULES, Course, Place, Plan, rule
 from .._optimization.driver import planning
 from .._optimization.driver.records import Settings
 from .._optimization.driver.run import Opening
-from .._optimization.loop import Allowance, Carry, Inputs, Loop
+from .._optimization.loop import Allowance, Inputs, Loop
 from .._optimization.methods.method import Reached
 from .._optimization.methods.newton import NEWTON, Newton
 from .._optimization.schedules import LinearSchedule
@@ -39,8 +40,10 @@ from .._transcription.variables import Room
 from .checking import Checked, Checker
 from .probing import Survey
 
-# Steps that are not given: the fewest in an interval and in all, and the most times √tol.
-_LEAST_SUBSTEPS, _LEAST_STEPS, _MOST_STEPS = 2, 100, 16.0
+# Unless the steps are given, soft stages take those that the guess needs. Later ones take at least
+# the first of these over √tol or else the second, and at most the third over √tol.
+_FEW_STEPS, _ENOUGH_STEPS, _MOST_STEPS = 1.0, 100, 16.0
+_LEAST_CAPACITY = 8  # in each interval
 _CAPACITY = 2**10, 2**17  # the range of those most
 _REFINING = 2.0, 16.0  # the least and most by which their number grows at once
 _MOST_ROUNDS, _MOST_CLOSINGS = 100, 8
@@ -82,7 +85,11 @@ class Rounds:
         self.fixed = planning.fixed_substeps(self.structure, settings)
         most = int(np.clip(_MOST_STEPS / math.sqrt(settings.tol), *_CAPACITY))
         # Newton's tape holds a quarter of the grid, which one of 16 or more equal intervals fits.
-        self.most = self.fixed or max(most // settings.intervals, 4 * _LEAST_SUBSTEPS)
+        self.most = self.fixed or max(most // settings.intervals, _LEAST_CAPACITY)
+        least = math.ceil(
+            min(_FEW_STEPS / math.sqrt(settings.tol), _ENOUGH_STEPS) / settings.intervals
+        )
+        self.least = self.fixed or least
 
     @property
     def judged(self) -> bool:
@@ -138,17 +145,21 @@ class Rounds:
             self._plan(now, newton), sub, course, now.second if newton else now.first, left
         )
 
-    def _call(self, newton: bool, now: Progress) -> Progress:
-        def taken(end: Carry) -> Progress:
-            unfinished = now.reached._replace(multipliers=end.course.place.duals)
-            reached = choose(end.course.ended, end.report.reached, unfinished)
-            after = now._replace(course=end.course, reached=reached, overflow=end.left.overflow)
-            return like(now, after._replace(**{"second" if newton else "first": end.state}))
+    def _call(self, newton: bool, decision: Decision, before: Packed) -> Packed:
+        """One call of a method's loop. `decision` only gives the shapes."""
 
-        method = planning.method_for(self.settings, now.course.place.decision, newton)
+        def taken() -> Progress:
+            now, (_, course, state, left, report, _) = before.opened(), end.opened()
+            unfinished = now.reached._replace(multipliers=course.place.duals)
+            reached = choose(course.ended, report.reached, unfinished)
+            after = now._replace(course=course, reached=reached, overflow=left.overflow)
+            return like(now, after._replace(**{"second" if newton else "first": state}))
+
+        method = planning.method_for(self.settings, decision, newton)
         rules = rules_for(self.structure, newton, self.implicit)
         machine = Loop(method, rules, self.settings.integrator, self.structure).machine()
-        return run_machine(machine, functools.partial(self._inputs, newton, now), taken)
+        end = run_machine(machine, lambda: self._inputs(newton, before.opened()))
+        return fused(taken)
 
     def _setup(self, now: Progress, penalty: Penalty, start: Array) -> Setup:
         """The best controls so far, with any gains. A stall has turned the course back."""
@@ -204,7 +215,10 @@ class Rounds:
         top, course, level = self._top(now), now.course, now.course.place.level
         level = top if self.settings.schedule else jnp.minimum(level, top) if self.judged else level
         course = course._replace(place=course.place._replace(level=level), stalled=False)
-        return now._replace(course=course, start=self._start(level), rounds=now.rounds + 1)
+        soft = (level < jnp.minimum(top, RULES.firm)) & bool(self.structure.r)
+        substeps = jnp.maximum(now.substeps, ~soft * self.least)
+        now = now._replace(course=course, substeps=substeps, rounds=now.rounds + 1)
+        return now._replace(start=self._start(level))
 
     def _failure(self, now: Progress) -> Array:
         """The code of a round that cannot be followed by another."""
@@ -229,17 +243,23 @@ class Rounds:
         shortfall = self._shortfall(now := now._replace(checked=checked))
         closed = choose(shortfall <= 1, self._met(now), self._again(now, shortfall))
         now = choose(closes, closed, now)
-        code = jnp.where(now.code == _GOING, code, now.code)
-        now = now._replace(code=code, newton=now.newton | course.stalled)
+        # Steps that suited the guess may be too long for the path that it has become.
+        lost = (code == Status.NEWTON_FAILED.code) | (code == Status.NOT_FINITE.code)
+        lost &= now.substeps < self.most
+        substeps = jnp.where(lost, jnp.minimum(4 * now.substeps, self.most), now.substeps)
+        code = jnp.where((now.code == _GOING) & ~lost, code, now.code)
+        now = now._replace(code=code, substeps=substeps, newton=now.newton | course.stalled)
         return unless(code != _GOING, now, lambda: self._posed(now))
 
-    def _round(self, before: Progress) -> Progress:
-        first, second = (functools.partial(self._call, newton) for newton in (False, True))
+    def _round(self, before: Packed) -> Packed:
+        old = before.opened()
+        level, decision = old.course.place.level, old.course.place.decision
+        first, second = (functools.partial(self._call, own, decision) for own in (False, True))
         if self.first and self.second:
-            now = lax.cond(before.newton, second, first, before)
+            after = lax.cond(old.newton, second, first, before)
         else:
-            now = first(before) if self.first else second(before)
-        return fused(lambda: like(before, self._reviewed(before.course.place.level, now)))
+            after = first(before) if self.first else second(before)
+        return fused(lambda: like(old, self._reviewed(level, after.opened())))
 
     def _begin(self, guess: Guess, opening: Opening) -> Progress:
         structure, settings, decision = self.structure, self.settings, guess.decision
@@ -258,8 +278,7 @@ class Rounds:
                 decision.controls, guess.policy.states, newton * guess.policy.gains, *decision[1:]
             )
             second = second._replace(policy=policy)
-        least = max(_LEAST_SUBSTEPS, -(-_LEAST_STEPS // settings.intervals))
-        substeps = self.fixed or jnp.minimum(jnp.maximum(self.survey.substeps, least), self.most)
+        substeps = self.fixed or jnp.clip(self.survey.substeps, 1, self.most)
         reached, x0 = Reached.blank(structure, decision), self.survey.x0
         now = Progress(course, first, second, newton, reached, None, substeps, x0)  # type: ignore[arg-type]
         now = like(*[now._replace(code=jnp.where(self.survey.code, self.survey.code, _GOING))] * 2)
@@ -281,5 +300,5 @@ class Rounds:
     ) -> Any:
         """`then` of the last round's progress, with the check of its controls on the real process."""
         first = fused(lambda: self._begin(*opening()))
-        last = lax.while_loop(lambda now: now.code == _GOING, self._round, first)
-        return fused(lambda: then(self._ended(last)))
+        last = lax.while_loop(lambda now: now.opened().code == _GOING, self._round, first)
+        return fused(lambda: then(self._ended(last.opened()))).opened()
