@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from controllers import controllers
 from peer.models import MODELS
 from peer.transcriptions import Peer, Setting, settings
 from reference import judge
@@ -67,6 +68,13 @@ def fastest(trials: list[Trial], ours: float) -> Trial:
     return min((trial for trial in trials if trial.error(ours) <= bar), key=lambda t: t.seconds)
 
 
+def built(name: str, setting: Setting) -> Peer:
+    """Generated code changes no result, so only the best setting is timed with it too."""
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        peers = [Peer(MODELS[name], setting._replace(compiled=kind)) for kind in (False, True)]
+    return peers[np.argmin(seconds(*(one.solve for one in peers), repeats=3))]
+
+
 def one_problem(name: str, repeats: int, ax: Any, folder: Path) -> tuple[Any, list[str], list[str]]:
     """The two speed-ups, and this problem's rows in the two tables."""
     problem, intervals = getattr(sj.problems, name)(), MODELS[name].intervals
@@ -79,12 +87,7 @@ def one_problem(name: str, repeats: int, ax: Any, folder: Path) -> tuple[Any, li
     best = ours[-1].cost
     trials = searched(name, best, folder)
     plain = fastest(trials, best)
-    # Generated code changes no result, so only the best setting is timed with it too.
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        peers = [
-            Peer(MODELS[name], plain.setting._replace(compiled=kind)) for kind in (False, True)
-        ]
-    peer = peers[np.argmin(seconds(*(one.solve for one in peers), repeats=3))]
+    peer = built(name, plain.setting)
     setting = peer.setting
     theirs = Trial(setting, np.nan, *judge(problem, *peer.solve()[:2])[:2])
     bar = max(theirs.error(best), ours[-1].error(best), TOLERANCES[-1])
@@ -112,6 +115,49 @@ def one_problem(name: str, repeats: int, ax: Any, folder: Path) -> tuple[Any, li
         *(f"{call[1]:.0f}" for call in calls),
     ]
     return (slow / default, slow / fast), [*repeat, str(setting)], first
+
+
+def one_traced(name: str, repeats: int, folder: Path) -> tuple[tuple[float, float], list[str]]:
+    """The speed-up of `jit(solve)` in x0, the cost of a gradient, and this problem's row."""
+    import jax
+
+    problem, intervals = getattr(sj.problems, name)(), MODELS[name].intervals
+
+    def solve(x0: Any, tol: float) -> tuple[Any, Any]:
+        solution = sj.solve(problem.replace(x0=x0), intervals=intervals, tol=tol)
+        return solution.controls, solution.horizon
+
+    def loss(x0: Any, tol: float) -> Any:
+        return (solve(x0, tol)[0] ** 2).sum()
+
+    def call(function: Any, tol: float) -> Any:
+        jitted, x0 = jax.jit(functools.partial(function, tol=tol)), np.asarray(problem.x0)
+        return lambda: jax.block_until_ready(jitted(x0))
+
+    def error(found: Any) -> float:
+        return Trial(None, np.nan, *judge(problem, np.array(found[0]), float(found[1]))[:2]).error(best)
+
+    best = judge(problem, *solve(problem.x0, TOLERANCES[-1])).cost
+    peer = built(name, fastest(searched(name, best, folder), best).setting)
+    bar = max(error(peer.solve()), TOLERANCES[-1])
+    for tol in TOLERANCES:
+        (first,) = seconds(jitted := call(solve, tol), repeats=1)
+        if error(jitted()) <= bar:
+            break
+    (compiling,) = seconds(gradient := call(jax.grad(loss), tol), repeats=1)
+    fast, slow, slope = seconds(jitted, peer.solve, gradient, repeats=repeats)
+    row = [f"`{name}`", f"{1e3 * slow:.1f}", f"{tol:.0e}", f"{error(jitted()):.0e}"]
+    row += [f"{1e3 * fast:.1f}", f"{slow / fast:.1f}", f"{slope / fast:.1f}"]
+    return (slow / fast, slope / fast), [*row, f"{first:.0f}", f"{compiling:.0f}"]
+
+
+def traced_solves(names: list[str], repeats: int, folder: Path) -> str:
+    """The table of solves under `jit`."""
+    ratios, rows = zip(*(one_traced(name, repeats, folder) for name in names), strict=True)
+    means = [f"**{statistics.geometric_mean(column):.1f}**" for column in zip(*ratios, strict=True)]
+    header = ["problem", "CasADi (ms)", "matched `tol`", "our error", "`jit(solve)` (ms)", "ratio"]
+    header += ["gradient, in solves", "first call (s)", "the gradient's"]
+    return table(header, [*rows, ["geometric mean", "", "", "", "", *means, "", ""]])
 
 
 def batch(folder: Path, size: int, repeats: int) -> str:
@@ -201,7 +247,7 @@ def repeat_solves(names: list[str], repeats: int, folder: Path) -> str:
 def main() -> None:
     """Run the benchmark, and print its tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    names = "repeat", "batch", "process"
+    names = "repeat", "traced", "controller", "batch", "process"
     parser.add_argument("--parts", nargs="+", choices=names, default=names)
     parser.add_argument("--problems", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--repeats", type=int, default=9)
@@ -211,6 +257,8 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     parts = {
         "repeat": lambda: repeat_solves(given.problems, given.repeats, given.out),
+        "traced": lambda: traced_solves(given.problems, given.repeats, given.out),
+        "controller": controllers,
         "batch": lambda: batch(given.out, given.batch, min(given.repeats, 3)),
         "process": lambda: whole_process(min(given.repeats, 3)),
     }

@@ -1,4 +1,4 @@
-"""A disc pushes a ball to its target, and plans again at every step of a plant that is not its model.
+"""A disc pushes a ball to its target, and plans again at every step. The plant is not its model.
 
 The plant's disc is a tenth faster, a gust moves its ball, and the state is measured with noise.
 """
@@ -18,7 +18,8 @@ INTERVALS, STEP, STEPS = 20, 0.1, 40
 TARGET, CONTACT = np.array([1.0, 0.5]), 0.4
 GAIN, NOISE, GUST = 1.1, 1e-3, np.array([0.0, -0.15])
 OPTIONS: dict[str, Any] = {"intervals": INTERVALS, "tol": 1e-3}
-EVALUATIONS = 10
+# From a guess this near, a few of Newton's steps on a coarse grid do more than many of L-BFGS.
+QUICK: dict[str, Any] = {"optimizer": sj.Newton(), "integrator": sj.Implicit(2), "max_evaluations": 5}
 
 Controller = Callable[[np.ndarray], np.ndarray]  # from a measured state to the next control
 
@@ -26,8 +27,7 @@ Controller = Callable[[np.ndarray], np.ndarray]  # from a measured state to the 
 @jax.jit
 def replan(x: Any, last: sj.Solution) -> sj.Solution:
     """One step of the controller. What it leaves unfinished, the next step takes up."""
-    guess = last.shifted(STEP)
-    return sj.solve(MODEL.replace(x0=x), guess=guess, max_evaluations=EVALUATIONS, **OPTIONS)
+    return sj.solve(MODEL.replace(x0=x), guess=last.shifted(STEP), **OPTIONS, **QUICK)
 
 
 def replan_plainly(x: Any, last: sj.Solution) -> sj.Solution:

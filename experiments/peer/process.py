@@ -16,7 +16,7 @@ def trial(name: str, setting: Setting, limit: float) -> list[Any]:
     began = time.perf_counter()
     peer = Peer((MODELS | HARD)[name], setting, limit)
     built = time.perf_counter()
-    controls, *rest = peer.solve()
+    controls, *rest, _ = peer.solve()
     return [built - began, time.perf_counter() - built, peak_megabytes(), controls.tolist(), *rest]
 
 

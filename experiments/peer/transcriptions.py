@@ -61,6 +61,7 @@ class Found(NamedTuple):
     controls: np.ndarray
     horizon: float
     objective: float  # what the transcription claims
+    unknowns: np.ndarray
 
 
 def _compiled(solver: Any) -> Any:
@@ -83,11 +84,12 @@ class Peer:
         values = ca.SX(model.constraints(t, x))
         self.psi = ca.Function("psi", [t, x], [values, ca.jacobian(values, x)])
         knob, p = ca.SX.sym("knob"), ca.SX.sym("p", len(model.params))
-        cost, controls, horizon = self._transcribe(knob, p)
+        x0 = ca.SX.sym("x0", len(model.x0))
+        cost, controls, horizon = self._transcribe(knob, p, x0)
         symbols, *limits = zip(*self.unknowns, strict=True)
         self.lower, self.guess, self.upper = map(np.concatenate, limits)
         self.floor = np.concatenate([np.full(row.numel(), low) for row, low in self.rows])
-        nlp = {"x": ca.vertcat(*symbols), "p": ca.vertcat(knob, p), "f": cost}
+        nlp = {"x": ca.vertcat(*symbols), "p": ca.vertcat(knob, p, x0), "f": cost}
         nlp["g"] = ca.vertcat(*(row for row, _ in self.rows))
         self.read = ca.Function("read", [nlp["x"]], [ca.horzcat(*controls).T, ca.SX(horizon)])
         self.first = self.later = ca.nlpsol(
@@ -141,13 +143,13 @@ class Peer:
         self.rows.insert(first_row, (ca.vertcat(*ties), 0.0))
         return copies
 
-    def _transcribe(self, knob: Any, p: Any) -> tuple[Any, list[Any], Any]:
-        """The cost, the controls and the horizon."""
+    def _transcribe(self, knob: Any, p: Any, x0: Any) -> tuple[Any, list[Any], Any]:
+        """The cost, the controls and the horizon. Only Fatrop's start can be changed later."""
         model, substeps, x = self.model, self.setting.substeps, ca.SX(self.model.x0)
         step = self._midpoint if self.setting.method == "complementarity" else self._radau
         if self.setting.solver == "fatrop":
             x = self._state()
-            self.rows.append((x - ca.DM(model.x0), 0.0))
+            self.rows.append((x - x0, 0.0))
         free, first_row, controls, cost = isinstance(model.horizon, tuple), 0, [], 0
         horizon = first = self._new(1, *model.horizon) if free else model.horizon
         for k in range(model.intervals * substeps):
@@ -186,20 +188,30 @@ class Peer:
         early, late = (self.model.running_cost(point, u, p) for point in points)
         return points[1], 3 / 4 * early + 1 / 4 * late
 
-    def solve(self, params: Any = None) -> Found:
-        """Follow the homotopy until its end, or until a solve after the first fails."""
-        model, start, objective = self.model, {"x0": self.guess}, np.nan
+    def _follow(self, stages: list[tuple[Any, float]], guess: Any, numbers: list[float]) -> Found:
+        """Take each solver with its σ or γ in turn, until one after the first fails."""
+        start, objective = {"x0": guess}, np.nan
         limits = {"lbx": self.lower, "ubx": self.upper, "lbg": self.floor, "ubg": 0}
-        for index, knob in enumerate(self.setting.homotopy):
-            solver = self.later if index else self.first
-            found = solver(
-                p=[knob, *(model.params if params is None else params)], **start, **limits
-            )
+        for index, (solver, knob) in enumerate(stages):
+            found = solver(p=[knob, *numbers], **start, **limits)
             if index and not solver.stats()["success"]:
                 break
             start = {"x0": found["x"], "lam_x0": found["lam_x"], "lam_g0": found["lam_g"]}
             objective = float(found["f"])
-        controls, horizon = self.read(
-            np.clip(ca.DM(start["x0"]).full().ravel(), self.lower, self.upper)
-        )
-        return Found(controls.full(), float(horizon), objective)
+        unknowns = np.clip(ca.DM(start["x0"]).full().ravel(), self.lower, self.upper)
+        controls, horizon = self.read(unknowns)
+        return Found(controls.full(), float(horizon), objective, unknowns)
+
+    def solve(self, params: Any = None) -> Found:
+        """Follow the homotopy."""
+        model, (first, *later) = self.model, self.setting.homotopy
+        stages = [(self.first, first), *((self.later, knob) for knob in later)]
+        numbers = [*(model.params if params is None else params), *model.x0]
+        return self._follow(stages, self.guess, numbers)
+
+    def replan(self, x0: np.ndarray, last: Found) -> Found:
+        """Fatrop's solve at the homotopy's end, from x0 and the last plan, one interval on."""
+        plan = last.unknowns[len(x0) :].reshape(self.model.intervals, -1)
+        guess = np.concatenate([x0, *plan[1:], plan[-1]])
+        stage = self.later, self.setting.homotopy[-1]
+        return self._follow([stage], guess, [*self.model.params, *x0])

@@ -143,7 +143,7 @@ class Machine(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """A pytree on its way between kernels. Each further array would be one more copy to dispatch."""
+    """A pytree on its way between kernels. Each further array would be a copy to dispatch."""
 
     vector: Any
     packing: Packing = dataclasses.field(metadata={"static": True})

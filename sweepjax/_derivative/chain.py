@@ -117,7 +117,7 @@ class Chain:
         return jnp.append(u, jnp.maximum(share, 2 * LEAST_SPAN / self.intervals))
 
     def times(self, numbers: Numbers, ends: Array, chosen: Array, span: Array) -> Array:
-        """Those of a step's ends. On a free grid, `span` is the share before and of its interval."""
+        """Of a step's ends. On a free grid, `span` is the share before and of its interval."""
         index, shares = jnp.floor(ends[0]), ends / self.intervals
         if numbers.shares is not None:
             span = jnp.diff(
@@ -202,6 +202,6 @@ class Chain:
         return *conditions.solve(sides), (seeds * outputs).sum()
 
     def moving(self, numbers: Numbers, frame: Frame, unknowns: Unknowns) -> tuple[Unknowns, Array]:
-        """The solution of the conditions and the change of its cost, as functions of the numbers."""
+        """The conditions' solution and the change of its cost, as functions of the numbers."""
         *moved, cost = implicit(self._tangent, (*unknowns, jnp.zeros(())), (numbers, frame))
         return Unknowns(*moved), cost

@@ -47,7 +47,7 @@ def _slopes(secants: Array, lengths: Array, opens: Array, closes: Array) -> tupl
 
 
 def peaks_of(ends: Array, before: Array, after: Array) -> tuple[Peaks, Array]:
-    """For the steps with these positions and values. And −1 or 1 where a neighbour has the summit."""
+    """For steps with these positions and values. And ±1 where a neighbour has the summit."""
     (opens, closes), lengths = (ends % 1 == 0).T[..., None], jnp.diff(ends)
     rises, noise = after - before, _ROUNDING * jnp.abs(before).max(0)
     first, last = _slopes(rises / lengths, lengths, opens, closes)

@@ -80,7 +80,7 @@ class Rule:
         self.chain = Chain(structure, Cells.of(*sizes), timed, free)
 
     def _framed(self, numbers: Numbers, optimum: Optimum) -> tuple[Array, tuple]:
-        """Whether the smoothed optima are sound and lead to this one, and they with their frames."""
+        """Whether the smoothed optima are sound and lead to this one, and their frames."""
         grid = self.settings.grid if numbers.shares is None else numbers.shares
         model, tol = model_with(self.structure, numbers), self.settings.tol
         stack = Smoother(model, self.chain.cells, grid, numbers.gamma, optimum).optima()

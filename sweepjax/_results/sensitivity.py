@@ -1,8 +1,8 @@
 """The derivative of a plain solve's optimal cost, by the envelope theorem.
 
 That is the derivative of the Lagrangian, with the optimal decision held fixed. First-order steps
-end only at a smooth minimum, where one more gradient gives it. After Newton's method the minimum may
-lie on a kink or need feedback, so it is taken as for a `grad` through `solve`.
+end only at a smooth minimum, where one more gradient gives it. After Newton's method the minimum
+may lie on a kink or need feedback, so it is taken as for a `grad` through `solve`.
 """
 
 import functools

@@ -19,7 +19,6 @@ from .._model.structure import Model
 from .._optimization.continuation.course import RULES, remaining_gain
 from .._optimization.driver.judging import untouched
 from .._optimization.driver.records import Settings
-from .._optimization.driver.run import Opening
 from .._optimization.driver.search import LONG_REACH, WARM
 from .._optimization.methods.method import Reached
 from .._optimization.schedules import FixedGamma

@@ -298,7 +298,7 @@ class Rounds:
     def run(
         self, opening: Callable[[], tuple[Guess, Opening]], then: Callable[[Progress], Any]
     ) -> Any:
-        """`then` of the last round's progress, with the check of its controls on the real process."""
+        """`then` of the last round's progress, whose controls are checked on the real process."""
         first = fused(lambda: self._begin(*opening()))
         last = lax.while_loop(lambda now: now.opened().code == _GOING, self._round, first)
         return fused(lambda: then(self._ended(last.opened()))).opened()
