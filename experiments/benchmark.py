@@ -135,7 +135,9 @@ def one_traced(name: str, repeats: int, folder: Path) -> tuple[tuple[float, floa
         return lambda: jax.block_until_ready(jitted(x0))
 
     def error(found: Any) -> float:
-        return Trial(None, np.nan, *judge(problem, np.array(found[0]), float(found[1]))[:2]).error(best)
+        return Trial(None, np.nan, *judge(problem, np.array(found[0]), float(found[1]))[:2]).error(
+            best
+        )
 
     best = judge(problem, *solve(problem.x0, TOLERANCES[-1])).cost
     peer = built(name, fastest(searched(name, best, folder), best).setting)

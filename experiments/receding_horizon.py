@@ -19,7 +19,11 @@ TARGET, CONTACT = np.array([1.0, 0.5]), 0.4
 GAIN, NOISE, GUST = 1.1, 1e-3, np.array([0.0, -0.15])
 OPTIONS: dict[str, Any] = {"intervals": INTERVALS, "tol": 1e-3}
 # From a guess this near, a few of Newton's steps on a coarse grid do more than many of L-BFGS.
-QUICK: dict[str, Any] = {"optimizer": sj.Newton(), "integrator": sj.Implicit(2), "max_evaluations": 5}
+QUICK: dict[str, Any] = {
+    "optimizer": sj.Newton(),
+    "integrator": sj.Implicit(2),
+    "max_evaluations": 5,
+}
 
 Controller = Callable[[np.ndarray], np.ndarray]  # from a measured state to the next control
 

@@ -11,13 +11,13 @@ import sweepjax as sj
 
 
 def test_the_receding_horizon_loop_compiles_only_in_its_first_step(compilations):
-    loop = receding_horizon.steps()
-    next(loop)
+    control = receding_horizon.controller()
+    control(np.asarray(receding_horizon.MODEL.x0))
     with compilations() as seen:
-        *_, end = loop
+        run = receding_horizon.closed_loop(control)
     assert not seen
-    *_, blind = receding_horizon.steps(replan=False)
-    misses = [np.linalg.norm(x[2:] - receding_horizon.TARGET) for x in (end, blind)]
+    blind = receding_horizon.closed_loop(receding_horizon.first_plan())
+    misses = [np.linalg.norm(one.states[-1, 2:] - receding_horizon.TARGET) for one in (run, blind)]
     assert misses[0] < 0.05 < misses[1]
 
 
