@@ -109,9 +109,7 @@ def cart(numbers):
 def test_derivatives_of_random_problems_match_differences_of_cold_solves():
     def results(numbers, **options):
         solution = sj.solve(cart(numbers), intervals=4, **options)
-        return jnp.concatenate(
-            [solution.controls.ravel(), solution.trajectory.xs[-1], jnp.array([solution.cost])]
-        )
+        return jnp.hstack([solution.controls.ravel(), solution.trajectory.xs[-1], solution.cost])
 
     rng, step = np.random.default_rng(0), 3e-3
     tangent = jax.jit(lambda numbers, direction: jax.jvp(results, (numbers,), (direction,))[1])
@@ -119,7 +117,7 @@ def test_derivatives_of_random_problems_match_differences_of_cold_solves():
         numbers = rng.uniform([0.1, 0.5, 0.5, 2.7, -0.3], [1.0, 2.0, 1.0, 2.8, 0.3])
         direction = rng.uniform(-1, 1, 5)
         ahead, behind = (results(numbers + h * direction, tol=1e-9) for h in (step, -step))
-        assert tangent(numbers, direction) == pytest.approx((ahead - behind) / (2 * step), abs=3e-3)
+        assert np.abs(tangent(numbers, direction) - (ahead - behind) / (2 * step)).max() < 1e-3
 
 
 @given(st.integers(0, 10**6))
