@@ -38,14 +38,14 @@ def fatrop(setting: Setting) -> Callable[[], loop.Controller]:
 
 
 def best_setting(ours: float) -> Setting:
-    """The fastest whose closed loop costs as little as ours, or else the one that costs least."""
-    sigmas = [tuple(np.logspace(0, -last, last + 1).tolist()) for last in (2, 3, 4, 6)]
-    gammas = [tuple(np.geomspace(1, last, 5).tolist()) for last in (30, 300, 3000)]
-    paths = [("complementarity", path) for path in sigmas]
-    paths += [("collocation", path) for path in gammas]
+    """The fastest whose closed loop costs as little as ours, or else the one that costs least.
+
+    Collocation is not tried: with it, Fatrop does not return from this loop.
+    """
     runs = {}
-    for (method, path), substeps, warm in itertools.product(paths, (1, 2), (True, False)):
-        setting = Setting(method, substeps, path, warm, "fatrop")
+    for last, substeps, warm in itertools.product((2, 3, 4, 6), (1, 2), (True, False)):
+        sigmas = tuple(np.logspace(0, -last, last + 1).tolist())
+        setting = Setting("complementarity", substeps, sigmas, warm, "fatrop")
         runs[setting] = loop.closed_loop(fatrop(setting)())
     bar = max((1 + EQUAL) * ours, np.nanmin([run.cost for run in runs.values()]))
     good = [setting for setting, run in runs.items() if run.cost <= bar]

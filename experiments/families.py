@@ -155,6 +155,61 @@ def switched(index: int) -> sj.Problem:
     return sj.Problem(**_SWITCHED, x0=[0, 0], horizon=3.0, control_set=sj.Simplex(3), params=p)
 
 
+_FORMING = {
+    "dynamics": lambda t, x, u, p: jnp.array(
+        [x[1], u[0] - p["damping"] * x[1] - p["stiffness"] * x[2], x[1]]
+    ),
+    "constraints": lambda t, x, p: jnp.array([x[2], -x[2]]) - p["limit"],
+    "running_cost": lambda t, x, u, p: u[0] ** 2 / 2,
+    "terminal_equalities": lambda x, p: x - p["target"] * jnp.array([1.0, 0, 0]),
+}
+
+
+def forming(index: int) -> sj.Problem:
+    """An elastoplastic spring must take a permanent set. While it is elastic, it takes none."""
+    rng = np.random.default_rng([23, index])
+    p = {"stiffness": rng.uniform(2, 8), "damping": rng.uniform(0.02, 0.5)}
+    p |= {"limit": rng.uniform(0.15, 0.5), "target": rng.choice([-1, 1]) * rng.uniform(0.1, 1)}
+    return sj.Problem(**_FORMING, x0=np.zeros(3), horizon=6.0, control_set=sj.Box(-4, 4), params=p)
+
+
+_VALVE = {
+    "dynamics": lambda t, x, u, p: jnp.array(
+        [
+            p["rate"] * (u[0] - x[0]),
+            jnp.maximum(x[0] - p["overlap"], 0) ** 2 - jnp.minimum(x[0] + p["overlap"], 0) ** 2,
+        ]
+    ),
+    "running_cost": lambda t, x, u, p: u[0] ** 2,
+    "terminal_equalities": lambda x, p: x - p["volume"] * jnp.array([0.0, 1]),
+}
+
+
+def valve(index: int) -> sj.Problem:
+    """A spool must move past its overlap before anything flows, meter a volume, and close. No set."""
+    rng = np.random.default_rng([29, index])
+    p = {"rate": rng.uniform(2, 8), "overlap": rng.uniform(0.2, 0.6)}
+    p["volume"] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * 3 * (1 - p["overlap"]) ** 2
+    return sj.Problem(**_VALVE, x0=np.zeros(2), horizon=4.0, control_set=sj.Box(-1, 1), params=p)
+
+
+_SLIDER = {
+    "dynamics": lambda t, x, u, p: jnp.array([x[1], u[0] - p["spring"] * x[0] - 0.3 * x[1], 0.0]),
+    "constraints": lambda t, x, p: jnp.array([1.0, -1.0]) * (x[2] - x[0]) - p["play"],
+    "mobility": np.array([0.0, 0.0, 1.0]),
+    "running_cost": lambda t, x, u, p: u[0] ** 2,
+    "terminal_equalities": lambda x, p: x - p["place"] * jnp.array([0.0, 0, 1]),
+}
+
+
+def slider(index: int) -> sj.Problem:
+    """A sprung fork with much play sets a slider down at a place, and comes back to rest."""
+    rng = np.random.default_rng([31, index])
+    p = {"spring": rng.uniform(0.5, 3), "play": rng.uniform(0.3, 0.8)}
+    p["place"] = rng.choice([-1, 1]) * rng.uniform(0.2, 0.9) * p["play"]
+    return sj.Problem(**_SLIDER, x0=np.zeros(3), horizon=5.0, control_set=sj.Box(-4, 4), params=p)
+
+
 FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "polytope3": lambda index: polytope(3, 1, index),
     "polytope4": lambda index: polytope(4, 0, index),
@@ -163,4 +218,7 @@ FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "crane": crane,
     "backlash": backlash,
     "switched": switched,
+    "forming": forming,
+    "valve": valve,
+    "slider": slider,
 }

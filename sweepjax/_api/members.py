@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arguments import MAX_BATCH, real_array, whole
+from .._core.arguments import MAX_BATCH, real_array, require_small, whole
 from .._model.free import Ranges, guessed, is_free
 from .._model.frozen import data_of, is_data
 from .._model.functions import with_fields
@@ -20,6 +20,7 @@ from .options import guess_of
 
 def _numbers(name: str, value: Any) -> np.ndarray:
     """An array of floats. NaN is left for each member to report."""
+    require_small(name, value)
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):

@@ -62,7 +62,7 @@ def _check_optimizer(model: Model, settings: Settings) -> None:
     why = obstacle(model.structure, settings.integrator, settings.intervals)
     if isinstance(optimizer, Newton) and why:
         text = f"L-BFGS runs in place of Newton, since {why}."
-        warnings.warn(text, RuntimeWarning, stacklevel=4)
+        warnings.warn(text, RuntimeWarning, stacklevel=5)
 
 
 def checked_settings(
@@ -116,7 +116,7 @@ def warn_if_soft(problem: Problem, gamma: float) -> None:
             f"{problem.constants.least_gamma:.4g} that the theorem needs, so the penalized path "
             "may leave the set.",
             UserWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -39,11 +39,13 @@ from .._model.problem import Problem
 from .._model.structure import Model
 from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
 from ..sets._base import parts_of
+from .entry import entry_point
 
 # Under jit, `Adaptive` reports about this many nodes.
 _ADAPTIVE_NODES = 200
 
 
+@entry_point
 def simulate(
     problem: Problem,
     controls: Any = None,
@@ -107,7 +109,7 @@ def simulate(
     trajectory = trajectory_of(model, path, setup.decision, status, message)
     trajectory.context.errors = errors
     if status is Status.SUCCESS and message:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     elif status is not Status.SUCCESS and throw:
         raise SolveError(status, message, trajectory=trajectory)
     return trajectory
@@ -160,7 +162,7 @@ def _warn_if_outpaced(model: Model, steps: int, horizon: Any) -> None:
                 f"the set changes course more than once within one of the {steps:,} steps, so a "
                 "contact may be skipped. Use more substeps, or sj.Implicit()."
             )
-            warnings.warn(text, RuntimeWarning, stacklevel=4)
+            warnings.warn(text, RuntimeWarning, stacklevel=5)
 
     inputs = model.data, horizon
     if is_traced(inputs):

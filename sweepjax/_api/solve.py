@@ -22,12 +22,14 @@ from .._results.journal import claimed
 from .._results.report import solution_of
 from .._results.solution import Solution
 from .._transcription.guess import Guess, WarmStart, sampled
+from .entry import entry_point
 from .options import checked_settings, guess_of, subject, warm_start, warn_if_soft
 from .progress import shown
 from .traced import require_traceable, solve_traced
 from .watch import Watch
 
 
+@entry_point
 def solve(
     problem: Problem,
     *,
@@ -100,7 +102,7 @@ def solve(
         keep(interrupt, solution_of(model, settings, [best]) if best else None)
         raise
     if solution.success and solution.message:
-        warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=3)
     if throw and not solution.success:
         raise SolveError(solution.status, solution.message, solution, solution.trajectory)
     return solution

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._compile.cluster import process_count, process_index
+from .._compile.cluster import meet, process_count, process_index
 from .._compile.lanes import vectorizes_by_default
 from .._compile.program import compile_seconds
 from .._core.arguments import MAX_BATCH, is_traced, whole
@@ -25,6 +25,7 @@ from .._results.journal import claimed
 from .._results.solution import Batch, Solution
 from .._results.stored import PART, Stored
 from .chunks import Chunks
+from .entry import entry_point
 from .members import Members, able_to_hold
 from .options import checked_settings, subject, warn_if_soft
 from .progress import member_bar
@@ -36,6 +37,7 @@ _LANE_NUMBERS = 2**27
 _MEMBER_BYTES = 100_000  # about what a finished member of a small problem holds
 
 
+@entry_point
 def solve_batch(
     problem: Problem,
     *,
@@ -103,6 +105,7 @@ def solve_batch(
         _check_memory(members.size)
     chunks = Chunks(members, settings, journal, vectorize, width)
 
+    meet()
     began, compiled = time.perf_counter(), compile_seconds()
     held: list[Solution] = []
     with (
@@ -124,7 +127,7 @@ def solve_batch(
         raise ValueError(f"no member of the batch is valid. Member 0: {batch.message[0]}")
     if warned := [i for i in np.flatnonzero(batch.success) if batch.message[i]]:
         text = f"{len(warned)} members have a warning. Member {warned[-1]}: "
-        warnings.warn(text + batch.message[warned[-1]], RuntimeWarning, stacklevel=2)
+        warnings.warn(text + batch.message[warned[-1]], RuntimeWarning, stacklevel=3)
     return batch
 
 

@@ -87,7 +87,7 @@ def _results(structure: Structure, settings: Settings, numbers: Numbers, end: En
     optimum = Optimum(end.decision, *path, *duals, end.x0, end.start, end.scales)
     if not isinstance(settings.schedule, FixedGamma):
         numbers = numbers._replace(gamma=jnp.asarray(gamma))
-    optimal = end.converged & (end.gain <= settings.allowed(cost))
+    optimal = end.converged & (end.gain <= end.allowed)
     return differentiable(structure, settings, found, numbers, optimum, optimal)
 
 
@@ -159,9 +159,7 @@ def _leaves(structure: Structure, settings: Settings, numbers: Numbers, guess: A
         path_multipliers=peaks,
         maximum_residual=residual,
         code=end.code,
-        optimal=(end.code == 0)
-        & end.converged
-        & (end.gain <= settings.allowed(end.path.outline.cost)),
+        optimal=(end.code == 0) & end.converged & (end.gain <= end.allowed),
         needs_feedback=end.needs_feedback,
         iterations=end.iterations,
         evaluations=end.evaluations,

@@ -55,6 +55,16 @@ def _number(value: Any) -> Any:
     return value
 
 
+def _refuse_flags(value: Any, where: str) -> None:
+    """Python would take true for 1."""
+    if isinstance(value, bool):
+        raise ValueError(f"{where} must be a number, got {str(value).lower()}")
+    for item in (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    ):
+        _refuse_flags(item, where)
+
+
 def _call(function: Callable[..., Any], table: dict[str, Any], what: str) -> Any:
     """Call a function with a table's entries, whose keys must be its arguments."""
     signature = inspect.signature(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
@@ -70,6 +80,7 @@ def _call(function: Callable[..., Any], table: dict[str, Any], what: str) -> Any
         wanted = known.get(name)
         counts = wanted and (wanted.annotation in (int, "int") or type(wanted.default) is int)
         if counts or (wanted and wanted.annotation in (float, "float")):
+            _refuse_flags(value, f"{name} of {what}")
             value = _number(value)
         if counts and isinstance(value, float) and value.is_integer():
             value = int(value)
@@ -115,6 +126,7 @@ def solve_options(options: Options, folder: Path) -> dict[str, Any]:
     schedules = {"default": _default, "linear": LinearSchedule, "fixed": _fixed}
     schedules |= {"LinearSchedule": LinearSchedule, "FixedGamma": _fixed}
     integrators = {"implicit": Implicit, "rk4": RK4, "adaptive": _adaptive, "default": _default}
+    _refuse_flags(options.guess, "guess")
     guess = _number(options.guess)
     return {
         **{name: getattr(options, name) for name in Options.model_fields},
@@ -233,6 +245,8 @@ def ready_name(name: str) -> str | None:
 
 
 def _overridden(problem: Problem, changes: dict[str, Any]) -> Problem:
+    for key in {"x0", "horizon", "mobility"} & set(changes):
+        _refuse_flags(changes[key], f"problem.{key}")
     if "params" in changes:
         if problem.params is None:
             raise ValueError("problem.params is given, but this problem has no params")

@@ -13,7 +13,7 @@ from .._api.compare import entries
 from .._api.solve import solve
 from .._api.solve_batch import solve_batch
 from .._compile.cluster import on_first, process_count, process_index
-from .._core.runtime import join_cluster, use_device
+from .._core.runtime import join_cluster, launched, use_device
 from .._model.freezing import digest, model_of
 from .._results.comparison import Comparison, method_folder, write_comparison
 from .._results.files import (
@@ -67,12 +67,10 @@ class Experiment:
     ) -> None:
         """Join the other processes if there are any, and pick the device."""
         given = [value is not None for value in (coordinator, processes, process)]
-        if any(given) and not all(given):
+        several = launched(os.environ)[0] > 1
+        if any(given) and not all(given) and not (several and given == [True, False, False]):
             raise ValueError("give --coordinator, --processes and --process together")
-        launched = max(
-            int(os.environ.get(key, 1)) for key in ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
-        )
-        if all(given) or (self.config.run.distributed and launched > 1):
+        if any(given) or (self.config.run.distributed and several):
             if self.config.batch is None:
                 raise ValueError("only a config with a [batch] table can use several processes")
             join_cluster(coordinator, processes, process)

@@ -25,6 +25,12 @@ def gather(arrays: Arrays) -> list[Arrays]:
     return [unpacked(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
 
 
+def meet() -> None:
+    """Connect the processes now. Their first exchange waits only 30 s, and later ones far longer."""
+    if process_count() > 1:
+        gather({})
+
+
 def on_first(action: Callable[[], Arrays | None]) -> Arrays | None:
     """Do something with files on the first process. Every process gets its result or its error."""
     if process_count() == 1:

@@ -11,16 +11,20 @@ import os
 import pickle
 import platform
 import re
+import stat
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import diffrax
 import jax
+import jaxlib
 import numpy as np
+import optax
 
 MOST_BYTES = 2**29
 _ENTRY = re.compile(r"[0-9a-f]{40}\.program(\.\w+\.part)?")
@@ -40,12 +44,28 @@ def suspended(off: bool = True) -> Iterator[None]:
         _suspended = before
 
 
+def is_on() -> bool:
+    """Whether anything compiled may be kept."""
+    return not (_suspended or os.environ.get("SWEEPJAX_CACHE", "").strip().lower() in _OFF)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is code, so only what no one else could have written is run."""
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not shared)
+
+
 def _folder() -> Path | None:
-    if _suspended or os.environ.get("SWEEPJAX_CACHE", "").strip().lower() in _OFF:
+    if not is_on():
         return None
-    if own := os.environ.get("SWEEPJAX_CACHE_DIR"):
-        return Path(own).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sweepjax"
+    home = Path(os.environ.get("XDG_CACHE_HOME", ""))  # by its standard, a relative one is void
+    usual = (home if home.is_absolute() else Path.home() / ".cache") / "sweepjax"
+    folder = Path(os.environ.get("SWEEPJAX_CACHE_DIR") or usual).expanduser()
+    if folder.is_dir() and not _is_private(folder.stat()):
+        text = f"the cache {folder} is not used, since others can write to it. Run chmod 700 on it."
+        warnings.warn(text, RuntimeWarning, stacklevel=1)
+        return None
+    return folder
 
 
 def _processor() -> str:
@@ -55,15 +75,23 @@ def _processor() -> str:
     return platform.node()
 
 
-@functools.cache
-def _environment() -> str:
-    """The source of this package, and the versions and settings that shape its compiled code."""
+def _source() -> str:
+    """The source of this package, and the versions of those that shape its compiled code."""
     hashed = hashlib.sha256()
     for file in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        hashed.update(file.read_bytes())
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "optax", "numpy")]
+        with contextlib.suppress(OSError):
+            hashed.update(file.read_bytes())
+    versions = [module.__version__ for module in (jax, jaxlib, diffrax, optax, np)]
+    return repr((hashed.hexdigest(), versions))
+
+
+_SOURCE = _source()  # now, as an upgrade may replace the files while this process runs
+
+
+@functools.cache
+def _environment() -> str:
     machine = sys.version_info[:2], platform.machine(), _processor()
-    return repr((hashed.hexdigest(), versions, machine, os.environ.get("XLA_FLAGS")))
+    return repr((_SOURCE, machine, os.environ.get("XLA_FLAGS")))
 
 
 def place_of(name: str | None, devices: Sequence[Any]) -> Path | None:
@@ -101,12 +129,13 @@ def was_fresh() -> bool:
 
 def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
     """The executable and what was kept beside it, or None."""
-    from jax.experimental.serialize_executable import deserialize_and_load
-
+    if place is None:
+        return None
     try:
-        if place is None or (hasattr(os, "getuid") and place.stat().st_uid != os.getuid()):
-            return None  # an entry is code, so only one's own are run
-        content = place.read_bytes()
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        with place.open("rb") as file:
+            content = file.read() if _is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(place.name.encode() + content[32:]).digest() != content[:32]:
             return None
         serialized, beside = pickle.loads(content[32:])
@@ -124,9 +153,9 @@ def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
 
 def write(place: Path, executable: Any, beside: Any) -> None:
     """Keep an executable, unless it calls Python. Entries used longest ago make room."""
-    from jax.experimental.serialize_executable import serialize
-
     with contextlib.suppress(Exception):
+        from jax.experimental.serialize_executable import serialize
+
         serialized = serialize(executable)
         if re.search(rb"python_\w*callback", serialized[0]):
             return

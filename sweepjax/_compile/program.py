@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.runtime import local_devices
+from .._core.runtime import local_devices, usual_promotion
 from .._model.structure import Structure
 from . import disk
 from .calls import current
@@ -125,8 +125,7 @@ class Program:
         self.outputs = Packing(outputs)
         return packed(outputs)
 
-    @functools.cached_property
-    def _lowered(self) -> Any:
+    def _lowered(self, device: Any) -> Any:
         def in_kernels(vector: Array) -> Array:
             function, inputs = self.function, self.inputs
             if isinstance(function, Machine):
@@ -135,7 +134,9 @@ class Program:
                 result, self.outputs = kernel(lambda v: function(inputs.unpack(v)), vector)
             return result
 
-        return jax.jit(in_kernels).lower(jax.ShapeDtypeStruct((self.inputs.size,), float))
+        there = jax.sharding.SingleDeviceSharding(device)
+        vector = jax.ShapeDtypeStruct((self.inputs.size,), float, sharding=there)
+        return jax.jit(in_kernels).lower(vector)
 
     def _build(self, lowered: Any, options: dict[str, Any] | None, place: Path | None) -> Any:
         executable = _compile(lowered, options)
@@ -147,7 +148,7 @@ class Program:
         """Load the program, or the variant that `lower` makes, or trace it and start to compile."""
         variant = key, jax.config.jax_default_device  # type: ignore[attr-defined]
         if variant not in self._variants:
-            with _clock, _tracing, _no_collection(), jax.enable_x64(True):
+            with _clock, _tracing, _no_collection(), jax.enable_x64(True), usual_promotion():
                 if variant not in self._variants:
                     self._variants[variant] = self._begin(key, lower)
         return self._variants[variant]
@@ -161,7 +162,8 @@ class Program:
             executable, self.outputs = kept
             loaded.set_result(executable)
             return loaded
-        return _compilers.submit(self._build, lower() if lower else self._lowered, options, place)
+        lowered = lower() if lower else self._lowered(devices[0])
+        return _compilers.submit(self._build, lowered, options, place)
 
     def compiled(self, key: Hashable = None, lower: Callable[[], Any] | None = None) -> Any:
         """The executable, once it is ready."""

@@ -15,6 +15,8 @@ import numba
 import numpy as np
 from numba import types
 
+from .._compile.disk import is_on
+
 Index = np.uint32  # Numba would test each signed index for being negative
 
 
@@ -35,7 +37,7 @@ def _compiled(*arguments: Any) -> Callable[[Callable], Any]:
         if not arguments:
             return numba.njit(inline="always", **options)(function)
         try:
-            return numba.njit(arguments, cache=True, **options)(function)
+            return numba.njit(arguments, cache=is_on(), **options)(function)
         except (RuntimeError, OSError):  # no folder can be written to
             return numba.njit(arguments, **options)(function)
 

@@ -12,6 +12,7 @@ INTERVALS, MAX_INTERVALS = 50, 100_000  # N by default, and at most
 MAX_SUBSTEPS = 1_000_000
 MAX_STEPS = 20_000_000
 MAX_BATCH = 1_000_000
+MAX_NUMBERS = 100_000_000  # in one array
 MAX_STATES, MAX_CONSTRAINTS, MAX_DISCS = 100_000, 20_000_000, 5_000
 MAX_DENSE = 20_000_000  # states × (states + constraints), where a stage solve forms its matrix
 
@@ -36,10 +37,18 @@ def known_value(value: Any) -> np.ndarray | None:
     return None if value is None or is_traced(value) else np.asarray(value)
 
 
+def require_small(name: str, value: Any) -> None:
+    """Refuse a range or a broadcast view that is too large, before it is copied."""
+    size = len(value) if isinstance(value, range) else getattr(value, "size", 0)
+    if isinstance(size, int) and size > MAX_NUMBERS:
+        raise ValueError(f"{name} has {size:,} entries, over the limit of {MAX_NUMBERS:,}")
+
+
 def real_array(name: str, value: Any, *, infinite: bool = False) -> Any:
     """`value` as a float64 array: NumPy's, unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
+    require_small(name, value)
     try:
         given = np.asarray(value)
     except ValueError as error:

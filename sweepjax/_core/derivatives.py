@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .runtime import usual_promotion
+
 # It returns its first `count` operands. `rule` maps all operands and their tangents to theirs.
 _GIVEN = Primitive("sweepjax_given")
 _GIVEN.multiple_results = True
@@ -61,7 +63,8 @@ def _on_leaves(tangent_of: Any, tree: Any, primals: list[Any], tangents: list[An
 
         return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 
-    return list(tangent_of(solution, inputs, differentiate))
+    with usual_promotion():  # JAX may apply the rule long after the call
+        return list(tangent_of(solution, inputs, differentiate))
 
 
 def implicit(tangent_of: Callable[..., Any], solution: tuple[Any, ...], inputs: Any) -> Any:

@@ -1,10 +1,12 @@
 """Every process-wide JAX setting that sweepjax makes."""
 
 import contextlib
+import functools
+import ipaddress
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 
@@ -13,6 +15,9 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # XLA compiles a loop that touches fewer bytes than this into one CPU kernel. Otherwise it
 # dispatches every operation of every time step, which is tens of times slower.
 _LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
+_flags_were_set = False
+# The variables in which Open MPI, and MPICH or Intel MPI, give the number of processes and the rank.
+_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")
 
 
 def with_fast_loops(flags: str) -> str:
@@ -40,6 +45,7 @@ def _set_if_known(option: str, value: bool) -> None:
 
 def configure() -> None:
     """Switch on float64 and fast CPU loops; warn if JAX started too early for either."""
+    global _flags_were_set
     flags = os.environ.get("XLA_FLAGS", "")
     losses = []
     if not _has_started():
@@ -48,7 +54,7 @@ def configure() -> None:
             _set_if_known("jax_cpu_enable_async_dispatch", False)
         # XLA reads a value that is not a flag as the path of a file, which cannot be added to.
         if flags.strip()[:1] in ("", "-"):
-            os.environ["XLA_FLAGS"] = with_fast_loops(flags)
+            os.environ["XLA_FLAGS"], _flags_were_set = with_fast_loops(flags), True
     else:
         if not jax.config.read("jax_enable_x64"):
             losses.append("arrays made before now are float32")
@@ -65,8 +71,34 @@ def configure() -> None:
         )
 
 
-def require_float64() -> None:
+@functools.cache
+def _check_flags() -> None:
+    """Before the first computation, put back what an assignment to XLA_FLAGS has dropped."""
+    flags, old = os.environ.get("XLA_FLAGS", ""), jax.__version_info__ < (0, 12)
+    if not (old and _flags_were_set) or _LOOP_OPTION in flags:
+        return
+    mendable = not _has_started() and flags.strip()[:1] in ("", "-")
+    if mendable:
+        os.environ["XLA_FLAGS"] = with_fast_loops(flags)
+    warnings.warn(
+        "XLA_FLAGS was assigned after sweepjax was imported, which dropped the flag for fast loops. "
+        + ("It has been put back. " if mendable else "Time stepping may be many times slower. ")
+        + "Set XLA_FLAGS before the import, or append to it.",
+        RuntimeWarning,
+        stacklevel=6,
+    )
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The package's own code mixes types and ranks as NumPy does, whatever a user has set."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def check_settings() -> None:
     """Refuse to compute in float32, in which no tolerance here can be met."""
+    _check_flags()
     if not jax.config.read("jax_enable_x64"):
         raise ValueError(
             "sweepjax needs float64, which was switched off after the import. "
@@ -91,9 +123,10 @@ def use_device(device: str) -> None:
 
 
 def local_devices() -> list[jax.Device]:
-    """This process's devices of the kind in use."""
+    """This process's devices of the kind in use, with the default one first."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    return sorted(devices, key=lambda device: device != chosen)
 
 
 def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
@@ -110,7 +143,34 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     return list(range(len(visible))) if bound or tasks == nodes else None
 
 
+def launched(environment: Mapping[str, str]) -> tuple[int, int | None]:
+    """How many processes Slurm or MPI has started, and under MPI this one's rank."""
+    for size, rank in _MPI:
+        if size in environment and rank in environment:
+            return int(environment[size]), int(environment[rank])
+    return int(environment.get("SLURM_STEP_NUM_TASKS", 1)), None
+
+
+def _is_loopback(address: str) -> bool:
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
 def join_cluster(coordinator: str | None, processes: int | None, process: int | None) -> None:
-    """Join other processes through `jax.distributed`; JAX reads what is None from Slurm or MPI."""
+    """Join other processes through `jax.distributed`. What is None comes from Slurm or MPI."""
+    coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if process is None and (found := launched(os.environ))[1] is not None:
+        processes, process = found
+        if not (coordinator or {"OMPI_MCA_orte_hnp_uri", "SLURM_STEP_NODELIST"} & set(os.environ)):
+            raise ValueError(
+                "this MPI does not say where its first process runs. Add --coordinator HOST:PORT, "
+                "with the host of rank 0 and a free port."
+            )
     _set_if_known("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    jax.distributed.initialize(coordinator, processes, process, own_gpus(os.environ))
+    # JAX would listen on every interface.
+    own = coordinator if coordinator and _is_loopback(coordinator) else None
+    place = coordinator, processes, process, own_gpus(os.environ)
+    jax.distributed.initialize(*place, coordinator_bind_address=own)

@@ -46,7 +46,8 @@ class Framing:
         """For each interval."""
         chain, cost, count = self.chain, self.scales.cost, self.chain.intervals
         spans = jnp.diff(self.decision.shares)[:, None] if chain.free else np.zeros((count, 0))
-        unit = self.scales.reach * chain.system(self.numbers, self._chosen()[0]).control_set.scale
+        scale = chain.system(self.numbers, self._chosen()[0]).control_set.scale
+        unit = self.scales.reach[: self.structure.m] * scale
         units = cost * jnp.append(
             jnp.ones(self.structure.m) / unit**2 / count, jnp.full(chain.free, count)
         )

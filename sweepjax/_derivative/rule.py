@@ -85,7 +85,8 @@ class Rule:
         model, tol = model_with(self.structure, numbers), self.settings.tol
         stack = Smoother(model, self.chain.cells, grid, numbers.gamma, optimum).optima()
         apart = jnp.abs(extrapolated(stack.reached.cost) - optimum.cost)
-        same = apart <= max(_SAME_COST, 10 * tol) * jnp.maximum(1.0, abs(optimum.cost))
+        size = jnp.maximum(jnp.minimum(optimum.scales.cost, 1.0), abs(optimum.cost))
+        same = apart <= max(_SAME_COST, 10 * tol) * size
 
         def framed(found: Smoothed) -> tuple:
             return nodes_of(found.cuts), *Framing(self.chain, numbers, optimum, found).framed()

@@ -153,7 +153,7 @@ class Smoother:
     def _found(self, now: _Pass) -> Smoothed:
         layer, state, reached = self._layer(now), now.state, now.state.reached
         path = self._walk(layer, self.cells.grid(now.cuts), state.policy)
-        enough = _ENOUGH * jnp.maximum(1.0, abs(reached.cost))
+        enough = _ENOUGH * jnp.maximum(jnp.minimum(self.scales.cost, 1.0), abs(reached.cost))
         sound = (reached.code == 0) & (reached.gain <= enough)
         return Smoothed(layer, now.cuts, reached, state.seeds, *path, sound)
 

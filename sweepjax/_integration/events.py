@@ -1,56 +1,70 @@
 """Finding the switches of a problem: the times at which one of its functions changes formula."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._model.structure import Structure, System
 
 _ROUNDING = 1e-15
 _WIDTH = 1e-11  # of the horizon: switches this near each other or a node count as one with it
+_MOST_DOUBTS = 400  # pieces of one step, after which only their ends are compared
 
 
-def until_switch(
-    branches: Callable[[Array], Array], start: Array, end: Array, width: Any
-) -> tuple[Array, Array]:
-    """Where a step from `start` toward `end` must stop, and whether it crosses a switch.
+class Timeline(NamedTuple):
+    """The switches of a system's functions, or of the named ones, by position on a grid."""
 
-    A step stops just before the next change of `branches`. One about `width` long then crosses it.
-    """
-    first = branches(start)
+    system: System
+    time_at: Callable[[Array], Array]
+    names: Sequence[str] = ()
 
-    def switched(position: Array) -> Array:
-        return (branches(position) != first).any()
+    def branches(self, position: Array) -> Array:
+        """See `System.branches`."""
+        return self.system.branches(self.time_at(position), self.names)
 
-    def bisect(bracket: Array) -> Array:
-        middle = bracket.mean()
-        return jnp.where(switched(middle) == np.array([False, True]), middle, bracket)
+    def until_switch(self, start: Array, end: Array, width: Any) -> tuple[Array, Array]:
+        """Where a step from `start` toward `end` must stop, and whether it crosses a switch.
 
-    past = jnp.where(end - start < 3 * width, end, start + 2 * width)
-    crossing, ahead = jax.vmap(switched)(jnp.stack([past, end]))
-    ahead &= ~crossing
-    bracket = jnp.stack([jnp.where(ahead, past, end), end])
-    # Steep data can rise far within `width`, so the switch itself is found to rounding.
-    before = lax.while_loop(lambda b: b[1] - b[0] > _ROUNDING * end, bisect, bracket)[0]
-    before = jnp.where(ahead, jnp.minimum(before, end - width), end)
-    return jnp.where(crossing, past, before), crossing
+        A step stops just before the next switch. One about `width` long then crosses it. The way
+        is cleared piece by piece, and a piece that has a switch or may hide one is halved.
+        """
+        first = self.branches(start)
+
+        def clear(state: tuple) -> tuple:
+            count, low, piece, high, found = state
+            ahead = jnp.minimum(low + piece, high)
+            switched = (self.branches(ahead) != first).any()
+            doubt = self.system.may_hide_switch(self.time_at(low), self.time_at(ahead), self.names)
+            blocked = switched | doubt & (ahead - low > width) & (count < _MOST_DOUBTS)
+            piece = (ahead - low) * jnp.where(blocked, 0.5, 2.0)
+            low, high = jnp.where(blocked, low, ahead), jnp.where(switched, ahead, high)
+            piece = jnp.where(found | switched, jnp.minimum(piece, (high - low) / 2), piece)
+            return count + 1, low, piece, high, found | switched
+
+        past = jnp.where(end - start < 3 * width, end, start + 2 * width)
+        crossing = (self.branches(past) != first).any()
+        begin = 0, jnp.where(crossing, end, past), end - start, end, False
+        # Steep data can rise far within `width`, so the switch itself is found to rounding.
+        _, before, *_, found = lax.while_loop(lambda s: s[3] - s[1] > _ROUNDING * end, clear, begin)
+        before = jnp.where(found, jnp.minimum(before, end - width), end)
+        return jnp.where(crossing, past, before), crossing
 
 
 def _outpaced(structure: Structure, steps: int, data: Array, horizon: Array) -> Array:
     system, width = System(structure, data), _WIDTH * steps
-
-    def branches(position: Array) -> Array:
-        return system.branches(position * (horizon / steps), ["constraints"])
+    line = Timeline(system, lambda position: position * (horizon / steps), ["constraints"])
 
     def twice(start: Array) -> Array:
         end = start + 1 - width
-        after = jnp.minimum(until_switch(branches, start + width, end, width)[0] + 2 * width, end)
-        return (branches(after) != branches(end)).any()
+
+        def past_next(_: Array, position: Array) -> Array:
+            return jnp.minimum(line.until_switch(position, end, width)[0] + 2 * width, end)
+
+        return lax.fori_loop(0, 2, past_next, start + width) < end
 
     return lax.map(twice, jnp.arange(steps, dtype=float)).any()
 

@@ -144,7 +144,8 @@ class Start:
 
     def __init__(self, model: Model, x0: np.ndarray, local: Local) -> None:
         self.model, self.x0, self.local = model, x0, local
-        noise, owner = rounding(local, x0), model.structure.owner
+        # A start that has jumped carries the rounding errors of where it came from.
+        noise, owner = rounding(local, np.append(x0, model.problem.x0)), model.structure.owner
         if not np.isfinite(local.values).all():
             index = np.argmin(np.isfinite(local.values))
             raise ValueError(

@@ -21,7 +21,7 @@ from .._core.arguments import MAX_STEPS
 from .._core.status import Status
 from .._model.structure import Model, Structure, System
 from .decision import Clock, Decision, capacity, padded
-from .events import until_switch
+from .events import Timeline
 from .feedback import Law, Policy
 from .geometry import emptiness, entry
 from .integrators import Implicit, Integrator
@@ -137,9 +137,7 @@ class March:
         if self.fixed or not self.stepper.structure.switching:
             return plan
         width = jnp.where(self.adapts, shortest / 4, jnp.inf)
-        end, crossing = until_switch(
-            lambda p: self.system.branches(clock.time_at(p)), position, target, width
-        )
+        end, crossing = Timeline(self.system, clock.time_at).until_switch(position, target, width)
         cut = (end < target) | (crossing & self.adapts)
         length = jnp.where(cut, end - position, length)
         return plan._replace(target=end, length=length, cut=cut, crossing=crossing & self.adapts)

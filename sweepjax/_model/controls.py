@@ -81,6 +81,16 @@ class ControlSet(eqx.Module):
     def scale(self) -> Any:
         """The half-width of each component, or 1 where the set gives none."""
 
+    @property
+    def unbounded(self) -> Any:
+        """The components to which the set gives no half-width."""
+        return np.zeros(self.size, bool)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """A number for each component. Those that share one must share their units."""
+        return np.zeros(self.size, int)
+
     @abc.abstractmethod
     def project(self, u: Any) -> Any:
         """The nearest point of the set."""
@@ -167,6 +177,15 @@ class Box(ControlSet):
     @property
     def scale(self) -> Any:
         return _measures(self.lower, self.upper)[5]
+
+    @property
+    def unbounded(self) -> Any:
+        below, above, *_ = self._bounds()
+        return ~(below & above)
+
+    @property
+    def groups(self) -> np.ndarray:
+        return np.arange(self.size)
 
     def project(self, u: Any) -> Any:
         xp = library(u, self.lower)
@@ -346,6 +365,15 @@ class Product(ControlSet):
     @property
     def scale(self) -> Any:
         return self._join([part.scale for part in self.sets])
+
+    @property
+    def unbounded(self) -> Any:
+        return self._join([part.unbounded for part in self.sets])
+
+    @property
+    def groups(self) -> np.ndarray:
+        firsts = np.cumsum([0, *(part.groups[-1] + 1 for part in self.sets)])
+        return self._join([part.groups + firsts[k] for k, part in enumerate(self.sets)])
 
     def project(self, u: Any) -> Any:
         return self._join([part.project(piece) for part, piece in self._split(u)])

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .._core.arguments import MAX_DENSE
-from .._core.runtime import require_float64
+from .._core.runtime import check_settings
 from ..sets import Intersection
 from ..sets._base import parts_of
 from .corners import smooth_pieces
@@ -25,7 +25,7 @@ from .layout import layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
-from .switches import arity_of, switching_steps
+from .switches import switches_of
 
 _MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
 _NAMES = "state_names", "control_names", "constraint_names"
@@ -80,7 +80,7 @@ def _switching(problem: Problem) -> frozenset[str]:
         name
         for name, function in problem.functions.items()
         for one in frozen_within(function if SIGNATURES[name][0] == "t" else None)
-        if switching_steps(one.graph, arity_of(one.graph, problem.params))
+        if switches_of(one, problem.params).choices
     )
 
 
@@ -152,7 +152,7 @@ def model_of(problem: Problem, choosing: bool = True) -> Model:
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sj.Problem, got {problem!r}")
-    require_float64()
+    check_settings()
     frozen = isinstance(problem.dynamics, Frozen)
     problem = problem if frozen else _converted(problem)
     free, ranges = find_free(problem.x0, problem.params) if choosing else ((), None)

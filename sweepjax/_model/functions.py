@@ -17,6 +17,7 @@ import numpy as np
 
 from .._core.arguments import MAX_CONSTRAINTS, whole
 from .._core.blame import users_line
+from .._core.runtime import usual_promotion
 from ..sets import Intersection, Set
 from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
@@ -238,7 +239,7 @@ def output_length(name: str, function: Any, n: int, m: int, params: Any) -> int:
     if isinstance(function, Frozen):
         return math.prod(function.graph.types[function.graph.result][0])
     extra = [] if params is None else [params]
-    with _explained(name, n, m, params):
+    with _explained(name, n, m, params), usual_promotion():
         output = jax.eval_shape(lambda t, x: function(t, x, *extra), 0.0, np.ones(n))
     _check_output(name, output.shape, output.dtype, n)
     return output.size

@@ -5,9 +5,12 @@ argument is evaluated. The real numbers that are left are lifted out into one ve
 `Graph`: an exact key for compiled code, and with that vector a frozen copy of the function.
 """
 
+import copy
 import functools
 import hashlib
+import itertools
 import math
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +25,9 @@ _LARGEST_FOLD = 2**16
 # A longer table stays an array of its own. Cutting it from the vector in each step would copy it.
 _LARGEST_PACKED = 64
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_WRAPPERS = dict.fromkeys(_CUSTOM_DERIVATIVES, "call_jaxpr") | {
+    "remat2": "jaxpr"
+}  # and their bodies
 
 
 def without_addresses(text: str) -> str:
@@ -222,6 +228,29 @@ class _Builder:
         return [self._variable(value) for value in self._take(equations, known, outside, results)]
 
 
+def without_wrappers(graph: Graph) -> Graph:
+    """A copy that only gives values, with the body in place of a call such as `jax.nn.relu`."""
+    builder, names = _Builder(lifts=False, rules=False), {}
+    builder.types, builder.fixed, waiting = list(graph.types), dict(graph.fixed), graph.steps[::-1]
+    steps = []
+
+    def named(index: int) -> int:
+        return named(names[index]) if index in names else index
+
+    while waiting:
+        step = waiting.pop()
+        inputs = [named(index) for index in step.inputs]
+        if step.primitive.name not in _WRAPPERS:
+            steps.append(step._replace(inputs=tuple(inputs)))
+            continue
+        results = builder._inline(step.params[_WRAPPERS[step.primitive.name]], inputs)
+        names.update(zip(step.outputs, map(builder._variable, results), strict=True))
+        waiting, builder.steps = waiting + builder.steps[::-1], []
+    opened = copy.copy(graph)
+    opened.types, opened.fixed, opened.steps = builder.types, builder.fixed, steps
+    return opened
+
+
 def _opened(closed: Any) -> tuple[Any, dict]:
     """A jaxpr, and the values that it closes over."""
     jaxpr = getattr(closed, "jaxpr", closed)
@@ -260,6 +289,19 @@ _RESULT = core.Primitive("sweepjax_result")
 _RESULT.def_abstract_eval(lambda result: result)
 
 
+# JAX also keeps the traces of helpers. It tells them apart by the value of this context.
+_OCCASION, _occasions = jax.make_user_context(0), itertools.count(1)
+
+
+def _may_be_stale(equation: Any) -> bool:
+    """Whether it has a body that JAX may have kept from before a user's global changed."""
+    bodies = list(core.jaxprs_in_params(equation.params))
+    if equation.primitive.name not in ("jit", *_CUSTOM_DERIVATIVES):
+        return bool(bodies)
+    own = os.path.dirname(jax.__file__) + os.sep
+    return not all(own in str(body.debug_info.func_src_info) for body in bodies)
+
+
 class Traced(NamedTuple):
     """A graph and the values that it starts from."""
 
@@ -282,6 +324,9 @@ def trace(
         return [_RESULT.bind(function(*(values[k] for k in own))) for function, own in functions]
 
     (jaxpr, outside), traced, first = _opened(jax.make_jaxpr(together)(*examples)), [], 0
+    if any(map(_may_be_stale, jaxpr.eqns)):
+        with _OCCASION(next(_occasions)):
+            jaxpr, outside = _opened(jax.make_jaxpr(together)(*examples))
     ends = [k for k, equation in enumerate(jaxpr.eqns) if equation.primitive is _RESULT]
     for (_, own), end in zip(functions, ends, strict=True):
         builder, arguments = _Builder(lifts=True, rules=True), [jaxpr.invars[k] for k in own]

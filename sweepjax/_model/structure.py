@@ -19,7 +19,7 @@ from .functions import with_fields
 from .layout import Layout
 from .names import NO_NAMES, Names
 from .problem import Problem
-from .switches import branches
+from .switches import branches, may_hide_switch
 
 # The end constraints, in the order of their multipliers. The start's keep a free one in C(0).
 EQUALITIES = "terminal_equalities", "endpoint_equalities", "start_equalities"
@@ -214,12 +214,20 @@ class System:
             below.append(values[np.flatnonzero(~equalities)] if equalities.any() else values)
         return jnp.concatenate([part for part in equal + below if part.size] or equal[:1])
 
+    def _switching(self, names: Sequence[str]) -> list[Frozen]:
+        names = names or sorted(self.structure.switching)
+        return frozen_within([getattr(self.problem, name) for name in names])
+
     def branches(self, t: Any, names: Sequence[str] = ()) -> Array:
         """A vector that changes whenever a function, or a named one, changes its formula."""
-        names = names or sorted(self.structure.switching)
-        functions = [getattr(self.problem, name) for name in names]
-        found = [branches(one, t, self.params) for one in frozen_within(functions)]
+        found = [branches(one, t, self.params) for one in self._switching(names)]
         return jnp.concatenate([part for parts in found for part in parts])
+
+    def may_hide_switch(self, t0: Any, t1: Any, names: Sequence[str] = ()) -> Any:
+        """False if equal `branches` at two times surely mean that there is no switch between."""
+        return (
+            sum(may_hide_switch(one, (t0, t1), self.params) for one in self._switching(names)) > 0
+        )
 
     def lift(self, x: Array) -> Array:
         """y at time 0."""

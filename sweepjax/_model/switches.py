@@ -1,22 +1,30 @@
 """The times at which a function changes its formula, as at each sample of measured data.
 
 Such a function compares t with something, rounds it, or looks it up in a table. The outcomes of
-those operations are constant between two switches, so bisection finds even the narrowest spike.
+those operations are constant between two switches. The middle of a smooth step or pulse counts as a
+switch too, since it may be the only place where a narrow one can be seen.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .frozen import Frozen
-from .graph import Graph, Step, run_steps
+from .graph import Graph, Step, run_steps, without_wrappers
+from .intervals import EVEN, Interval, candidates, enclose, turns
+
+
+def _negative(a: Array, *_: Array) -> Array:
+    return a < 0
+
 
 # For operations with real results that have kinks or jumps: which formula holds, by their inputs.
 _BRANCH: dict[str, Callable[..., Any]] = {
-    "abs": lambda a: a < 0,
+    **dict.fromkeys(("abs", "tanh", "logistic", "erf", "erfc", "atan"), _negative),
     "sign": jnp.sign,
     "floor": jnp.floor,
     "ceil": jnp.ceil,
@@ -28,45 +36,100 @@ _BRANCH: dict[str, Callable[..., Any]] = {
 }
 
 
+class Switches(NamedTuple):
+    """The part of a graph that decides when it switches."""
+
+    graph: Graph
+    arity: int  # how many arguments come before the arrays of params
+    steps: list[Step]  # those that depend on none of them but the first, which is t
+    choices: list[Step]  # those of the steps that make a discrete choice from a real function of t
+    may_return: bool  # a choice can change and change back, with no other changing in between
+
+
 def _is_real(graph: Graph, variable: int) -> bool:
     return jnp.issubdtype(graph.types[variable][1], np.inexact)
 
 
-def _of_time_alone(graph: Graph, arity: int) -> list[Step]:
-    """The steps that depend on none of the `arity` arguments but the first, which is t."""
-    others = graph.depending_on(graph.arguments[1:arity])
-    return [step for step in graph.steps if step.outputs and others.isdisjoint(step.inputs)]
+def _leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
+    """These variables, and all that they are computed from."""
+    for step in reversed(steps):
+        if not wanted.isdisjoint(step.outputs):
+            wanted = wanted.union(step.inputs)
+    return wanted
 
 
-def arity_of(graph: Graph, params: tuple[Any, ...] | None) -> int:
-    """How many arguments come before the arrays of params."""
-    return len(graph.arguments) - len(params or ())
+def _peaks(steps: list[Step]) -> list[Step]:
+    """The even functions in an exponent or a divisor, as in a bell curve."""
+
+    def inverts(step: Step) -> bool:
+        power = step.primitive.name == "integer_pow" and step.params["y"] < 0
+        return power or step.primitive.name in ("exp", "div", "rsqrt")
+
+    def is_even(step: Step) -> bool:
+        square = step.primitive.name == "mul" and len(set(step.inputs)) == 1
+        return square or step.primitive.name in EVEN
+
+    under = _leading_to(steps, {step.inputs[-1] for step in filter(inverts, steps)})
+    return [step for step in filter(is_even, steps) if step.outputs[0] in under]
 
 
-def switching_steps(graph: Graph, arity: int) -> list[Step]:
-    """The steps that make a discrete choice from a real function of t alone."""
-    varying = {i for i in graph.depending_on(graph.arguments[:1]) if _is_real(graph, i)}
-    return [
-        step
-        for step in _of_time_alone(graph, arity)
-        if not varying.isdisjoint(step.inputs)
-        and (step.primitive.name in _BRANCH or not all(_is_real(graph, i) for i in step.outputs))
-    ]
+@functools.lru_cache(256)
+def _switches(stated: Graph, arity: int) -> Switches:
+    graph = without_wrappers(stated)
+    others, moving = (
+        graph.depending_on(graph.arguments[1:arity]),
+        graph.depending_on(graph.arguments[:1]),
+    )
+    steps = [step for step in graph.steps if step.outputs and others.isdisjoint(step.inputs)]
+    varying, peaks = {i for i in moving if _is_real(graph, i)}, {s.outputs for s in _peaks(steps)}
+
+    def chooses(step: Step) -> bool:
+        discrete = not all(_is_real(graph, i) for i in step.outputs)
+        return discrete or step.primitive.name in _BRANCH or step.outputs in peaks
+
+    choices = [step for step in steps if not varying.isdisjoint(step.inputs) and chooses(step)]
+    needed = _leading_to(steps, {i for step in choices for i in step.outputs})
+    steps = [step for step in steps if not needed.isdisjoint(step.outputs)]
+    return Switches(graph, arity, steps, choices, any(turns(step, varying) for step in steps))
+
+
+def switches_of(function: Frozen, params: tuple[Any, ...] | None) -> Switches:
+    """Those of a function whose first argument is t."""
+    return _switches(function.graph, len(function.graph.arguments) - len(params or ()))
+
+
+def _inputs(function: Frozen, t: Array, params: tuple[Any, ...]) -> tuple[Switches, dict]:
+    found = switches_of(function, params[0] if params else None)
+    blanks = [np.zeros(found.graph.types[i][0]) for i in found.graph.arguments[1 : found.arity]]
+    return found, found.graph.fixed | function.variables(t, *blanks, *params)
+
+
+def _outcomes(graph: Graph, step: Step, inputs: Any) -> list[Array]:
+    if all(_is_real(graph, i) for i in step.outputs):
+        parts = [_BRANCH.get(step.primitive.name, _negative)(*inputs)]
+    else:
+        outputs = zip(step.outputs, step.apply(inputs), strict=True)
+        parts = [value for i, value in outputs if not _is_real(graph, i)]
+    return [jnp.nan_to_num(jnp.ravel(part).astype(float)) for part in parts]
 
 
 def branches(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]:
     """Vectors that say which formulas hold at time t."""
-    graph = function.graph
-    arity = arity_of(graph, params[0] if params else None)
-    steps = switching_steps(graph, arity)
-    if not steps:
-        return []
-    blanks = [np.zeros(graph.types[i][0]) for i in graph.arguments[1:arity]]
-    values = run_steps(_of_time_alone(graph, arity), function.variables(t, *blanks, *params))
-    found = []
-    for step in steps:
-        if branch := _BRANCH.get(step.primitive.name):
-            found.append(branch(*(values[i] for i in step.inputs)))
-        else:
-            found += [values[i] for i in step.outputs if not _is_real(graph, i)]
-    return [jnp.nan_to_num(jnp.ravel(part).astype(float)) for part in found]
+    found, values = _inputs(function, t, params)
+    values = run_steps(found.steps, values)
+    inputs = ((step, [values[i] for i in step.inputs]) for step in found.choices)
+    return [part for step, own in inputs for part in _outcomes(found.graph, step, own)]
+
+
+def may_hide_switch(function: Frozen, times: tuple[Array, Array], params: tuple[Any, ...]) -> Any:
+    """False if the same formulas at both times surely mean that none changes in between."""
+    found, values = _inputs(function, times[0], params)
+    if not found.may_return:
+        return False
+    known = {index: Interval(value, value) for index, value in values.items()}
+    known, doubt = enclose(found.steps, known | {found.graph.arguments[0]: Interval(*times)}), False
+    for step in found.choices:
+        points = candidates(step, [known[i] for i in step.inputs])
+        outcomes = jnp.stack([jnp.concatenate(_outcomes(found.graph, step, one)) for one in points])
+        doubt |= (outcomes != outcomes[0]).any()
+    return doubt

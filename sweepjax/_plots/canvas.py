@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,35 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.transforms import ScaledTranslation
+
+from .._results.tables import one_line
 
 WALL = "0.82"
 EDGE = "0.35"
 FORCE = "crimson"
 TIME = "time t"
 _LEGEND_LINES = 9
+# Two dollar signs enclose a formula if, much as in Pandoc, each leans on what lies between them.
+_FORMULA = re.compile(r"(?<!\\)(\$(?![\s)\],;/])[^$]+(?<![\s(\[\\/])\$(?!\d))")
+
+
+def _parses(formula: str) -> bool:
+    try:
+        MathTextParser("path").parse(formula)
+    except ValueError:
+        return False
+    return True
+
+
+def as_label(name: str) -> str:
+    """A user's name, in the form in which matplotlib shows it as it was meant."""
+    parts = [
+        part if index % 2 and _parses(part) else re.sub(r"\\?\$", r"\\$", part)
+        for index, part in enumerate(_FORMULA.split(one_line(name)))
+    ]
+    return " " * name.startswith("_") + "".join(parts)  # a legend would leave that one out
 
 
 def new_figure(path: Any, width: float, height: float) -> Figure:

@@ -8,13 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._model.names import Names
 from .._results.solution import Batch, Solution
 from .._results.trajectory import Trajectory
-from .canvas import TIME, draw_panels, label
+from .canvas import TIME, as_label, draw_panels, label
 from .shapes import Scene, has_bodies, shade_over_time
 
 _MANY = 12
 _MOMENTS = 5  # at which a moving set is drawn
+
+
+def _names(trajectory: Trajectory) -> Names:
+    return Names(*(tuple(map(as_label, own)) for own in trajectory.context.names))
 
 
 def _labels(names: Sequence[str], symbol: str, count: int) -> list[str]:
@@ -30,7 +35,7 @@ def _lines(ax: Axes, ts: Any, columns: Any, labels: list[str], kind: str, **styl
 
 
 def _state_labels(trajectory: Trajectory) -> list[str]:
-    return _labels(trajectory.context.names.states, "x", trajectory.xs.shape[1])
+    return _labels(_names(trajectory).states, "x", trajectory.xs.shape[1])
 
 
 def states(ax: Axes, trajectory: Trajectory) -> None:
@@ -47,7 +52,7 @@ def states(ax: Axes, trajectory: Trajectory) -> None:
 def controls(ax: Axes, trajectory: Trajectory) -> None:
     """u against t."""
     values = np.asarray(trajectory.controls)
-    labels = _labels(trajectory.context.names.controls, "u", values.shape[1])
+    labels = _labels(_names(trajectory).controls, "u", values.shape[1])
     _lines(
         ax,
         trajectory.times,
@@ -69,10 +74,8 @@ def multipliers(ax: Axes, trajectory: Trajectory) -> None:
     edges = np.linspace(0, ts[-1], min(max(len(ts) // 2, 2), 400))
     totals = np.cumsum(values * np.diff(ts, prepend=0)[:, None], axis=0)
     means = [np.diff(np.interp(edges, ts, total)) / (edges[1] or 1.0) for total in totals.T]
-    labels = (
-        ["largest λ"] if many else _labels(trajectory.context.names.constraints, "λ", len(means))
-    )
-    if len(labels) == 1 and trajectory.context.names.constraints and not many:
+    labels = ["largest λ"] if many else _labels(_names(trajectory).constraints, "λ", len(means))
+    if len(labels) == 1 and _names(trajectory).constraints and not many:
         labels = [f"λ of {labels[0]}"]
     _lines(ax, (edges[1:] + edges[:-1]) / 2, np.transpose(means), labels, "multiplier λ")
     label(ax, "largest multiplier" if many else "multipliers")
@@ -80,7 +83,7 @@ def multipliers(ax: Axes, trajectory: Trajectory) -> None:
 
 def contacts(ax: Axes, trajectory: Trajectory) -> None:
     """When each constraint acts."""
-    count, names = trajectory.constraint_count, trajectory.context.names.constraints
+    count, names = trajectory.constraint_count, _names(trajectory).constraints
     acting = [(i, *span) for i, spans in enumerate(trajectory.contact_intervals) for span in spans]
     if acting:
         ax.hlines(*np.transpose(acting), lw=8 if count <= _MANY else 1)
@@ -136,7 +139,7 @@ def cost(ax: Axes, solution: Solution) -> None:
 
 def costates(ax: Axes, solution: Solution) -> None:
     """p against t."""
-    names = [f"p of {name}" for name in solution.trajectory.context.names.states]
+    names = [f"p of {name}" for name in _names(solution.trajectory).states]
     labels = _labels(names, "p", solution.costates.shape[1])
     _lines(ax, solution.trajectory.ts, solution.costates, labels, "costate p")
     label(ax, "costates")
@@ -216,14 +219,14 @@ def _overlay(batch: Batch, path: Any, ax: Any) -> Figure:
             ax,
             f"{'penalized ' * soft}states of {len(shown)} members, from dark to light",
             TIME,
-            _axis(batch[0].trajectory.context.names.states, "state x"),
+            _axis(_names(batch[0].trajectory).states, "state x"),
         )
 
     def steps(ax: Axes) -> None:
         for member, colour in zip(shown, colours, strict=True):
             for column in member.controls.T:
                 ax.stairs(column, member.times, baseline=None, color=colour)
-        label(ax, "controls", TIME, _axis(batch[0].trajectory.context.names.controls, "control u"))
+        label(ax, "controls", TIME, _axis(_names(batch[0].trajectory).controls, "control u"))
 
     return draw_panels(
         _for_axes([lambda ax: cost(ax, batch), paths, steps], ax), path, ax, (4.4, 3.1)

@@ -5,12 +5,40 @@ removed. Each file is written under a temporary name and then renamed, so it is 
 """
 
 import contextlib
+import errno
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
-_LIST, _LOCK = ".sweepjax-files", ".sweepjax-lock"
+_LIST, _LOCK, _MARKER = ".sweepjax-files", ".sweepjax-lock", ".sweepjax-marker"
+_NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS
+_STALE_SECONDS = 0.2  # in which filelock clears the marker of a dead process on this machine
+
+
+def _locked(folder: Path) -> Any:
+    """A lock that is held. Where the file system has none, a marker with the host and process."""
+    import filelock  # slow to import, and most solves write nothing
+
+    busy = f"another run is writing to {folder}. Let it end, or choose another folder."
+    try:
+        lock: Any = filelock.FileLock(folder / _LOCK, is_singleton=True, fallback_to_soft=False)
+        lock.acquire(blocking=False)
+        return lock
+    except filelock.Timeout:
+        raise BlockingIOError(busy) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    (folder / _LOCK).unlink(missing_ok=True)
+    try:
+        lock = filelock.SoftFileLock(folder / _MARKER, is_singleton=True)
+        lock.acquire(timeout=_STALE_SECONDS)
+        return lock
+    except filelock.Timeout:
+        advice = f"If that run has died on another machine, delete {folder / _MARKER}."
+        raise BlockingIOError(f"{busy} {advice}") from None
 
 
 class Folder:
@@ -24,16 +52,11 @@ class Folder:
     @contextlib.contextmanager
     def held(self) -> Iterator["Folder"]:
         """Keep other runs out. Raises at once if one is there, or if nothing can be written."""
-        import filelock  # slow to import, and most solves write nothing
-
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.path.resolve() / _LOCK, is_singleton=True)
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise BlockingIOError(
-                f"another run is writing to {self.path}. Let it end, or choose another folder."
-            ) from None
+            lock = _locked(self.path.resolve())
+        except BlockingIOError:
+            raise
         except OSError as error:
             raise type(error)(f"cannot write to the folder {self.path}: {error}") from None
         outermost, self._listed = lock.lock_counter == 1, None
@@ -42,7 +65,7 @@ class Folder:
                 left_over.unlink(missing_ok=True)
             yield self
         finally:
-            if outermost:
+            if outermost and lock.lock_file.endswith(_LOCK):
                 with contextlib.suppress(OSError):  # Windows keeps a file that is open
                     Path(lock.lock_file).unlink()
             lock.release()

@@ -22,13 +22,18 @@ _NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
     """What a user must know of a success."""
     texts = []
-    if outcome.untouched:
+    if outcome.flat:
+        texts.append(
+            "not shown to be optimal: the cost does not depend on the control, as far as any start "
+            "could tell. If it should, check the cost, or give a guess under which it differs."
+        )
+    elif outcome.untouched:
         texts.append(
             "not shown to be optimal: no constraint was ever touched, though the cost depends on a "
             "state that only a contact can move. Give a guess that brings about the contact, a "
             "longer horizon or a wider control_set, or try starts='auto'."
         )
-    elif not outcome.gain <= settings.allowed(outcome.path.cost):
+    elif outcome.stalled:
         left = f"with about {outcome.gain:.1e} left to gain"
         if outcome.solved is None:
             left = "above the guess, which is returned in its place"
@@ -116,9 +121,7 @@ def solution_of(
             for same in minima(outcomes, settings.tol)
         ],
         starts=len(outcomes),
-        optimal=bool(
-            best.success and not best.untouched and best.gain <= settings.allowed(best.path.cost)
-        ),
+        optimal=best.success and not (best.flat or best.untouched or best.stalled),
         remaining_gain=float(best.gain),
         needs_feedback=best.needs_feedback,
         terminal_multipliers=best.duals.terminal,

@@ -93,7 +93,7 @@ def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tup
     (_, level, sub, reached), policy, structure = outcome.solved, outcome.policy, model.structure
     start, shares = checked_start(model), outcome.decision.shares
     setup = Setup(normal_cone(structure.penalties), start.x0, *outcome.decision)
-    scales = survey(model, start, setup, outcome.path)._replace(grid=None)
+    scales = survey(model, start, setup, outcome.path, warm=True)._replace(grid=None)
     path, duals = (reached.cost, policy.states, policy.gains), (reached.multipliers, sub.weights)
     starts = start.x0, sub.start if settings.schedule else start.x0
     optimum = Optimum(reached.decision, *path, *duals, *starts, scales)

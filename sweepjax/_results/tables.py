@@ -2,8 +2,8 @@
 
 import csv
 import html
-import io
 import re
+import types
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,13 +19,24 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if formula else cell
 
 
+def _distinct(header: Sequence[str]) -> list[str]:
+    """A name that an earlier column has gets its own column's number."""
+    names: list[str] = []
+    for number, name in enumerate(header, 1):
+        while name in names:
+            name = f"{name} ({number})"
+        names.append(name)
+    return names
+
+
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], has_text: bool = False) -> bytes:
     """A table as the bytes of a CSV file."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, header))
+    lines: list[str] = []
+    # The writer quotes a line break only if it is a part of the line's ending.
+    writer = csv.writer(types.SimpleNamespace(write=lines.append), lineterminator="\r\n")
+    writer.writerow(_distinct([*map(_inert, header)]))
     writer.writerows((map(_inert, row) for row in rows) if has_text else rows)
-    return text.getvalue().encode()
+    return "".join(f"{line[:-2]}\n" for line in lines).encode()
 
 
 def as_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -35,7 +35,7 @@ class Checker:
     def __init__(self, model: Model, settings: Settings, survey: Survey) -> None:
         self.system, self.settings = System(model.structure, model.problem), settings
         self.structure, self.sizes = model.structure, survey.scales.states
-        self.limits = tolerated(settings.tol, survey.path.initial, survey.path.lowest)
+        self.limits = tolerated(settings, survey.path.initial, survey.path.lowest)
 
     def _amounts(self, path: Outline) -> Array:
         values = jnp.append(path.terminal, path.highest)

@@ -46,6 +46,7 @@ class End(NamedTuple):
     stationarity: Any
     gamma: Any
     gain: Any
+    allowed: Any  # the most that may be left of an optimum
     converged: Any  # on its own steps, to an end that no unseen contact puts in doubt
     evaluations: Any
     iterations: Any
@@ -99,6 +100,7 @@ def _end(rounds: Rounds, last: Progress) -> End:
         stationarity=course.row.stationarity,
         gamma=level if settings.schedule else rounds.forces.gamma(level),
         gain=gain,
+        allowed=settings.allowed(cost),
         converged=ends_well & ~lacks_contact,
         evaluations=course.evaluations,
         iterations=course.iterations,
@@ -176,6 +178,7 @@ def _validated(model: Model, settings: Settings, found: Survey, end: End) -> End
 def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) -> End:
     """Solve. Nothing is raised: `code` says how it ended."""
     found = fused(lambda: survey(model, settings, guess)).opened()
+    settings = settings.in_units(model.structure, found.scales)
     solve = _run if settings.starts == 1 else _best_of_starts
     end = solve(
         model, settings, found, lambda: _opening(model, guess, found, earlier, settings.seed)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile.lanes import choose, write
+from .._compile.lanes import choose, like, write
 from .._contact.penalty import normal_cone
 from .._core.status import Status
 from .._integration.accuracy import COARSE, accuracy_for, first_scales
@@ -22,7 +22,8 @@ from .._model.controls import NoControl
 from .._model.structure import Model, System
 from .._optimization.driver.records import Settings
 from .._transcription.guess import Guess
-from .._transcription.scales import REACHES, Scales, is_tame, measure, probe
+from .._transcription.reach import Prober, Trial
+from .._transcription.scales import Scales, measure
 
 # A simulation may take this many times the steps that its tolerance and its grid explain.
 _LENIENCE = 256
@@ -57,7 +58,9 @@ def _is_valid(model: Model, setup: Setup) -> Array:
     return valid if model.ranges is None else valid & jnp.less_equal(*model.ranges).all()
 
 
-def _probes(model: Model, settings: Settings, setup: Setup) -> tuple[Array, Outline, Sampled]:
+def _probes(
+    model: Model, settings: Settings, setup: Setup, warm: bool
+) -> tuple[Array, Outline, Sampled]:
     """The reach, the outlines of the guess and its two probes, and the guess's own path.
 
     One loop takes all, so that the simulation is compiled once. The guess stands in for a probe
@@ -66,31 +69,30 @@ def _probes(model: Model, settings: Settings, setup: Setup) -> tuple[Array, Outl
     structure, system = model.structure, System(model.structure, model.problem)
     intervals, most = settings.intervals, most_steps(settings, COARSE)
     rough = accuracy_for(structure, COARSE, intervals, first_scales(structure, setup.start))
-    last = 2 * REACHES.size if structure.m or structure.k else 0
+    prober = Prober(model, setup._replace(controls=jnp.asarray(setup.controls)), warm)
 
-    def walk(count: Array, steps: Array) -> Sampled:
-        share = (count > 0) * (2 * (count % 2) - 1) * 0.1 ** (jnp.maximum(count - 1, 0) // 2)
+    @jax.jit
+    def walk(slot: Array, trial: Trial, steps: Array) -> Sampled:
         equal = Accuracy(np.inf, 1 / (steps // intervals + 1), jnp.ones(rough.scales.size))
-        return sampled_march(
-            system, probe(model, setup, share), choose(count > 0, equal, rough), most
-        )
+        own = prober.probe(trial, (slot > 0) * (3 - 2 * slot))
+        return sampled_march(system, own, choose(slot > 0, equal, rough), most)
 
     def take(state: tuple) -> tuple:
-        count, _, paths, guess, useful, _ = state
-        path, slot = walk(count, guess.steps), (count > 0) * (2 - count % 2)
-        guess = choose(count > 0, guess, path)
-        tame = (path.code == 0) & is_tame(path.outline.cost, guess.outline.cost)
-        paths = choose(count > 0, paths, jax.tree.map(lambda a: jnp.stack([a] * 3), guess.outline))
-        paths = write(paths, slot, choose(tame, path.outline, guess.outline))
-        moved = (paths.cost != paths.cost[0]).any() | (paths.end != paths.end[0]).any()
-        ends = (slot == 2) & (moved | useful & tame) | (guess.code != 0) | (count == last)
-        return count + 1, ends, paths, guess, tame, jnp.where(moved, 0.1 ** (count // 2 - 1), 1.0)
+        slot, trial, paths, sound, guess = state
+        path = walk(slot, trial, guess.steps)
+        guess, paths = choose(slot > 0, guess, path), write(paths, slot, path.outline)
+        sound = write(sound, slot, path.code == 0)
+        following, tame = prober.review(trial, paths, sound[1:])
+        trial, sound = choose(slot == 2, (following, jnp.append(True, tame)), (trial, sound))
+        ends = trial.done | (guess.code != 0) | (not trial.reach.size)
+        return like(state, (slot % 2 + 1, trial._replace(done=ends), paths, sound, guess))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(walk := jax.jit(walk), 0, 0))
+    slot, trial = np.int64(0), like(*[prober.first()] * 2)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(walk, slot, trial, np.int64(0)))
     paths = jax.tree.map(lambda a: jnp.stack([a] * 3), blank.outline)
-    first = 0, False, paths, blank, False, 1.0
-    _, _, paths, guess, _, reach = lax.while_loop(lambda state: ~state[1], take, first)
-    return reach, paths, guess
+    first = slot, trial, paths, np.zeros(3, bool), blank
+    _, trial, paths, sound, guess = lax.while_loop(lambda state: ~state[1].done, take, first)
+    return trial.reach, jax.vmap(choose, (0, 0, None))(sound, paths, guess.outline), guess
 
 
 def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
@@ -99,7 +101,7 @@ def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
     cone, x0 = normal_cone(structure.penalties), model.problem.x0
     x0 = Stepper(system, IMPLICIT, cone).settled(cone) if structure.r else x0
     setup = Setup(cone, x0, *guess.decision)
-    reach, paths, path = _probes(model, settings, setup)
+    reach, paths, path = _probes(model, settings, setup, guess.warm)
     seen = [Local(np.zeros(0), np.zeros((0, 0)))]
     if structure.r:
         points = np.array([0, 1, 1, 1]) * setup.horizon, jnp.vstack([x0, paths.end])

@@ -221,28 +221,28 @@ def _shake(seed: int, shape: tuple[int, ...]) -> np.ndarray:
     return _wander(np.random.default_rng(seed), shape, 2)
 
 
-def shaken(model: Model, guess: Guess, reach: float, seed: int) -> Guess:
+def shaken(model: Model, guess: Guess, reach: Any, seed: int) -> Guess:
     """The guess moved a little, off any point where symmetry makes the gradient vanish."""
-    control_set, size = model.problem.control_set or NoControl(), 0.02 * reach
-    moved = guess.controls + size * control_set.scale * _shake(seed, guess.controls.shape)
-    values = moved_values(model, guess.values, size * _shake(seed, (1, model.structure.k))[0])
+    control_set, size, m = model.problem.control_set or NoControl(), 0.02 * reach, model.structure.m
+    moved = guess.controls + size[:m] * control_set.scale * _shake(seed, guess.controls.shape)
+    values = moved_values(model, guess.values, size[m:] * _shake(seed, (1, model.structure.k))[0])
     return guess._replace(controls=control_set.project(moved), values=values)
 
 
-def scattered(model: Model, guess: Guess, reach: float, seed: int, index: int) -> Guess:
-    """Random start number `index`. Starts cover U, or if `reach` < 1, the guess's vicinity."""
+def scattered(model: Model, guess: Guess, reach: Any, seed: int, index: int) -> Guess:
+    """Random start number `index`. Starts cover U, or where `reach` ≠ 1, the guess's vicinity."""
     problem, rng = model.problem, np.random.default_rng([seed, index])
-    control_set = problem.control_set or NoControl()
+    control_set, m = problem.control_set or NoControl(), model.structure.m
     noise = _wander(rng, guess.controls.shape, 1 + (index - 1) % 4)
     horizon, values, xp = guess.horizon, guess.values, library(guess.controls)
-    centre = xp.where(reach == 1, control_set.middle, guess.controls)
+    centre = xp.where(reach[:m] == 1, control_set.middle, guess.controls)
     if problem.free_time:
         horizon = horizon * 3 ** rng.uniform(-1.0, 2.0)
         horizon = xp.clip(horizon, problem.horizon.lower, problem.horizon.upper)
     if values is not None and model.ranges is not None:
         ranges = xp.array(model.ranges)
-        bounded = xp.isfinite(ranges).all(0) & (reach == 1)
+        bounded = xp.isfinite(ranges).all(0) & (reach[m:] == 1)
         values = xp.where(bounded, xp.where(bounded, ranges, 0.0).mean(0), values)
-        values = moved_values(model, values, reach * rng.uniform(-1.0, 1.0, values.size))
-    controls = control_set.project(centre + reach * control_set.scale * noise)
+        values = moved_values(model, values, reach[m:] * rng.uniform(-1.0, 1.0, values.size))
+    controls = control_set.project(centre + reach[:m] * control_set.scale * noise)
     return Guess(controls, horizon, guess.shares, values)

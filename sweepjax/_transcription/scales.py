@@ -13,23 +13,18 @@ from .._integration.geometry import Local, Start, look
 from .._integration.integrators import IMPLICIT
 from .._integration.march import equal_steps, march
 from .._integration.paths import Outline, Path, Setup
-from .._model.controls import NoControl
 from .._model.mobility import times
 from .._model.structure import Model
 from ..sets import Discs, Walls
 from ..sets._base import parts_of
-from .guess import moved_values
 from .objective import Units
-
-# A probe that raises the cost by more than this factor is made weaker.
-_WILD = 1e3
-REACHES = 0.1 ** np.arange(10)
+from .reach import Prober
 
 
 class Scales(NamedTuple):
     """What counts as large in one problem."""
 
-    reach: Any  # the share of U's half-width by which controls can sensibly change
+    reach: Any  # by how much each control and free value can sensibly change; see `reach.py`
     cost: Any  # how much the cost changes then
     least_cost: Any  # of the guess and the probes
     flat: Any  # no probe changed the cost
@@ -44,43 +39,22 @@ class Scales(NamedTuple):
     grid: Any = None  # nodes that suit the guess
 
 
-def _uneven(size: int) -> np.ndarray:
-    """A direction with uneven components, so that no symmetry cancels a probe along it."""
-    way = 0.85 + 0.15 * np.cos(2.4 * np.arange(size))
-    way[1::3] *= -1
-    return way
+def _stacked(outlines: Sequence[Outline]) -> Outline:
+    return Outline(*map(np.array, zip(*outlines, strict=True)))
 
 
-def probe(model: Model, setup: Setup, share: Any) -> Setup:
-    """The guess moved by this share of the half-width of U, and of the free values' units."""
-    control_set = model.problem.control_set or NoControl()
-    way = control_set.scale * _uneven(control_set.size)
-    return setup._replace(
-        controls=control_set.project(setup.controls + share * way),
-        values=moved_values(model, setup.values, share * _uneven(model.structure.k) / 2),
-    )
-
-
-def is_tame(cost: Any, guessed: Any) -> Any:
-    """Whether a probe's cost says something of the costs around the guess."""
-    return abs(cost - guessed) <= _WILD * library(guessed).maximum(1.0, abs(guessed))
-
-
-def _probes(model: Model, setup: Setup, guess: Path) -> tuple[float, list[Path]]:
-    """The paths of the guess moved far up and far down, and how far that was."""
+def _probes(model: Model, setup: Setup, guess: Path, warm: bool) -> tuple[np.ndarray, Outline]:
+    """The reach, and the outlines of the guess and of its tame probes."""
+    own, n = guess.outline(model.structure.n), model.structure.n
     if not (model.structure.m or model.structure.k):
-        return 1.0, []
-    substeps = -(-len(guess.positions) // len(setup.controls))
-    accuracy = equal_steps(model.structure, substeps)
-    paths: list[Path] = []
-    for reach in REACHES:
-        paths = [march(model, IMPLICIT, probe(model, setup, s * reach), accuracy) for s in (1, -1)]
-        paths = [path for path in paths if path.ok and is_tame(path.cost, guess.cost)]
-        if any(path.cost != guess.cost or (path.ys[-1] != guess.ys[-1]).any() for path in paths):
-            return float(reach), paths
-        if len(paths) == 2:
-            break
-    return 1.0, paths
+        return np.zeros(0), _stacked([own])
+    accuracy = equal_steps(model.structure, -(-len(guess.positions) // len(setup.controls)))
+    trial = (prober := Prober(model, setup, warm)).first()
+    while not trial.done:
+        pair = [march(model, IMPLICIT, prober.probe(trial, side), accuracy) for side in (1, -1)]
+        paths = _stacked([own, *(path.outline(n) if path.ok else own for path in pair)])
+        trial, tame = prober.review(trial, paths, np.array([path.ok for path in pair]))
+    return trial.reach, paths if tame.all() else Outline(*(a[[True, *tame]] for a in paths))
 
 
 def _finite(arrays: Sequence[Any]) -> Any:
@@ -163,10 +137,8 @@ def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -
     )
 
 
-def survey(model: Model, start: Start, setup: Setup, guess: Path) -> Scales:
+def survey(model: Model, start: Start, setup: Setup, guess: Path, warm: bool) -> Scales:
     """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
-    reach, probes = _probes(model, setup, guess)
-    outlines = [path.outline(model.structure.n) for path in (guess, *probes)]
-    paths = Outline(*map(np.array, zip(*outlines, strict=True)))
+    reach, paths = _probes(model, setup, guess, warm)
     seen = [start.local, *(look(model, setup.horizon, x) for x in paths.end if model.structure.r)]
     return measure(model, setup, reach, paths, seen)._replace(grid=guess.positions)

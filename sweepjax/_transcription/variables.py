@@ -26,23 +26,23 @@ LEAST_SPAN = 1e-4
 class Room(NamedTuple):
     """How far the variables may move."""
 
-    reach: Any
+    reach: Any  # of each control
     values: Any = None  # rows for the guess, the lower and upper bounds, and the unit
     spans: Any = None  # rows for the lower and upper bounds
 
     @classmethod
-    def of(cls, model: Model, intervals: int, grid: Any, reach: float) -> "Room":
+    def of(cls, model: Model, intervals: int, grid: Any, reach: Any) -> "Room":
         """`grid` is None, "free" or the shares."""
-        values = spans = None
+        m, values, spans = model.structure.m, None, None
         if (guess := model.values) is not None and model.ranges is not None:
             values = library(guess, reach, *model.ranges).array(
-                [guess, *model.ranges, reach * model.ranges.units(guess)]
+                [guess, *model.ranges, reach[m:] * model.ranges.units(guess)]
             )
         if isinstance(grid, str):
             spans = np.repeat([[LEAST_SPAN], [np.inf]], intervals, axis=1)
         elif grid is not None:
             spans = np.ones((2, 1)) * intervals * (grid[1:] - grid[:-1])
-        return cls(reach, values, spans)
+        return cls(reach[:m], values, spans)
 
     def with_rows(self, rows: int) -> "Room":
         """The same with intervals of length 0 added."""
@@ -82,7 +82,7 @@ class Variables:
         self.problem, self.room, self.intervals, self.squashed = problem, room, intervals, squashed
         self.shape = rows, self.control_set.size
         self.cut, self.unit = rows * self.shape[1], room.reach * self.control_set.scale
-        # A reach under 1 means that U is far wider than the controls in use.
+        # Where the reach is not 1, the middle of U says nothing of the controls in use.
         self.middle = self.control_set.middle * (room.reach == 1)
         self.xp = xp = np if isinstance(self.unit, np.ndarray) else jnp
         self.root, self.nominal = intervals**0.5, problem.nominal_horizon

@@ -67,7 +67,8 @@ def _next_level(rules: Rules, plan: Plan, course: Course, laborious: Array) -> t
 
 def _stalls(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> tuple:
     """Whether first-order steps fell short in a stage, and whether the next may make up for it."""
-    solved, left = course.code == 0, reached.gain / jnp.maximum(1.0, jnp.abs(reached.cost))
+    size = jnp.maximum(jnp.minimum(plan.cost_scale, 1.0), jnp.abs(reached.cost))
+    solved, left = course.code == 0, reached.gain / size
     # A stall that is already optimal, with a margin, is not worth a compilation.
     fine = course.converged | (left <= plan.tol / 2) & (not task.sub.duals.size)
     short = plan.may_hand_over & jnp.where(solved, ~fine, course.code == Status.INFEASIBLE.code)

@@ -11,6 +11,7 @@ from ..._integration.grids import padded_grid
 from ..._integration.integrators import Implicit
 from ..._model.structure import Model
 from ..._transcription.objective import Subproblem, Units, constraint_count
+from ..._transcription.reach import full_reach
 from ..._transcription.variables import Room
 from ..continuation.course import Course, Place, Plan, rules_for
 from ..loop import Allowance, Carry, Inputs, Loop, Report
@@ -74,7 +75,7 @@ class Looping:
         model, structure, intervals = self.model, self.model.structure, self.settings.intervals
         x, ones, count = np.zeros(structure.n), self.course.place.weights, structure.penalties
         grid = padded_grid(np.zeros(intervals * (self.settings.integrator.substeps or 1) + 1))
-        room = Room.of(model, intervals, self.settings.grid, 1.0)
+        room = Room.of(model, intervals, self.settings.grid, full_reach(model))
         sub = Subproblem(model.data, normal_cone(count), x, grid, ones, ones, room, Units(x, ones))
         plan = Plan(Forces.unit(count), 1.0, 1.0, 1.0, ones, ones, x)
         self._program(plan, sub, Allowance(0))[0].expect()

@@ -57,7 +57,7 @@ def judge(
         return
     # RK4's stability limit can stop an optimizer from either side. It is the only warning.
     explicit = isinstance(settings.integrator, RK4) and model.structure.r > 0
-    stalled = outcome.gain > settings.allowed(outcome.path.cost) or outcome.policy is not None
+    stalled = outcome.stalled or outcome.policy is not None
     unstable = explicit and bool(outcome.verdict.message or stalled)
     check = _judge_settings(settings, outcome, unstable)
     other = None if check is None else go_on(check)
@@ -96,5 +96,5 @@ def untouched(
     unmoved = abs(path.end - scales.end) <= COARSE * sizes
     pushable = abs(times(local.mobility, local.gradients)).max(0) > 0
     worth = abs(adjoints[:, 1:] * (adjoints[:, :1] >= 0)).max(0) * sizes
-    matters = worth > _NO_EFFECT * xp.maximum(1.0, abs(path.cost))
+    matters = worth > _NO_EFFECT * xp.maximum(xp.minimum(scales.cost, 1.0), abs(path.cost))
     return (scales.idle & unmoved & pushable & matters).any() & ~(path.touched | scales.touched)

@@ -1,5 +1,7 @@
 """Turn a stage that went wrong into a message that says what to change."""
 
+import re
+
 import numpy as np
 
 from ..._core.status import Status
@@ -7,12 +9,13 @@ from ..._integration.accuracy import COARSE, follow
 from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.diagnosis import Verdict, review
 from ..._integration.paths import Path, Setup
-from ..._model.structure import EQUALITIES, INEQUALITIES, Model
+from ..._model.structure import EQUALITIES, INEQUALITIES, Model, frozen_within
 from ..._transcription.scales import Scales
 from ..methods.method import Reached
 from .records import Settings, Stage
 
 SOLVED = Verdict(Status.SUCCESS, "")
+_STEEP = re.compile(r"'(r?sqrt|cbrt|pow|asin|acosh?|atan2|eigh|svd|cholesky|\w*callback)'")
 _KINDS = (*EQUALITIES, *INEQUALITIES, "path_inequalities")
 
 
@@ -86,8 +89,9 @@ def failed_stage(
         worst = _worst(model, scales, setup, reached.constraints)
         return Verdict(
             status,
-            f"the constraints could not be met: {worst}. "
-            "Relax it, widen control_set or the horizon, or try starts=8 or another guess.",
+            f"the constraints could not be met: {worst}. The search was local, so that is no "
+            "proof. Relax it, widen control_set or the horizon, or try starts='auto', a guess or "
+            "a state_guess.",
         )
     if status is Status.DIVERGED:
         return Verdict(
@@ -106,8 +110,22 @@ def failed_stage(
         return verdict
     if verdict is not None:
         return Verdict(Status.DIVERGED, f"the gradient overflows, since {verdict.message}")
-    return Verdict(
-        Status.NOT_FINITE,
-        "the gradient of the cost is not finite. Look for a root, norm or power at 0 in the "
-        "problem's functions, and smooth it, as in sqrt(v + 1e-12).",
+    return Verdict(Status.NOT_FINITE, f"the gradient of the cost is not finite. {_why(model)}")
+
+
+def _why(model: Model) -> str:
+    """Only some operations have a finite value with an infinite slope."""
+    names = [
+        name
+        for name, function in model.problem.functions.items()
+        if any(_STEEP.search(repr(one.graph.key)) for one in frozen_within(function))
+    ]
+    if names:
+        return (
+            f"Look for a root, norm or power at 0 in {' or '.join(names)}, and smooth it, as in "
+            "sqrt(v + 1e-12)."
+        )
+    return (
+        "The path is so unstable, or so near a division by 0, that it overflows. Give a guess or a "
+        "state_guess that keeps the state in its range."
     )

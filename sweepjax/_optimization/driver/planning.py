@@ -3,7 +3,6 @@
 import math
 
 from ..._contact.penalty import Forces
-from ..._core.arguments import library
 from ..._integration.decision import Decision
 from ..._integration.integrators import Adaptive, Implicit
 from ..._model.structure import Structure
@@ -68,8 +67,6 @@ def plan_for(
     """All of a plan but its `top`, `tolerance`, `limits` and `x0`."""
     may_hand_over = not newton and may_use_newton(structure, settings)
     impatient = newton or (may_hand_over and settings.optimizer is None)
-    # The cost's scale is its size, or 1 near 0; a cost that hardly varies gets a finer one.
-    floor = library(scales.cost).minimum(1.0, scales.cost)
     return Plan(
         forces=forces_for(structure, settings, scales),
         top=None,
@@ -80,7 +77,7 @@ def plan_for(
         x0=None,
         cost_scale=scales.cost,
         least_cost=scales.least_cost,
-        floor=floor * (_PAPER_FLOOR if settings.schedule else 1.0),
+        floor=settings.floor * (_PAPER_FLOOR if settings.schedule else 1.0),
         barrier_below=(math.inf if newton else RULES.firm) if barrier else 0.0,
         given=settings.schedule is not None,
         budget=settings.max_evaluations,

@@ -18,14 +18,18 @@ from ..._integration.diagnosis import Verdict
 from ..._integration.feedback import Policy
 from ..._integration.integrators import Implicit, Integrator
 from ..._integration.paths import Path
+from ..._model.structure import Structure
 from ..._transcription.guess import Duals, Guess
 from ..._transcription.objective import Subproblem, terms_of
+from ..._transcription.scales import Scales
 from ..continuation.course import Course, Plan
 from ..methods.method import Reached
 from ..methods.nelder_mead import NelderMead
 from ..methods.newton import Newton
 from ..schedules import Schedule
 
+# A constraint whose values stay under this may be off only by tol times their share of it.
+SMALL_UNITS = 0.01
 # Called with the evaluations so far, the clock, and a function that gives the best decision.
 Observer = Callable[[int, float, Callable[[], Decision]], None]
 
@@ -71,6 +75,9 @@ class Settings:
     on_iterate: Observer | None = None
     journal: Journal | None = None
     watch: Any = None  # a `Watch`, which side runs report to as well
+    # `in_units` sets these: the least size of the cost, and a factor on what each constraint may miss.
+    floor: Any = 1.0
+    shares_of_tol: Any = 1.0
 
     @property
     def refines(self) -> bool:
@@ -85,7 +92,15 @@ class Settings:
 
     def allowed(self, cost: Any) -> Any:
         """The error that tol allows in a cost."""
-        return self.tol * (max if library(cost) is np else jnp.maximum)(1.0, abs(cost))
+        return self.tol * (max if library(cost) is np else jnp.maximum)(self.floor, abs(cost))
+
+    def in_units(self, structure: Structure, scales: Scales) -> "Settings":
+        """The same, with a tol that stays meaningful for a cost or constraint in small units."""
+        sizes = scales.units.constraints[: structure.ends + structure.lengths["path_inequalities"]]
+        floor, shares = map(
+            library(scales.cost).minimum, (scales.cost, sizes / SMALL_UNITS), (1.0, 1.0)
+        )
+        return dataclasses.replace(self, floor=floor, shares_of_tol=shares)
 
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""
@@ -126,7 +141,9 @@ class Outcome:
     cost_error: float = math.nan
     violation: float = math.nan
     gain: float = math.inf  # the estimate of what is left to gain
+    allowed: float = 0.0  # the most that may be left of an optimum
     untouched: bool = False  # the cost hangs on a contact that never came about
+    flat: bool = False  # every control that was tried had this cost
     policy: Policy | None = None  # if Newton's method gave one
     needs_feedback: bool = False
     solved: Solved | None = None
@@ -141,6 +158,11 @@ class Outcome:
     def success(self) -> bool:
         """Whether the constraints hold and the cost is true."""
         return self.verdict.status is Status.SUCCESS
+
+    @property
+    def stalled(self) -> bool:
+        """Whether more than tol may be left to gain."""
+        return not self.gain <= self.allowed
 
     @property
     def duals(self) -> Duals:

@@ -142,7 +142,7 @@ def _follow_path(run: Run, ratio: float) -> bool:
     setup, level = run.last_setup()._replace(pinned=True), run.course.row.level
     if level >= FIRM and run.settings.refines:
         halved = run.simulate(setup, True)
-        allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), 1.0) / 2
+        allowed = max(1 / level, run.settings.tol) * max(abs(halved.cost), run.settings.floor) / 2
         if halved.ok and (over := _grid_error(run, halved) / allowed) > 1:
             _finer_grid(run, setup, halved, over)
             run.loop.steer(level=level, ratio=ratio)

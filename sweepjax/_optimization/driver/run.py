@@ -34,7 +34,7 @@ from .calling import Looping
 from .messages import failed_stage
 from .planning import fixed_substeps, forces_for, may_use_barrier, may_use_newton, plan_for
 from .records import Outcome, Settings, Solved, Stage, rows
-from .verification import Verified, Verifier
+from .verification import Verified, Verifier, first_limits
 
 # Newton's grids: the longest step, as a share of T·√tolerance, and how fast steps may grow.
 _LONGEST, _GRADING = 3.0, 0.1
@@ -90,7 +90,7 @@ class Run:
         self.chaotic = False  # buckling dominates a crowd's gradient
         # The tolerance that sets the grid, its nodes, and the sizes that its steps are held to.
         self.fineness, self.grid, self.sizes = COARSE, scales.grid, scales.states
-        self.limits = np.maximum(1.0, scales.units.constraints / 100) * settings.tol
+        self.limits = first_limits(settings.tol, scales.units.constraints)
         self.history: list[Stage] = []
         self.solved: Solved | None = None  # the last stage that gave a finite cost,
         self.advanced = False  # and whether that was the last one

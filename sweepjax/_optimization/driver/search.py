@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile.program import solving_seconds
-from ..._contact.penalty import normal_cone
 from ..._core.status import Status
-from ..._integration.accuracy import COARSE, first_scales, follow, scales_of
+from ..._integration.accuracy import COARSE, scales_of
 from ..._integration.diagnosis import Verdict, check_mobility, explain
 from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
-from ..._integration.paths import Path, Setup
+from ..._integration.paths import Path
 from ..._model.controls import NoControl
 from ..._model.structure import Model
-from ..._transcription.guess import Guess, scattered, shaken
+from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
+from ..._transcription.reach import full_reach
 from ..._transcription.scales import Scales, survey
 from .judging import judge, untouched
 from .messages import SOLVED, violations
@@ -28,6 +28,7 @@ from .records import Outcome, Resolve, Settings
 from .refinement import FIRM, raise_gamma
 from .regridding import regrid
 from .run import Opening, Run, looping
+from .screening import random_start, screened, setup_of, walk
 from .variations import Variations
 from .verification import Verifier
 
@@ -43,6 +44,8 @@ _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share
 _SCATTERED = 4  # random starts after an end that is infeasible, or no better than the guess
 # If no feasible end is found, a free horizon is tried at these powers of a factor times its guess.
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
+_HEAVY = 100.0  # on the first weights of starts that look for a feasible end
+_LOST = Status.INFEASIBLE, Status.NOT_FINITE
 _UNMET = Status.INFEASIBLE, Status.INACCURATE
 _ROUGH = 1e-3  # the tol of runs that only look for a basin
 _DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
@@ -55,29 +58,20 @@ _FLAT = Verdict(
 )
 
 
-def _setup(start: Start, guess: Guess) -> Setup:
-    cone = normal_cone(start.model.structure.penalties)
-    return Setup(cone, start.x0, *guess.decision, guess.policy)
-
-
-def _walk(start: Start, guess: Guess) -> Path:
-    scales = first_scales(start.model.structure, start.x0)
-    return follow(start.model, IMPLICIT, _setup(start, guess), COARSE, scales)
-
-
 def _viable(start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
     """The guess and its path, or if the state blows up under it, a start that does better."""
-    model, path = start.model, _walk(start, guess)
+    model, path = start.model, walk(start, guess)
     check_mobility(model, path)
     movable = model.structure.m or model.structure.k or model.problem.free_time
-    blows_up = movable and path.status is Status.NOT_FINITE
-    others = [scattered(model, guess, 1.0, seed, index) for index in range(1, 17) if blows_up]
-    if not path.ok and model.problem.free_time:
+    others = []
+    if movable and path.status is Status.NOT_FINITE:
+        others = screened(start, guess, full_reach(model), seed, path)
+    if not (path.ok or others) and model.problem.free_time:
         # The set may last for a shorter horizon.
         lasted = max(0.9 * path.ts[-1], float(model.problem.horizon.lower))
-        others += [guess.with_horizon(lasted)] if 0 < lasted < guess.horizon else []
-    walks = ((other, _walk(start, other)) for other in others)
-    return next((walk for walk in walks if walk[1].ok), (guess, path))
+        shorter = [guess.with_horizon(lasted)] if 0 < lasted < guess.horizon else []
+        others = [(other, walk(start, other)) for other in shorter]
+    return next((other for other in others if other[1].ok), (guess, path))
 
 
 class _Further(NamedTuple):
@@ -96,7 +90,7 @@ def _opening(model: Model, guess: Guess, path: Path, scales: Scales, seed: int) 
         return shaken(model, guess, scales.reach, seed), LONG_REACH
     if scales.flat or (model.structure.r and not path.multipliers.any()):
         return guess, LONG_REACH
-    holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), 1.0)
+    holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), min(scales.cost, 1.0))
     return guess, RESUMED if holds else WARM
 
 
@@ -116,16 +110,18 @@ class _Search:
     def __init__(
         self, settings: Settings, start: Start, guess: Guess, path: Path, index: int
     ) -> None:
-        self.model, self.settings, self.start, self.index = start.model, settings, start, index
-        self.guess, self.path, self.verifier = guess, path, Verifier(start.model, settings)
-        self.scales = self._survey(guess, path)
+        self.model, self.start, self.index = start.model, start, index
+        self.guess, self.path, self.scales = guess, path, self._survey(guess, path)
+        self.settings = settings.in_units(self.model.structure, self.scales)
+        self.verifier = Verifier(self.model, self.settings)
         self.runs: list[Run] = []
         self.rough_costs: list[float] = []
         if settings.watch:
             settings.watch.offer(guess.decision, path, self.verifier.violation(path))
 
     def _survey(self, guess: Guess, path: Path) -> Scales:
-        return survey(self.model, self.start, _setup(self.start, guess)._replace(policy=None), path)
+        setup = setup_of(self.start, guess)._replace(policy=None)
+        return survey(self.model, self.start, setup, path, guess.warm)
 
     def _run(self, further: _Further, settings: Settings) -> Run:
         name, scales = f"start-{self.index}{further.name}", further.scales or self.scales
@@ -141,17 +137,14 @@ class _Search:
         )
 
     def scattered(self, index: int) -> Guess:
-        """A random start, drawn toward the guess until it can be simulated."""
-        reaches, seed = self.scales.reach * 0.4 ** np.arange(6), self.settings.seed
-        others = (scattered(self.model, self.guess, reach, seed, index) for reach in reaches)
-        return next((other for other in others if _walk(self.start, other).ok), self.guess)
+        """A random start."""
+        return random_start(self.start, self.guess, self.scales.reach, self.settings.seed, index)
 
     def _beats(self, found: Outcome, margin: float = 0.0) -> bool:
         """Whether it is a success, and better than the best. One not shown optimal pays tol."""
 
         def rank(outcome: Outcome) -> float:
-            allowed = self.settings.allowed(outcome.path.cost)
-            return outcome.path.cost + allowed * (not outcome.gain <= allowed)
+            return outcome.path.cost + outcome.allowed * outcome.stalled
 
         return found.success and not (self.best.success and rank(found) + margin >= rank(self.best))
 
@@ -168,7 +161,7 @@ class _Search:
             self.rough_costs += [found.path.cost] * found.success
             if not self._beats(found, self._margin()):
                 return
-            further = _Further(further.name, found.as_guess(), WARM)
+            further = _Further(further.name, found.as_guess(), WARM, scales=further.scales)
         if self._beats(found := self.solve(further)):
             self.best, self.scales = found, further.scales or self.scales
 
@@ -184,7 +177,9 @@ class _Search:
         if not (soft and reached and self.model.structure.r > 1):
             return
         early, late, newton = soft[0], soft[-1], first.loop.newton
-        if not newton and abs(early.cost - late.cost) <= _SHAPED * max(abs(late.cost), _SMALL_COST):
+        if not newton and abs(early.cost - late.cost) <= _SHAPED * max(
+            abs(late.cost), _SMALL_COST * self.settings.floor
+        ):
             return
         further = _Further("-short", guess, SHORT_REACH._replace(newton=newton))
         second = self._run(further, self.settings.quiet(journal=self.settings.journal))
@@ -205,7 +200,7 @@ class _Search:
             if not (failed and bounds.lower / slack < horizon < bounds.upper * slack):
                 continue
             guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
-            if (path := _walk(self.start, guess)).ok:
+            if (path := walk(self.start, guess)).ok:
                 scales = self._survey(guess, path)
                 guess = shaken(self.model, guess, scales.reach, self.settings.seed)
                 yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
@@ -213,34 +208,48 @@ class _Search:
     def fresh_weights(self) -> Iterator[_Further]:
         """If Newton's method stalled, it goes on once more from the firm level."""
         best = self.best
-        stalled = best.success and best.gain > self.settings.allowed(best.path.cost)
-        if stalled and best.policy is not None and self.settings.schedule is None:
+        if (
+            best.success
+            and best.stalled
+            and best.policy is not None
+            and self.settings.schedule is None
+        ):
             guess = best.as_guess()._replace(policy=best.policy)
             yield _Further("-restart", guess, RESUMED._replace(level=FIRM))
 
-    def other_controls(self) -> Iterator[_Further]:
-        """Look further if the best is no better than the guess, or leaves its constraints unmet."""
-        path, lengths, flat = self.path, self.model.structure.lengths, self.scales.flat
-        costs = any(lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint"))
-        stuck = costs and self.best.success and self.best.path.cost >= path.cost - self._margin()
-        stuck = stuck and self.verifier.infeasibility(path) <= 1
-        if not (stuck or self.best.verdict.status is Status.INFEASIBLE):
+    def _may_look_further(self) -> bool:
+        cold = self.runs[0].opening.cold and (self.scales.flat or not self.guess.warm)
+        return cold and not self.settings.alone and _can_choose(self.model)
+
+    def feasible_controls(self) -> Iterator[_Further]:
+        """If the constraints are unmet, or the path has crashed, the starts that come nearest."""
+        if self.best.verdict.status not in _LOST or not self._may_look_further():
             return
-        cold = self.runs[0].opening.cold and (flat or not self.guess.warm)
-        if self.settings.alone or not (cold and _can_choose(self.model)):
-            return
-        for index in range(1 + _SCATTERED):
-            # Light weights let the cost lead into a corner from which no constraint can be met.
-            opening = LONG_REACH._replace(weight=1.0 if stuck else 100.0 ** (index + 1))
-            if stuck and not index and self.settings.schedule is None:
-                opening = WARM  # a soft start can lead away from a good guess
-            guess = self.scattered(index) if index else self.guess
-            yield _Further(f"-again{index}", guess, opening, rough=True)
-            if self.best.success and not stuck:
+        reach, seed = self.scales.reach, self.settings.seed
+        others = screened(self.start, self.guess, reach, seed, self.best.path)[:_SCATTERED]
+        for index, (guess, path) in enumerate([*others, (self.guess, self.path)]):
+            # Light weights let the cost lead back to where no constraint can be met.
+            opening = LONG_REACH._replace(weight=_HEAVY ** (1 + index % 2))
+            yield _Further(f"-again{index}", guess, opening, True, self._survey(guess, path))
+            if self.best.success:
                 return
+
+    def cheaper_controls(self) -> Iterator[_Further]:
+        """Look further if the best is no better than a feasible guess."""
+        path, lengths, best = self.path, self.model.structure.lengths, self.best
+        costs = any(lengths[f"{kind}_cost"] for kind in ("terminal", "running", "endpoint"))
+        stuck = costs and best.success and best.path.cost >= path.cost - self._margin()
+        if not (stuck and self.verifier.infeasibility(path) <= 1 and self._may_look_further()):
+            return
+        # A soft start can lead away from a good guess.
+        yield _Further("-again0", self.guess, LONG_REACH if self.settings.schedule else WARM, True)
+        for index in range(1, 1 + _SCATTERED):
+            yield _Further(f"-again{index}", self.scattered(index), LONG_REACH, True)
         spread = np.ptp([path.cost, self.best.path.cost, *self.rough_costs])
-        if flat and self.rough_costs and spread <= 1e-9 * abs(path.cost):
-            self.best.verdict = _FLAT
+        if self.scales.flat and self.rough_costs and spread <= 1e-9 * abs(path.cost):
+            # Where the set has acted, it may well leave the control no say.
+            self.best.flat = self.scales.touched
+            self.best.verdict = self.best.verdict if self.scales.touched else _FLAT
 
     def improve(self) -> None:
         """Go on with changes that small steps cannot make: strong variations, and a new grid."""
@@ -251,8 +260,8 @@ class _Search:
 
         if control_set is None or settings.alone:
             return
-        if self.model.structure.stiff and settings.schedule is None:
-            variations = Variations(self.verifier, control_set, self.start.x0)
+        if settings.schedule is None:
+            variations = Variations(self.verifier, control_set, self.start.x0, self.scales)
             self.best = variations.improve(self.best, solver(WARM, "vary"))
         if isinstance(settings.grid, str):
             self.best = regrid(settings, control_set, self.best, solver(RESUMED, "grid"))
@@ -270,7 +279,7 @@ class _Search:
         ).any():
             return False
         if status in (Status.SUCCESS, Status.INACCURATE):
-            return self._loss(path.cost) > -_DOUBT * max(abs(path.cost), 1.0)
+            return self._loss(path.cost) > -_DOUBT * max(abs(path.cost), self.settings.floor)
         return status not in (Status.DIVERGED, Status.FLAT_START)
 
     def firm_guess(self) -> Iterator[_Further]:
@@ -278,7 +287,7 @@ class _Search:
         if not self._guess_may_be_better():
             return
         sizes = scales_of(self.model.structure, self.path)
-        own = self.verifier.examine(_setup(self.start, self.guess), sizes)
+        own = self.verifier.examine(setup_of(self.start, self.guess), sizes)
         if not own.success or self.verifier.infeasibility(own.path) > 1:
             return
         allowed = self.settings.allowed(own.path.cost)
@@ -320,13 +329,14 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
         looping(model, settings, guess, WARM, weights).expect()
     guess, path = _viable(start, guess, settings.seed)
     if not path.ok:
-        return Outcome(explain(model, IMPLICIT, _setup(start, guess), path), guess.decision, path)
+        return Outcome(explain(model, IMPLICIT, setup_of(start, guess), path), guess.decision, path)
     runs = _Search(settings, start, guess, path, index)
     first = _opening(model, guess, path, runs.scales, settings.seed)
     first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
-    for reason in () if index else (runs.other_horizons, runs.fresh_weights, runs.other_controls):
+    reasons = runs.other_horizons, runs.fresh_weights, runs.cheaper_controls, runs.feasible_controls
+    for reason in () if index else reasons:
         for further in reason():
             runs.attempt(further)
     runs.improve()

@@ -14,7 +14,7 @@ from ..._integration.paths import Path, Setup
 from ..._model.structure import Model
 from ..._transcription.objective import constraint_count
 from .messages import SOLVED, chaotic_cost, violations
-from .records import Outcome, Settings
+from .records import SMALL_UNITS, Outcome, Settings
 
 # A constraint whose values exceed this may be off by tol times their share of it.
 _LARGE_UNITS = 100.0
@@ -27,11 +27,17 @@ _HOPELESS_JAM = 16.0
 _REPLAY_ERRORS, _AMPLIFICATION = 10.0, 200.0
 
 
-def tolerated(tol: float, initial: Any, lowest: Any) -> Any:
+def tolerated(settings: Settings, initial: Any, lowest: Any) -> Any:
     """By the end constraints' values at the start, and the path inequalities' lowest."""
     xp = library(initial)
     sizes = xp.abs(xp.append(initial, xp.minimum(lowest, 0.0)))
-    return tol * xp.maximum(1.0, xp.where(sizes < np.inf, sizes, 0.0) / _LARGE_UNITS)
+    sizes = xp.where(sizes < np.inf, sizes, 0.0)
+    return settings.tol * xp.maximum(settings.shares_of_tol, sizes / _LARGE_UNITS)
+
+
+def first_limits(tol: float, sizes: np.ndarray) -> np.ndarray:
+    """Nearly the same, by the constraints' sizes around the guess."""
+    return tol * np.maximum(np.minimum(sizes / SMALL_UNITS, 1.0), sizes / _LARGE_UNITS)
 
 
 class Verified(NamedTuple):
@@ -58,7 +64,7 @@ class Verifier:
 
     def limits(self, path: Path) -> np.ndarray:
         """The violation that counts as none, for each end constraint and each path inequality."""
-        return tolerated(self.settings.tol, path.initial, path.peaks.min(0, initial=0.0))
+        return tolerated(self.settings, path.initial, path.peaks.min(0, initial=0.0))
 
     def violation(self, path: Path) -> float:
         """The worst violation of an end or path constraint."""
@@ -157,6 +163,7 @@ class Verifier:
             path=path,
             cost_error=error,
             violation=self.violation(path),
+            allowed=allowed,
             policy=policy,
             needs_feedback=replayed is None,
         )

@@ -17,7 +17,7 @@ from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.decision import Decision
 from ..._integration.shooting import Rollout, Seeds
 from ..._integration.witnesses import WITNESSES
-from ..._model.controls import Box, Inequalities
+from ..._model.controls import Inequalities
 from .method import Task
 from .riccati import Bounds, Hinges, Minimizer, Quadratic
 
@@ -78,8 +78,9 @@ class LocalModel:
         units = jnp.maximum(
             variables.unit, jnp.abs(self.rollout.controls - variables.middle).max(0)
         )
-        # One factor for all components keeps a ball round and a simplex flat.
-        return units if isinstance(variables.control_set, Box) else (units / scale).max() * scale
+        # One factor for each group keeps a ball round and a simplex flat.
+        groups = variables.control_set.groups
+        return ((groups == groups[:, None]) * units / scale).max(1, initial=0.0) * scale
 
     def _ranges(self, decision: Decision) -> Array:
         """How far down and up each carried control may go in each interval, (2, N, carried)."""
