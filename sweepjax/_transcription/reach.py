@@ -1,8 +1,8 @@
 """How far each control can sensibly move, where the size of U does not say.
 
 A control's *reach* is that distance over the half-width of U, or over 1 if it has none. Two *probes*
-move the guess up and down by it. It is cut tenfold while they are *wild*, and if U is unbounded, raised
-while they are *weak*. Both words compare a change with the quantity that changes, so neither has units.
+move the guess up and down by it. It is cut tenfold while they are *wild*, and if U is unbounded, it
+is raised while they are *weak*. Both compare a change with what changes, and so have no units.
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +16,9 @@ from .._model.structure import Model
 from .guess import moved_values
 
 # Relative changes of the cost, or their squares for a constraint. A probe is wild if all that matter
-# are over the first or the cost's is over the second. It is weak if one is under the third.
-_WILD, _WILDEST, _WEAK = 1e3, 1e8, 0.1
+# are over the first, and weak if one is under the second.
+_WILD, _WEAK = 1e3, 0.1
+_SEEN = 1e-6  # of its size: a probe that moves no state by more is not wild
 _STEP, _MOST_STEPS = 10.0, 16
 _NOISE = 1e-14  # a smaller relative change is no response
 _MOST_GROUPS = 32  # more are probed only together
@@ -43,6 +44,12 @@ def _uneven(size: int) -> np.ndarray:
     way = 0.85 + 0.15 * np.cos(2.4 * np.arange(size))
     way[1::3] *= -1
     return way
+
+
+def _ratio(change: Any, size: Any) -> Any:
+    """NaN where the size is 0."""
+    xp = library(change)
+    return xp.minimum(abs(change) / xp.where(size != 0, abs(size) + 1e-100, np.nan), 1e100)
 
 
 class Prober:
@@ -75,37 +82,41 @@ class Prober:
         return setup._replace(controls=self.control_set.project(controls), values=values)
 
     def _changes(self, paths: Outline, sound: Any) -> tuple[Any, Any]:
-        """The relative changes, with the cost's first and NaN for none, and which of them matter."""
+        """The relative changes, the cost's first, and which of them matter. NaN stands for none."""
         xp, values = self.xp, self.xp.hstack([paths.cost[:, None], paths.terminal, paths.highest])
         own, moves = values[0], xp.where(sound[:, None], values[1:] - values[0], 0.0)
-        order = np.arange(own.size)
-        # A cost of 0 has no size, so there its curvature is set against its slope.
-        bends = (order == 0) & (own == 0)
-        sizes = xp.where(bends, abs(moves[0] - moves[1]), abs(own))
-        changes = xp.where(bends, abs(moves.sum(0)), abs(moves)) / xp.where(
-            sizes > 0, sizes, np.nan
-        )
-        responds = bends | (changes.max(0) > _NOISE)
-        changes = xp.where(responds, xp.minimum(changes, 1e100), np.nan)
+        changes, order = _ratio(moves, own), np.arange(own.size)
+        changes = xp.where(changes.max(0) > _NOISE, changes ** (1 + (order > 0)), np.nan)
         matter = (order <= self.model.structure.equalities) | (own > 0)
-        return xp.where((order > 0) | bends, changes**2, changes), matter & (changes[0] >= 0)
+        return changes, matter & (changes[0] >= 0)
+
+    def _wild(self, trial: Trial, paths: Outline, changes: Any, matter: Any, bend: Any) -> Any:
+        """Whether each probe is, by all that matters and by any of it."""
+        xp, rises = self.xp, abs(paths.cost[1:] - paths.cost[0])
+        # A cost may be near 0 by chance, so it must also curve far more than it slopes.
+        own = xp.where(np.arange(matter.size) > 0, changes, xp.fmin(changes[:, :1], bend))
+        matter = matter | (np.arange(matter.size) == 0) & (bend >= 0)
+        seen = (abs(paths.end[1:] - paths.end[0]) > _SEEN * abs(paths.end[0])).any(1)
+        over = xp.stack([((own > _WILD) | ~matter).all(1), ((own > _WILD) & matter).any(1)])
+        # A good guess may leave next to nothing of the cost, or of a violation, to compare with.
+        near = self.warm | (self._probed(trial) * trial.reach <= _STEP * self.in_use).all()
+        costly = rises > _WILD * xp.maximum(1.0, abs(paths.cost[0]))
+        return xp.where(
+            near, costly, over & matter.any() & seen | costly & (rises > _WILD * rises[::-1])
+        )
 
     def review(self, trial: Trial, paths: Outline, sound: Any) -> tuple[Trial, Any]:
         """The next trial, and which probes were tame. `paths` are the guess's and the probes'."""
-        xp, probed, cost = self.xp, self._probed(trial), paths.cost
-        changes, matter = self._changes(paths, sound)
-        least = xp.where(matter, changes, np.inf)
-        wild = matter.any() & (least.min(1) > _WILD) | (changes[:, 0] > _WILDEST)
-        # A good guess may leave next to nothing of the cost, or of a violation, to compare with.
-        near = self.warm | (probed * trial.reach <= _STEP * self.in_use).all()
-        costly = abs(cost[1:] - cost[0]) > _WILD * xp.maximum(1.0, abs(cost[0]))
-        tame = sound & ~xp.where(near, costly, wild)
-        moved = (cost[1:] != cost[0]) | (paths.end[1:] != paths.end[0]).any(1)
+        xp, cost, (changes, matter) = self.xp, paths.cost, self._changes(paths, sound)
+        even, odd = cost[1] + cost[2] - 2 * cost[0], cost[1] - cost[2]
+        bend = xp.where(sound.all(), _ratio(even, odd) ** 2, np.nan)
+        wild, suspect = self._wild(trial, paths, changes, matter, bend) & np.ones((2, 2), bool)
+        tame, moved = sound & ~wild, (cost[1:] != cost[0]) | (paths.end[1:] != paths.end[0]).any(1)
         falls = ~(tame.all() | (tame & moved).any())
-        rises = (least.max(0).min() < _WEAK) & ~(changes > _WILD / _STEP**2).any() & tame.all()
-        rises &= (self.unbounded | ~probed).all() & (trial.steps >= 0)
-        doubtful = falls | self.unbounded.any() | ~near & (matter & (changes > _WILD)).any()
-        return self._next(trial, falls, rises, doubtful), tame
+        weak = (matter & (changes.max(0) < _WEAK)).any() | (cost[0] == 0) & (bend < _WEAK)
+        rises = weak & tame.all() & ~(changes > _WILD / _STEP**2).any() & (trial.steps >= 0)
+        rises &= (self.unbounded | ~self._probed(trial)).all()
+        return self._next(trial, falls, rises, falls | suspect.any() | self.unbounded.any()), tame
 
     def _next(self, trial: Trial, falls: Any, rises: Any, doubtful: Any) -> Trial:
         """After a `doubtful` first look come the groups one by one, and then all together again."""

@@ -4,6 +4,8 @@ This is the merit filter of Ugray and others (2007). It serves wherever the grad
 nowhere: on a path that crashes, and on flat ground, where the control does not reach what matters.
 """
 
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,13 @@ from ..._integration.paths import Path, Setup
 from ..._transcription.guess import Guess, scattered
 from .messages import violations
 
-SAMPLES = 48
+# The samples all round the guess. Each of the best few then has generations of nearer ones.
+_SAMPLES, _BEST, _GENERATIONS, _CHILDREN = 96, 4, 3, 12
+_WIDER = 10.0  # times the reach, for every other one of the first: a crash makes that too short
 _SHRINKING = 0.4, 6  # the factor by which a sample that fails is drawn to the guess, and how often
-_UNMOVED = 1e-2  # of a violation
+_UNMOVED = 1e-4  # of a violation
+
+Sample = tuple[Guess, Path]
 
 
 def setup_of(start: Start, guess: Guess) -> Setup:
@@ -40,23 +46,45 @@ def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) 
     return next((other for other in others if walk(start, other).ok), guess)
 
 
-def screened(
-    start: Start, guess: Guess, reach: Any, seed: int, failed: Path
-) -> list[tuple[Guess, Path]]:
-    """Random starts with their paths, the nearest to feasible first.
+class Screen:
+    """Samples after a path that `failed`."""
 
-    Those come last that leave a constraint broken by just as much as the path that `failed`, since
-    they lie on the same flat ground. With no constraints, the cheapest come first.
-    """
-    model = start.model
-    samples = (scattered(model, guess, reach, seed, k) for k in range(1, SAMPLES + 1))
-    found = [(one, path) for one in samples if (path := walk(start, one)).ok]
-    if not found:
-        return []
-    amounts = np.array([violations(model, path) for _, path in found])
-    sizes = np.median(amounts, axis=0)
-    sizes = np.where(sizes > 0, sizes, amounts.max(0) + 1e-300)
-    before = violations(model, failed) if failed.ok else 0 * sizes
-    flat = (np.abs(amounts - before) < _UNMOVED * before).any(1)
-    order = np.lexsort(([path.cost for _, path in found], ((amounts / sizes) ** 2).sum(1), flat))
-    return [found[k] for k in order]
+    def __init__(self, start: Start, seed: int, failed: Path) -> None:
+        self.start, self.seed, self.failed, self.numbers = start, seed, failed, itertools.count(1)
+
+    def _sample(self, centre: Guess, reach: Any, share: float = 1.0) -> list[Sample]:
+        """One, if it can be simulated, that lies within this share of the reach."""
+        other = scattered(self.start.model, centre, share * reach, self.seed, next(self.numbers))
+        other = other._replace(horizon=centre.horizon * (other.horizon / centre.horizon) ** share)
+        return [(other, path)] if (path := walk(self.start, other)).ok else []
+
+    def _sizes(self, found: list[Sample]) -> np.ndarray:
+        """Of each violation: the usual one, or how far an end constraint is off at the start."""
+        amounts = np.array([violations(self.start.model, path) for _, path in found])
+        to_go = np.pad(np.abs(found[0][1].initial), (0, found[0][1].peaks.shape[1]))
+        sizes = np.fmax(np.median(amounts, axis=0), to_go)
+        return np.where(sizes > 0, sizes, amounts.max(0) + 1e-100)
+
+    def _rank(self, sizes: np.ndarray, sample: Sample) -> tuple[bool, float, float]:
+        """One that leaves a constraint as broken as the failure did lies on the same flat ground."""
+        model, path = self.start.model, sample[1]
+        amounts = violations(model, path)
+        before = violations(model, self.failed) if self.failed.ok else 0 * amounts
+        flat = (np.abs(amounts - before) < _UNMOVED * before).any()
+        return bool(flat), ((amounts / sizes) ** 2).sum(), path.cost
+
+    def best(self, guess: Guess, reach: Any) -> list[Sample]:
+        """A few starts with their paths, the nearest to feasible first, or else the cheapest."""
+        wider = np.where(reach > 1, _WIDER * reach, np.minimum(_WIDER * reach, 1.0))
+        # The shape of a sample goes by its number, in cycles of four.
+        reaches = ((reach, wider)[k // 4 % 2] for k in range(_SAMPLES))
+        if not (found := [one for own in reaches for one in self._sample(guess, own)]):
+            return []
+        rank = functools.partial(self._rank, self._sizes(found))
+        best = sorted(found, key=rank)[:_BEST]
+        for share, k in itertools.product(
+            _SHRINKING[0] ** np.arange(1, 1 + _GENERATIONS), range(len(best))
+        ):
+            children = (self._sample(best[k][0], wider, share) for _ in range(_CHILDREN))
+            best[k] = min([best[k], *itertools.chain(*children)], key=rank)
+        return sorted(best, key=rank)

@@ -28,7 +28,7 @@ from .records import Outcome, Resolve, Settings
 from .refinement import FIRM, raise_gamma
 from .regridding import regrid
 from .run import Opening, Run, looping
-from .screening import random_start, screened, setup_of, walk
+from .screening import Screen, random_start, setup_of, walk
 from .variations import Variations
 from .verification import Verifier
 
@@ -41,7 +41,7 @@ WARM = Opening(level=FIRM, barrier=True)
 RESUMED = Opening(level=30 * FIRM, barrier=True, weight=1e3)
 # If the real cost moves by this share as γ rises, the soft force has shaped the path.
 _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
-_SCATTERED = 4  # random starts after an end that is infeasible, or no better than the guess
+_SCATTERED = 4  # random starts after an end that is no better than the guess
 # If no feasible end is found, a free horizon is tried at these powers of a factor times its guess.
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
 _HEAVY = 100.0  # on the first weights of starts that look for a feasible end
@@ -65,7 +65,7 @@ def _viable(start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
     movable = model.structure.m or model.structure.k or model.problem.free_time
     others = []
     if movable and path.status is Status.NOT_FINITE:
-        others = screened(start, guess, full_reach(model), seed, path)
+        others = Screen(start, seed, path).best(guess, full_reach(model))
     if not (path.ok or others) and model.problem.free_time:
         # The set may last for a shorter horizon.
         lasted = max(0.9 * path.ts[-1], float(model.problem.horizon.lower))
@@ -225,8 +225,8 @@ class _Search:
         """If the constraints are unmet, or the path has crashed, the starts that come nearest."""
         if self.best.verdict.status not in _LOST or not self._may_look_further():
             return
-        reach, seed = self.scales.reach, self.settings.seed
-        others = screened(self.start, self.guess, reach, seed, self.best.path)[:_SCATTERED]
+        screen = Screen(self.start, self.settings.seed, self.best.path)
+        others = screen.best(self.guess, self.scales.reach)
         for index, (guess, path) in enumerate([*others, (self.guess, self.path)]):
             # Light weights let the cost lead back to where no constraint can be met.
             opening = LONG_REACH._replace(weight=_HEAVY ** (1 + index % 2))
