@@ -186,7 +186,7 @@ _VALVE = {
 
 
 def valve(index: int) -> sj.Problem:
-    """A spool must move past its overlap before anything flows, meter a volume, and close. No set."""
+    """A spool must move past its overlap before anything flows, meter a volume, and close."""
     rng = np.random.default_rng([29, index])
     p = {"rate": rng.uniform(2, 8), "overlap": rng.uniform(0.2, 0.6)}
     p["volume"] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5) * 3 * (1 - p["overlap"]) ** 2

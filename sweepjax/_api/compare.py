@@ -23,12 +23,13 @@ from .options import checked_settings, guess_of, subject
 from .progress import shown
 from .simulate import simulate
 from .solve import solve, solve_checked
+from .tracking import following
 from .watch import Watch
 
 _SPACING = 1.3  # the least ratio of the evaluations at two points of a curve
 
 
-def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
+def _prepared(problem: Problem, model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
     bound = inspect.signature(solve).bind(model.problem, **options)
     bound.apply_defaults()
     given = bound.arguments
@@ -37,8 +38,10 @@ def _prepared(model: Model, options: Mapping[str, Any]) -> tuple[Any, ...]:
         raise TypeError(
             "compare times its methods in Python, so it cannot run under jit, vmap or grad"
         )
-    guess = guess_of(model.problem, given["guess"], settings)
-    return model, settings, guess, given["progress"]
+    guess = given["guess"]
+    if given["state_guess"] is not None:
+        guess = following(problem, given["state_guess"], guess, settings)
+    return model, settings, guess_of(model.problem, guess, settings), given["progress"]
 
 
 def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> Entry:
@@ -79,7 +82,7 @@ def entries(
 ) -> Generator[Entry, None, None]:
     """Check all methods, and then run each, unless the journal has it."""
     model = model_of(problem)
-    prepared = {label: _prepared(model, options) for label, options in methods.items()}
+    prepared = {label: _prepared(problem, model, options) for label, options in methods.items()}
 
     def all_subjects() -> str:
         return hashlib.sha256(

@@ -26,6 +26,7 @@ from .entry import entry_point
 from .options import checked_settings, guess_of, subject, warm_start, warn_if_soft
 from .progress import shown
 from .traced import require_traceable, solve_traced
+from .tracking import following
 from .watch import Watch
 
 
@@ -37,6 +38,7 @@ def solve(
     grid: Any = None,
     tol: float = 1e-6,
     guess: Any = None,
+    state_guess: Any = None,
     schedule: Schedule | None = None,
     integrator: Integrator | None = None,
     optimizer: Any = None,
@@ -60,6 +62,8 @@ def solve(
             and the end and path constraints hold to `tol`.
         guess: an `(N, m)` array, a constant, a function of t, a `Solution` on any grid, or
             `solution.shifted(time)`. It is projected onto U.
+        state_guess: a function of t, or rows of states at equally spaced times from 0 to T. The
+            solve starts from the controls that follow it most closely.
         schedule: `LinearSchedule` or `FixedGamma`, in place of the default.
         integrator: `Implicit()` by default; `RK4(substeps)` or `Adaptive(solver)`.
         optimizer: L-BFGS by default; any optax optimizer, `Newton()` or `NelderMead()`.
@@ -83,6 +87,8 @@ def solve(
     settings = checked_settings(model, **options)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
+    if state_guess is not None:
+        guess = following(problem, state_guess, guess, settings)
     if not isinstance(guess := warm_start(guess), WarmStart | None):
         guess = sampled(model.problem, guess, settings.intervals, settings.grid)
     if is_traced((model.data, model.ranges, guess, schedule, settings.grid)):

@@ -31,6 +31,7 @@ from .options import checked_settings, subject, warn_if_soft
 from .progress import member_bar
 from .simulate import require_finite_gamma
 from .solve import keep
+from .tracking import following
 
 # About the memory that the lanes of one device may take, in float64 numbers.
 _LANE_NUMBERS = 2**27
@@ -49,6 +50,7 @@ def solve_batch(
     grid: Any = None,
     tol: float = 1e-6,
     guess: Any = None,
+    state_guess: Any = None,
     schedule: Schedule | None = None,
     integrator: Integrator | None = None,
     optimizer: Any = None,
@@ -81,11 +83,15 @@ def solve_batch(
             By default only a single CPU device uses threads, since they are faster there.
     """
     options = dict(locals())
-    _refuse_traced(gammas, params, x0s, guesses, guess, schedule, grid)
+    _refuse_traced(gammas, params, x0s, guesses, guess, state_guess, schedule, grid)
     model = model_of(able_to_hold(problem, params))
     _refuse_traced(model.data, model.ranges)
     settings = checked_settings(model, **options)
     together = len(next_starts(settings, []))
+    if state_guess is not None:
+        if guesses is not None:
+            raise ValueError("state_guess gives all members one start; leave guesses out")
+        guess = following(problem, state_guess, guess, settings)
     members = Members(model, settings, gammas, params, x0s, guesses, guess)
     if members.gammas is not None:
         if schedule is not None:

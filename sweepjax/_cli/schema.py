@@ -70,6 +70,7 @@ class Options(Table):
     grid: Annotated[list[Number] | str | None, BeforeValidator(_grid)] = None
     tol: Number = 1e-6
     guess: Any = None
+    state_guess: list[list[Number]] | list[Number] | None = None
     schedule: Choice | None = None
     integrator: Choice | None = None
     optimizer: Choice | None = None

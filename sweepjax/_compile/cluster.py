@@ -26,7 +26,7 @@ def gather(arrays: Arrays) -> list[Arrays]:
 
 
 def meet() -> None:
-    """Connect the processes now. Their first exchange waits only 30 s, and later ones far longer."""
+    """Connect the processes now, since their first exchange waits for only 30 s."""
     if process_count() > 1:
         gather({})
 

@@ -16,7 +16,7 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # dispatches every operation of every time step, which is tens of times slower.
 _LOOP_SETTING = f"{_LOOP_OPTION}=100000000"
 _flags_were_set = False
-# The variables in which Open MPI, and MPICH or Intel MPI, give the number of processes and the rank.
+# Where Open MPI, and MPICH or Intel MPI, give the number of processes and the rank.
 _MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")
 
 
@@ -81,7 +81,7 @@ def _check_flags() -> None:
     if mendable:
         os.environ["XLA_FLAGS"] = with_fast_loops(flags)
     warnings.warn(
-        "XLA_FLAGS was assigned after sweepjax was imported, which dropped the flag for fast loops. "
+        "XLA_FLAGS was assigned after the import, which dropped sweepjax's flag for fast loops. "
         + ("It has been put back. " if mendable else "Time stepping may be many times slower. ")
         + "Set XLA_FLAGS before the import, or append to it.",
         RuntimeWarning,

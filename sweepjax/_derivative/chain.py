@@ -21,7 +21,6 @@ from .._integration.expansion import expand
 from .._integration.integrators import IMPLICIT
 from .._integration.stepper import Stepper
 from .._model.free import Ranges
-from .._model.problem import Problem
 from .._model.structure import Structure, System
 from .._transcription.variables import LEAST_SPAN
 from .linear import Conditions, Unknowns
@@ -36,7 +35,7 @@ STIFF, _FLAT = 1e7, 1e-8
 class Numbers(NamedTuple):
     """All in which an optimum can be differentiated."""
 
-    problem: Problem  # frozen
+    problem: Any  # frozen
     ranges: Ranges | None
     gamma: Any  # of a schedule, or else infinite
     shares: Any  # if they are given
@@ -170,7 +169,7 @@ class Chain:
     def _over_links(self, use: Any, numbers: Numbers, frame: Frame, *rows: Array) -> Any:
         """`use(link, *row)` for each link, as a function of its z."""
 
-        def outer(last: Array, *row: Array) -> Any:
+        def outer(last: Any, *row: Array) -> Any:
             return use(functools.partial(self._outer, numbers, frame, last), *row)
 
         def inner(step: Steps, *row: Array) -> Any:

@@ -31,7 +31,7 @@ class Framing:
         self.xs = found.xs[jnp.minimum(np.arange(steps.size + 1), grid.steps)]
 
     def _chosen(self) -> tuple[Array, Bounded]:
-        def joined(horizon: Array, values: Array | None) -> Array:
+        def joined(horizon: Array, values: Any) -> Array:
             return jnp.append(
                 jnp.full(self.chain.timed, horizon), np.zeros(0) if values is None else values
             )

@@ -68,14 +68,14 @@ class Cells(NamedTuple):
         return cls(intervals, each, cuts, max(intervals * each + int(windows), everywhere))
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         """The cells in all."""
         return self.intervals * self.each
 
     def grid(self, cuts: Array) -> Grid:
         """With so many steps in each cell. Newton's tape holds a quarter of its length."""
         length = max(self.steps, 4 * self.each * self.cuts) + 1
-        edges = np.arange(self.count + 1) / self.each
+        edges = np.arange(self.total + 1) / self.each
         return Grid(jnp.interp(np.arange(1.0 * length), 1.0 * nodes_of(cuts), edges), cuts.sum())
 
 
@@ -91,7 +91,7 @@ def near_onsets(psi: Array, softness: Array, margin: int) -> Array:
     closes &= rises > _RESOLVED * softness
     speeds = jnp.maximum(rises, jnp.roll(rises, 1, 0))
     reach = jnp.where(closes, margin + jnp.floor(_REACH * widest / speeds), -np.inf).max(1)
-    cells = np.arange(len(rises))
+    cells = jnp.arange(len(rises))
     return (lax.cummax(cells + reach) >= cells) | (lax.cummin(cells - reach, reverse=True) <= cells)
 
 
@@ -105,17 +105,17 @@ def resolved(
     rises, gaps = jnp.diff(psi, axis=0), -psi.max(0)
     closing = jnp.where(psi[1:] + 2 * rises >= 0, rises, 0.0).max(0)
     closing = jnp.maximum(closing, _SLOWEST * jnp.abs(rises).max(0))
-    closing = jnp.maximum(closing, _SLOWEST**3 * forces.swings / cells.count)
+    closing = jnp.maximum(closing, _SLOWEST**3 * forces.swings / cells.total)
     log_rates = forces.log_rates + jnp.log(closing / longest * forces.horizon / forces.swings)
 
-    def with_cuts(cuts: Array) -> tuple[Layer, Array]:
+    def with_cuts(cuts: Any) -> tuple[Layer, Array]:
         widths = closing / cuts
         widths = jnp.where(gaps > _OPEN * widths, jnp.minimum(widths, gaps / _UNFELT), widths)
         added = jnp.maximum(widths - 1 / gamma, 0.0)
         layer = Layer(added, log_rates, longest / cuts * (added / widths).max())
         return layer, jnp.where(near_onsets(psi, added + 1 / gamma, 1), cuts, 1)
 
-    always = min(cells.steps // cells.count, cells.cuts)
+    always = min(cells.steps // cells.total, cells.cuts)
     layers, cuts = jax.vmap(with_cuts)(np.geomspace(cells.cuts, always, 8).round().astype(int))
     first = jnp.argmax(cuts.sum(1) <= cells.steps)
     return jax.tree.map(lambda options: options[first], (layers, cuts))

@@ -77,7 +77,7 @@ class _Pass(NamedTuple):
     cuts: Any
     place: Place
     state: State
-    found: Smoothed  # with a row for each width
+    found: Any  # `Smoothed`, with a row for each width
 
 
 class Smoother:
@@ -141,7 +141,7 @@ class Smoother:
         """With a new layer and grid if the path needs them, and whether it does."""
         policy, cells = now.state.policy, self.cells
         shares = np.linspace(0, 1, cells.intervals + 1) if policy.shares is None else policy.shares
-        edges = np.arange(cells.count + 1) / cells.each
+        edges = np.arange(cells.total + 1) / cells.each
         ts = policy.horizon * jnp.interp(edges, np.arange(cells.intervals + 1.0), shares)
         psi = jax.vmap(self._system(policy).constraints)(ts, xs[nodes_of(now.cuts)])
         needed = near_onsets(psi, now.layer.softness + 1 / self.gamma, 0) & (cells.cuts > 1)
@@ -158,11 +158,11 @@ class Smoother:
         return Smoothed(layer, now.cuts, reached, state.seeds, *path, sound)
 
     def _reviewed(self, now: _Pass) -> _Pass:
-        found, stale = self.found(now._replace(found=None)), False
+        found, stale = self.found(now._replace(found=None)), jnp.array(False)
         if self.structure.r:
             now, stale = self._regridded(now, found.xs)
         again = stale & (now.grids <= _MOST_GRIDS)
-        found = found._replace(sound=found.sound & ~jnp.asarray(stale))
+        found = found._replace(sound=found.sound & ~stale)
         found = write(now.found, jnp.maximum(now.width, 0), found)
         return now._replace(width=jnp.where(again, 0, now.width + 1), found=found)
 
@@ -181,7 +181,7 @@ class Smoother:
         least = _HEAVY * RULES.first_weight * self.scales.unit_weights
         place = Place(decision, optimum.multipliers, jnp.maximum(optimum.weights, least), 1.0)
         layer = Layer(none, none, 0.0 if none.size else 1.0)
-        first = _Pass(-1, 0, layer, np.ones(self.cells.count, int), place, state, None)  # type: ignore[arg-type]
+        first = _Pass(-1, 0, layer, np.ones(self.cells.total, int), place, state, None)
         first, self.found = like(first, first), jax.jit(self._found)
         shapes, count = jax.eval_shape(self.found, first), len(self.widths)
         found = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)

@@ -17,6 +17,7 @@ from .paths import Path, Setup
 _STABILITY_LIMIT = 2.785
 # A path is unstable if a change of this relative size in its start and controls grows this much.
 _NUDGE, _UNSTABLE = 1e-12, 1e3
+_AHEAD = 0.1 ** np.arange(4, 11)  # shares of T after a failure, at which the set is looked at
 
 
 class Verdict(NamedTuple):
@@ -30,10 +31,25 @@ def _size(path: Path, n: int) -> float:
     return float(np.abs(path.ys[:, :n]).max()) or 1.0
 
 
+def _empties(model: Model, setup: Setup, path: Path) -> str | None:
+    """A message if the set is empty just after the end of a path, for however short a time."""
+    n, t = model.structure.n, path.ts[-1]
+    x, size, velocity = path.ys[-1, :n], _size(path, n), 0.0
+    if model.problem.mobility is not None and len(path.ts) > 1 and t > path.ts[-2]:
+        # The dynamics may have carried a coordinate that the set cannot push over the boundary.
+        velocity = (x - path.ys[-2, :n]) / (t - path.ts[-2])
+    early = 0.0 if setup.penalty.softness.any() else t  # a penalty goes on through an empty set
+    lates = np.append(
+        max(path.attempted, t + _AHEAD[0] * setup.horizon), t + _AHEAD[1:] * setup.horizon
+    )
+    lates = np.minimum(lates, setup.horizon)[: len(lates) * (size < 1e30)]
+    texts = (emptiness(model, early, late, x + (late - t) * velocity, size) for late in lates)
+    return next(filter(None, texts), None)
+
+
 def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> Verdict:
     """Why a path stopped short of the horizon."""
-    n, model = model.structure.n, model.at(setup.values)
-    t, x = path.ts[-1], path.ys[-1, :n]
+    model, t = model.at(setup.values), path.ts[-1]
     if isinstance(integrator, RK4) and model.structure.r:
         verdict = check_stability(model, integrator, setup, path)
         if verdict is not None:
@@ -52,13 +68,7 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> V
             "terminal_cost or an end or path constraint is not finite on this trajectory. "
             "Look for a root, logarithm or division outside its domain.",
         )
-    late = min(max(path.attempted, t + 1e-4 * setup.horizon), float(setup.horizon))
-    early = 0.0 if setup.penalty.softness.any() else t  # a penalty goes on through an empty set
-    if model.problem.mobility is not None and len(path.ts) > 1 and t > path.ts[-2]:
-        # The dynamics may have carried a coordinate that the set cannot push over the boundary.
-        x = x + (late - t) * (x - path.ys[-2, :n]) / (t - path.ts[-2])
-    empty = emptiness(model, early, late, x, _size(path, n)) if _size(path, n) < 1e30 else None
-    if empty:
+    if empty := _empties(model, setup, path):
         return Verdict(Status.EMPTY_SET, empty)
     if path.status is Status.NEWTON_FAILED:
         return Verdict(

@@ -251,7 +251,7 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     """The compiled loop behind `march`."""
     structure, rows = model.structure, capacity(len(setup.controls), *_CAPACITY)
     kinds = not integrator.substeps, setup.policy is None, setup.shares is None
-    key = "march", integrator.key, rows, *kinds
+    key: tuple = "march", integrator.key, rows, *kinds
     graph = setup.policy.function.graph if isinstance(setup.policy, Law) else None
     key = (*key, graph) if graph else key
     if key in structure.programs:

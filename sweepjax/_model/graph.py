@@ -230,7 +230,8 @@ class _Builder:
 
 def without_wrappers(graph: Graph) -> Graph:
     """A copy that only gives values, with the body in place of a call such as `jax.nn.relu`."""
-    builder, names = _Builder(lifts=False, rules=False), {}
+    builder = _Builder(lifts=False, rules=False)
+    names: dict[int, int] = {}  # of what stands for the wrappers' outputs
     builder.types, builder.fixed, waiting = list(graph.types), dict(graph.fixed), graph.steps[::-1]
     steps = []
 

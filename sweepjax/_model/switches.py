@@ -1,8 +1,8 @@
 """The times at which a function changes its formula, as at each sample of measured data.
 
 Such a function compares t with something, rounds it, or looks it up in a table. The outcomes of
-those operations are constant between two switches. The middle of a smooth step or pulse counts as a
-switch too, since it may be the only place where a narrow one can be seen.
+those operations are constant between two switches. The middle of a smooth step, pulse or dip
+counts as a switch too, since it may be the only place where a narrow one can be seen.
 """
 
 import functools
@@ -41,8 +41,8 @@ class Switches(NamedTuple):
 
     graph: Graph
     arity: int  # how many arguments come before the arrays of params
-    steps: list[Step]  # those that depend on none of them but the first, which is t
-    choices: list[Step]  # those of the steps that make a discrete choice from a real function of t
+    steps: list[Step]  # those that lead to the choices
+    choices: list[Step]  # the steps that make a discrete choice from a real function of t alone
     may_return: bool  # a choice can change and change back, with no other changing in between
 
 
@@ -58,19 +58,10 @@ def _leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
     return wanted
 
 
-def _peaks(steps: list[Step]) -> list[Step]:
-    """The even functions in an exponent or a divisor, as in a bell curve."""
-
-    def inverts(step: Step) -> bool:
-        power = step.primitive.name == "integer_pow" and step.params["y"] < 0
-        return power or step.primitive.name in ("exp", "div", "rsqrt")
-
-    def is_even(step: Step) -> bool:
-        square = step.primitive.name == "mul" and len(set(step.inputs)) == 1
-        return square or step.primitive.name in EVEN
-
-    under = _leading_to(steps, {step.inputs[-1] for step in filter(inverts, steps)})
-    return [step for step in filter(is_even, steps) if step.outputs[0] in under]
+def _has_vertex(graph: Graph, step: Step) -> bool:
+    """Whether it is an even function, as in a bell curve. That of t itself lies at the start."""
+    square = step.primitive.name == "mul" and len(set(step.inputs)) == 1
+    return (square or step.primitive.name in EVEN) and step.inputs[0] != graph.arguments[0]
 
 
 @functools.lru_cache(256)
@@ -81,14 +72,14 @@ def _switches(stated: Graph, arity: int) -> Switches:
         graph.depending_on(graph.arguments[:1]),
     )
     steps = [step for step in graph.steps if step.outputs and others.isdisjoint(step.inputs)]
-    varying, peaks = {i for i in moving if _is_real(graph, i)}, {s.outputs for s in _peaks(steps)}
+    varying = {i for i in moving if _is_real(graph, i)}
 
     def chooses(step: Step) -> bool:
         discrete = not all(_is_real(graph, i) for i in step.outputs)
-        return discrete or step.primitive.name in _BRANCH or step.outputs in peaks
+        return discrete or step.primitive.name in _BRANCH or _has_vertex(graph, step)
 
     choices = [step for step in steps if not varying.isdisjoint(step.inputs) and chooses(step)]
-    needed = _leading_to(steps, {i for step in choices for i in step.outputs})
+    needed = _leading_to(steps, {i for step in choices for i in step.inputs})
     steps = [step for step in steps if not needed.isdisjoint(step.outputs)]
     return Switches(graph, arity, steps, choices, any(turns(step, varying) for step in steps))
 
@@ -127,7 +118,8 @@ def may_hide_switch(function: Frozen, times: tuple[Array, Array], params: tuple[
     if not found.may_return:
         return False
     known = {index: Interval(value, value) for index, value in values.items()}
-    known, doubt = enclose(found.steps, known | {found.graph.arguments[0]: Interval(*times)}), False
+    known = enclose(found.steps, known | {found.graph.arguments[0]: Interval(*times)})
+    doubt: Any = False
     for step in found.choices:
         points = candidates(step, [known[i] for i in step.inputs])
         outcomes = jnp.stack([jnp.concatenate(_outcomes(found.graph, step, one)) for one in points])

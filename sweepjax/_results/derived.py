@@ -53,6 +53,21 @@ def _again(
     return loop.state, reached
 
 
+def _through_nodes(positions: np.ndarray, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Samples of the adjoint, made to agree with Newton's multipliers at the control times.
+
+    Its jump on a kink hangs on digits of the path that `tol` leaves open. The multipliers do not.
+    So what an interval misses at its start is put down to where its adjoint changes.
+    """
+    mended, firsts = values.copy(), np.searchsorted(positions, np.arange(1, len(nodes) + 1))
+    for first, last, start, end in zip(firsts, firsts[1:], nodes, nodes[1:], strict=False):
+        changes = np.abs(np.diff(np.vstack([values[first:last], end]), axis=0))
+        ahead = np.cumsum(changes[::-1], axis=0)[::-1]
+        if first < last:
+            mended[first:last] += (start - values[first]) * ahead / (ahead[0] + 1e-300)
+    return mended
+
+
 def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
     """p = −∂(cost)/∂x at the nodes of the real path, from the adjoint of the last gradient."""
     if outcome.solved is None:
@@ -62,8 +77,10 @@ def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
         adjoints = _again(model, settings, outcome, False)[1].adjoints
         adjoints = adjoints[adjoints[:, 0] >= 0]
     positions, first = np.unique(adjoints[:, 0], return_index=True)
-    columns = adjoints[first, 1:].T
-    return -np.transpose([np.interp(outcome.path.positions, positions, p) for p in columns])
+    values = adjoints[first, 1:]
+    if outcome.node_adjoints is not None:
+        values = _through_nodes(positions, values, outcome.node_adjoints)
+    return -np.transpose([np.interp(outcome.path.positions, positions, p) for p in values.T])
 
 
 def maximum_residual(model: Model, outcome: Outcome) -> np.ndarray:

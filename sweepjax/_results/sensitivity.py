@@ -77,13 +77,13 @@ def _by_one_gradient(model: Model, settings: Settings, outcome: Outcome, places:
     return program(model.structure, key, function, inputs)(inputs)
 
 
-def _slopes(settings: Settings, places: tuple, structure: Structure, inputs: tuple) -> Array:
+def _slopes(settings: Settings, places: tuple, structure: Structure, inputs: tuple) -> Any:
     """A free value is given the slope of its bounds."""
     data, others, optimum = inputs
     numbers = others._replace(problem=structure.unpack(data))
     slopes = Rule(structure, settings, numbers.problem.free_time).slopes(numbers, optimum)
-    arrays = own_arrays(slopes.problem)
-    if structure.k:
+    arrays: Any = own_arrays(slopes.problem)
+    if slopes.ranges is not None:
         arrays = spread(arrays, structure.free, slopes.ranges.lower + slopes.ranges.upper)
     return joined(arrays, places)
 

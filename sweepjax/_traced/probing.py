@@ -90,7 +90,7 @@ def _probes(
     slot, trial = np.int64(0), like(*[prober.first()] * 2)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(walk, slot, trial, np.int64(0)))
     paths = jax.tree.map(lambda a: jnp.stack([a] * 3), blank.outline)
-    first = slot, trial, paths, np.zeros(3, bool), blank
+    first = slot, trial, paths, jnp.zeros(3, bool), blank
     _, trial, paths, sound, guess = lax.while_loop(lambda state: ~state[1].done, take, first)
     return trial.reach, jax.vmap(choose, (0, 0, None))(sound, paths, guess.outline), guess
 

@@ -165,7 +165,7 @@ class Rounds:
         """The best controls so far, with any gains. A stall has turned the course back."""
         decision = choose(now.course.stalled, now.reached.decision, now.course.place.decision)
         policy = now.second.policy._replace(**decision._asdict()) if self.second else None
-        return Setup(penalty, start, *decision, policy)
+        return Setup(penalty, start, *decision)._replace(policy=policy)
 
     def real(self, now: Progress) -> Setup:
         """The best controls so far, on the sweeping process."""

@@ -49,7 +49,7 @@ class WarmStart(NamedTuple):
 class Guess(NamedTuple):
     """Controls in U on the solve's own grid. A warm one is expected to be nearly optimal."""
 
-    controls: np.ndarray
+    controls: Any
     horizon: float
     shares: np.ndarray | None = None
     values: np.ndarray | None = None

@@ -1,8 +1,8 @@
 """How far each control can sensibly move, where the size of U does not say.
 
-A control's *reach* is that distance over the half-width of U, or over 1 if it has none. Two *probes*
-move the guess up and down by it. It is cut tenfold while they are *wild*, and if U is unbounded, it
-is raised while they are *weak*. Both compare a change with what changes, and so have no units.
+A control's *reach* is that distance over the half-width of U, or over 1 if it has none. Two
+*probes* move the guess up and down by it. It is cut tenfold while they are *wild*, and if U is
+unbounded, raised while they are *weak*. Both compare a change with what changes, so have no units.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +15,10 @@ from .._model.controls import NoControl
 from .._model.structure import Model
 from .guess import moved_values
 
-# Relative changes of the cost, or their squares for a constraint. A probe is wild if all that matter
-# are over the first, and weak if one is under the second.
-_WILD, _WEAK = 1e3, 0.1
+# Relative changes of the cost, or their squares for a constraint. Probes are wild if all that
+# matter are over the first, or over the second where U gives no size, or one that proved too large.
+# They are weak if one is under the third.
+_WILD, _STRONG, _WEAK = 1e3, 10.0, 0.1
 _SEEN = 1e-6  # of its size: a probe that moves no state by more is not wild
 _STEP, _MOST_STEPS = 10.0, 16
 _NOISE = 1e-14  # a smaller relative change is no response
@@ -32,6 +33,15 @@ class Trial(NamedTuple):
     steps: Any = 0  # by which its reach has risen, or if negative, fallen
     first: Any = True
     done: Any = False
+
+
+class _Effects(NamedTuple):
+    """Of a pair of probes. The first two are for the cost and each constraint, or NaN for none."""
+
+    wildness: Any
+    strength: Any
+    strong: Any  # something has changed by much, be it a constraint that holds
+    broken: Any  # the guess breaks a constraint
 
 
 def full_reach(model: Model) -> np.ndarray:
@@ -81,42 +91,40 @@ class Prober:
         values = moved_values(self.model, setup.values, move[self.m :])
         return setup._replace(controls=self.control_set.project(controls), values=values)
 
-    def _changes(self, paths: Outline, sound: Any) -> tuple[Any, Any]:
-        """The relative changes, the cost's first, and which of them matter. NaN stands for none."""
+    def _effects(self, paths: Outline, tame: Any) -> _Effects:
         xp, values = self.xp, self.xp.hstack([paths.cost[:, None], paths.terminal, paths.highest])
-        own, moves = values[0], xp.where(sound[:, None], values[1:] - values[0], 0.0)
-        changes, order = _ratio(moves, own), np.arange(own.size)
-        changes = xp.where(changes.max(0) > _NOISE, changes ** (1 + (order > 0)), np.nan)
-        matter = (order <= self.model.structure.equalities) | (own > 0)
-        return changes, matter & (changes[0] >= 0)
-
-    def _wild(self, trial: Trial, paths: Outline, changes: Any, matter: Any, bend: Any) -> Any:
-        """Whether each probe is, by all that matters and by any of it."""
-        xp, rises = self.xp, abs(paths.cost[1:] - paths.cost[0])
-        # A cost may be near 0 by chance, so it must also curve far more than it slopes.
-        own = xp.where(np.arange(matter.size) > 0, changes, xp.fmin(changes[:, :1], bend))
-        matter = matter | (np.arange(matter.size) == 0) & (bend >= 0)
-        seen = (abs(paths.end[1:] - paths.end[0]) > _SEEN * abs(paths.end[0])).any(1)
-        over = xp.stack([((own > _WILD) | ~matter).all(1), ((own > _WILD) & matter).any(1)])
-        # A good guess may leave next to nothing of the cost, or of a violation, to compare with.
-        near = self.warm | (self._probed(trial) * trial.reach <= _STEP * self.in_use).all()
-        costly = rises > _WILD * xp.maximum(1.0, abs(paths.cost[0]))
-        return xp.where(
-            near, costly, over & matter.any() & seen | costly & (rises > _WILD * rises[::-1])
+        own, moves = values[0], xp.where(tame[:, None], values[1:] - values[0], 0.0)
+        changes, order = _ratio(abs(moves).max(0), own), np.arange(own.size)
+        changes = xp.where(changes > _NOISE, changes ** (1 + (order > 0)), np.nan)
+        bend = xp.where(tame.all(), _ratio(moves[:, 0].sum(), moves[0, 0] - moves[1, 0]), np.nan)
+        unmet = (own != 0) & ((order <= self.model.structure.equalities) | (own > 0))
+        # A cost may be near 0 by chance, so it must rise both ways. One of 0 has only its shape.
+        rise = xp.where(moves[:, 0] != 0, moves[:, 0], moves[::-1, 0]).min()
+        rise = xp.where(own[0] == 0, bend**2, _ratio(xp.maximum(rise, 0.0), own[0]))
+        wildness = xp.append(
+            xp.where(moves[:, 0].any(), rise, np.nan), xp.where(unmet, changes, np.nan)[1:]
         )
+        strength = xp.where((order == 0) & (own == 0), bend**2, xp.where(unmet, changes, np.nan))
+        return _Effects(wildness, strength, (changes > _STRONG).any(), unmet[1:].any())
 
     def review(self, trial: Trial, paths: Outline, sound: Any) -> tuple[Trial, Any]:
         """The next trial, and which probes were tame. `paths` are the guess's and the probes'."""
-        xp, cost, (changes, matter) = self.xp, paths.cost, self._changes(paths, sound)
-        even, odd = cost[1] + cost[2] - 2 * cost[0], cost[1] - cost[2]
-        bend = xp.where(sound.all(), _ratio(even, odd) ** 2, np.nan)
-        wild, suspect = self._wild(trial, paths, changes, matter, bend) & np.ones((2, 2), bool)
-        tame, moved = sound & ~wild, (cost[1:] != cost[0]) | (paths.end[1:] != paths.end[0]).any(1)
-        falls = ~(tame.all() | (tame & moved).any())
-        weak = (matter & (changes.max(0) < _WEAK)).any() | (cost[0] == 0) & (bend < _WEAK)
-        rises = weak & tame.all() & ~(changes > _WILD / _STEP**2).any() & (trial.steps >= 0)
-        rises &= (self.unbounded | ~self._probed(trial)).all()
-        return self._next(trial, falls, rises, falls | suspect.any() | self.unbounded.any()), tame
+        xp, cost, end, probed = self.xp, paths.cost, paths.end, self._probed(trial)
+        # A good guess may leave next to nothing of the cost, or of a violation, to compare with.
+        near = self.warm | (probed * trial.reach <= _STEP * self.in_use).all()
+        rise = abs(cost[1:] - cost[0])
+        costly = rise > _WILD * xp.maximum(xp.maximum(1.0, abs(cost[0])), ~near * rise[::-1])
+        tame, moved = sound & ~costly, (rise > 0) | (end[1:] != end[0]).any(1)
+        wildness, strength, strong, broken = self._effects(paths, tame)
+        unbounded = (self.unbounded | ~probed).all()
+        most = xp.where(unbounded & (trial.steps == 0) | (trial.steps < 0), _STRONG, _WILD)
+        seen = (abs(end[1:] - end[0]) > _SEEN * abs(end[0])).any()
+        suspect = ~near & seen & (wildness > most).any()
+        falls = ~(tame.all() | (tame & moved).any()) | suspect & ~(wildness <= most).any()
+        deaf = ~(strength[1:] >= 0).any() & (broken | ~(strength[0] >= 0))  # on flat ground
+        rises = ((strength < _WEAK).any() | deaf) & tame.all() & ~strong & ~falls
+        rises &= unbounded & (trial.steps >= 0)
+        return self._next(trial, falls, rises, falls | suspect | self.unbounded.any()), tame
 
     def _next(self, trial: Trial, falls: Any, rises: Any, doubtful: Any) -> Trial:
         """After a `doubtful` first look come the groups one by one, and then all together again."""

@@ -28,8 +28,9 @@ from ..methods.nelder_mead import NelderMead
 from ..methods.newton import Newton
 from ..schedules import Schedule
 
-# A constraint whose values stay under this may be off only by tol times their share of it.
-SMALL_UNITS = 0.01
+# A constraint whose values stay under the first may be off only by tol times their share of it.
+# So may one whose values around the guess exceed the second, as its rounding errors come near tol.
+SMALL_UNITS, _HUGE_UNITS = 0.01, 1e4
 # Called with the evaluations so far, the clock, and a function that gives the best decision.
 Observer = Callable[[int, float, Callable[[], Decision]], None]
 
@@ -75,7 +76,7 @@ class Settings:
     on_iterate: Observer | None = None
     journal: Journal | None = None
     watch: Any = None  # a `Watch`, which side runs report to as well
-    # `in_units` sets these: the least size of the cost, and a factor on what each constraint may miss.
+    # `in_units` sets these: the least size of the cost, and a factor on each constraint's tol.
     floor: Any = 1.0
     shares_of_tol: Any = 1.0
 
@@ -97,9 +98,9 @@ class Settings:
     def in_units(self, structure: Structure, scales: Scales) -> "Settings":
         """The same, with a tol that stays meaningful for a cost or constraint in small units."""
         sizes = scales.units.constraints[: structure.ends + structure.lengths["path_inequalities"]]
-        floor, shares = map(
-            library(scales.cost).minimum, (scales.cost, sizes / SMALL_UNITS), (1.0, 1.0)
-        )
+        xp = library(scales.cost)
+        floor = xp.minimum(scales.cost, 1.0)
+        shares = xp.maximum(xp.minimum(sizes / SMALL_UNITS, 1.0), sizes / _HUGE_UNITS)
         return dataclasses.replace(self, floor=floor, shares_of_tol=shares)
 
     def quiet(self, **changes: Any) -> "Settings":
@@ -147,6 +148,7 @@ class Outcome:
     policy: Policy | None = None  # if Newton's method gave one
     needs_feedback: bool = False
     solved: Solved | None = None
+    node_adjoints: Any = None  # Newton's own, at the end of each interval
     stiff: bool = False  # f was found to be
     accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
     history: list[Stage] = dataclasses.field(default_factory=list)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,9 +45,9 @@ _SAVED = "barrier", "chaotic", "fineness", "grid", "sizes", "limits"
 class Opening(NamedTuple):
     """How a run begins."""
 
-    level: float
+    level: Any
     barrier: bool
-    cold: bool = False  # the guess is not expected to be nearly optimal
+    cold: Any = False  # the guess is not expected to be nearly optimal
     newton: bool = False
     weight: float = 1.0  # a factor on the first weights of the constraints
 
@@ -282,6 +282,8 @@ class Run:
         if self.solved and self.advanced:
             gain, cost = self.solved.reached.gain, outcome.path.cost
             outcome.gain = float(remaining_gain(self.course, gain, cost, settings.allowed(cost)))
+        if self.loop.newton and self.advanced:
+            outcome.node_adjoints = self.loop.state.seeds.costates.copy()
         outcome.solved, outcome.history = self.solved, self.history
         outcome.accuracy = self.fineness if settings.refines else settings.tol, self.sizes
         outcome.iterations = int(self.course.iterations)

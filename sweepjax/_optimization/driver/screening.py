@@ -1,7 +1,7 @@
 """Starts from which the constraints may be met: many are simulated, and few are solved.
 
-This is the merit filter of Ugray and others (2007). It serves wherever the gradient at the guess leads
-nowhere: on a path that crashes, and on flat ground, where the control does not reach what matters.
+This is the merit filter of Ugray and others (2007). It serves where the gradient at the guess leads
+nowhere: on a path that crashes, and on flat ground, where the control misses what matters.
 """
 
 import functools
@@ -12,10 +12,12 @@ import numpy as np
 
 from ..._contact.penalty import normal_cone
 from ..._integration.accuracy import COARSE, first_scales, follow
-from ..._integration.geometry import Start
+from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
 from ..._integration.paths import Path, Setup
+from ..._model.structure import Model
 from ..._transcription.guess import Guess, scattered
+from ..._transcription.reach import full_reach
 from .messages import violations
 
 # The samples all round the guess. Each of the best few then has generations of nearer ones.
@@ -66,7 +68,7 @@ class Screen:
         return np.where(sizes > 0, sizes, amounts.max(0) + 1e-100)
 
     def _rank(self, sizes: np.ndarray, sample: Sample) -> tuple[bool, float, float]:
-        """One that leaves a constraint as broken as the failure did lies on the same flat ground."""
+        """One that leaves a constraint as broken as the failure did is on the same flat ground."""
         model, path = self.start.model, sample[1]
         amounts = violations(model, path)
         before = violations(model, self.failed) if self.failed.ok else 0 * amounts
@@ -88,3 +90,11 @@ class Screen:
             children = (self._sample(best[k][0], wider, share) for _ in range(_CHILDREN))
             best[k] = min([best[k], *itertools.chain(*children)], key=rank)
         return sorted(best, key=rank)
+
+
+def cheapest_start(model: Model, guess: Guess, seed: int) -> Guess:
+    """The guess or a sample, for a problem that has no end or path constraints."""
+    start, guess = checked_start(model), guess.for_model(model)
+    path = walk(start, guess)
+    found = [(guess, path)] * path.ok + Screen(start, seed, path).best(guess, full_reach(model))
+    return min(found, key=lambda sample: sample[1].cost, default=(guess,))[0]

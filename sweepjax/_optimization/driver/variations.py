@@ -2,9 +2,9 @@
 
 Small steps cannot see what it would gain in two cases. Fast states follow the control within an
 interval, so a stiff problem is in effect not affine in u, and pulses may do better than a steady
-control. The maximum principle shows that for all intervals at the cost of one simulation. And while a
-wall carries the state, or a dead zone hides it, the control of whole intervals is *idle*: it has no
-effect until it has changed by a finite amount. Each stretch of those is tried as a whole.
+control. The maximum principle shows that for all intervals at the cost of one simulation. And while
+a wall carries the state, or a dead zone hides it, the control of whole intervals is *idle*: it has
+no effect until it has changed by a finite amount. Each stretch of those is tried as a whole.
 """
 
 import itertools
@@ -91,7 +91,7 @@ class Variations:
         return sorted(stretches, key=len)[-_MOST_STRETCHES:]
 
     def _walk(self, outcome: Outcome, controls: np.ndarray) -> tuple[float, Path]:
-        """The Lagrangian and the path, on equal steps, so that a change with no effect shows none."""
+        """The Lagrangian and the path, on equal steps, on which an idle change shows none."""
         accuracy = equal_steps(self.model.structure, -(-self.scales.grid.size // len(controls)))
         setup = Setup(self.cone, self.x0, controls, *outcome.decision[1:])
         path, (ends, peaks) = march(self.model, IMPLICIT, setup, accuracy), outcome.duals
