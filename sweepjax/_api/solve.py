@@ -59,7 +59,8 @@ def solve(
             the intervals are equal.
         tol: relative to max(1, |cost|). By default γ rises and the steps shrink until the
             penalized cost, the real cost and the real cost on a coarser grid agree to `tol`,
-            and the end and path constraints hold to `tol`.
+            and the end and path constraints hold to `tol`. A cost or constraint in small units is
+            held to its own size.
         guess: an `(N, m)` array, a constant, a function of t, a `Solution` on any grid, or
             `solution.shifted(time)`. It is projected onto U.
         state_guess: a function of t, or rows of states at equally spaced times from 0 to T. The

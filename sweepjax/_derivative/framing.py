@@ -1,5 +1,7 @@
 """The optimum of a smoothed problem, as a solution of the conditions of its `Chain`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
