@@ -23,8 +23,11 @@ class Judged(NamedTuple):
     end: np.ndarray
 
 
-def _project(psi: Any, point: Array) -> Array:
-    """The nearest point of {psi ≤ 0}: Hildreth's method, on constraints linearized afresh."""
+def _project(psi: Any, point: Array, give: Array) -> Array:
+    """The nearest point of {psi ≤ 0}: Hildreth's method, on constraints linearized afresh.
+
+    Each coordinate yields in proportion to its `give`, which is a diagonal mobility.
+    """
 
     def sweep(state: tuple) -> tuple:
         start, duals, _, count = state
@@ -33,10 +36,10 @@ def _project(psi: Any, point: Array) -> Array:
         def relax(i: Array, inner: tuple) -> tuple:
             x, duals = inner
             excess = values[i] + (rows[i] * (x - start)).sum()
-            change = jnp.maximum(excess / ((rows[i] ** 2).sum() + 1e-300), -duals[i])
-            return x - change * rows[i], duals.at[i].add(change)
+            change = jnp.maximum(excess / ((give * rows[i] ** 2).sum() + 1e-300), -duals[i])
+            return x - change * give * rows[i], duals.at[i].add(change)
 
-        x = point - (duals[:, None] * rows).sum(0)
+        x = point - give * (duals[:, None] * rows).sum(0)
         x, duals = lax.fori_loop(0, duals.size, relax, (x, duals))
         return x, duals, jnp.abs(x - start).max(), count + 1
 
@@ -52,7 +55,7 @@ def _simulation(functions: tuple) -> Any:
 
     @jax.jit
     def simulate(
-        x0: Array, params: Any, limits: Any, law: sj.Policy, substeps: int
+        x0: Array, give: Array, params: Any, limits: Any, law: sj.Policy, substeps: int
     ) -> tuple[Array, ...]:
         def call(name: str, *arguments: Any) -> Array:
             if named[name] is None:
@@ -62,7 +65,7 @@ def _simulation(functions: tuple) -> Any:
 
         def inside(t: Array, x: Array) -> Array:
             free = named["constraints"] is None
-            return x if free else _project(lambda x: call("constraints", t, x), x)
+            return x if free else _project(lambda x: call("constraints", t, x), x, give)
 
         h = law.horizon / (len(law.controls) * substeps)
 
@@ -111,12 +114,16 @@ def judge(
     functions = tuple(
         (name, _Keyed(f) if isinstance(f, sj.sets.Set) else f)
         for name, f in problem.functions.items()
+        if name != "mobility"
     )
     law = controls
     if not isinstance(law, sj.Policy):
         horizon = float(problem.nominal_horizon if horizon is None else horizon)
         law = sj.Policy(np.asarray(controls, dtype=float), None, None, horizon)
-    inputs = problem.x0, problem.params, problem.control_set, law
+    give = np.ones(1) if problem.mobility is None else problem.mobility
+    if np.ndim(give) != 1:
+        raise ValueError("the judge takes only a constant, diagonal mobility")
+    inputs = problem.x0, give, problem.params, problem.control_set, law
     substeps = -(-steps // (2 * len(law.controls)))
     runs = [_simulation(functions)(*inputs, k * substeps) for k in (1, 2, 4)]
     # Richardson's weights cancel the errors of first and of second order.
