@@ -12,7 +12,9 @@ os.environ["MPLBACKEND"] = "Agg"
 # Most tests compile for seconds and run for a moment, so their code is not worth optimizing.
 # Those marked `optimized` are compiled as for any user.
 UNOPTIMIZED = "--xla_backend_optimization_level=0"
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMIZED}".strip()
+# This pass takes longest over a traced solve. The package turns it off in its own programs.
+SLOW_PASS = "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMIZED} {SLOW_PASS}".strip()
 
 import sweepjax  # noqa: E402, F401  (it must set JAX up before any test does)
 
