@@ -19,6 +19,7 @@ from .._contact.penalty import normal_cone
 from .._core.derivatives import implicit
 from .._integration.expansion import expand
 from .._integration.integrators import IMPLICIT
+from .._integration.laws import stepper_for
 from .._integration.stepper import Stepper
 from .._model.free import Ranges
 from .._model.structure import Structure, System
@@ -100,7 +101,7 @@ class Chain:
         return System(self.structure, numbers.problem).at(values)
 
     def _stepper(self, numbers: Numbers, layer: Layer, chosen: Array) -> Stepper:
-        return Stepper(self.system(numbers, chosen), IMPLICIT, layer.on(numbers.gamma))
+        return stepper_for(self.system(numbers, chosen), IMPLICIT, layer.on(numbers.gamma))
 
     def within(self, numbers: Numbers, chosen: Array) -> Array:
         """The nearest that may be chosen."""

@@ -19,8 +19,8 @@ from .._integration.decision import Clock, Decision
 from .._integration.feedback import Policy
 from .._integration.grids import Grid
 from .._integration.integrators import IMPLICIT
+from .._integration.laws import stepper_for
 from .._integration.shooting import Seeds
-from .._integration.stepper import Stepper
 from .._model.structure import Model, System
 from .._optimization.continuation.course import RULES, Course, Place, Plan, rules_for
 from .._optimization.loop import Allowance, Inputs, Loop
@@ -97,7 +97,7 @@ class Smoother:
 
     def _walk(self, layer: Layer, grid: Grid, policy: Policy) -> tuple[Array, Any]:
         """The states and the stages. Each interval starts from the policy's own state."""
-        stepper = Stepper(self._system(policy), IMPLICIT, layer.on(self.gamma))
+        stepper = stepper_for(self._system(policy), IMPLICIT, layer.on(self.gamma))
         clock, n = Clock(policy.horizon, self.cells.intervals, policy.shares), self.structure.n
 
         def step(number: Array, carry: tuple) -> tuple:

@@ -67,10 +67,7 @@ class Chart:
 
     def expand_step(self, ends: Array, y: Array, stages: Stage | None, seed: Array) -> Expansion:
         """The expansion of the y at the end of a step that was taken through `stages`."""
-        structure, problem = self.stepper.structure, self.stepper.system.problem
-        symmetric = problem.mobility is None and not structure.stiff
-        plain = self.cuts[1] == self.cuts[-1] and not any(structure.layout.equal)
-        if stages is not None and symmetric and plain:
+        if stages is not None and self.stepper.plain and self.cuts[1] == self.cuts[-1]:
             return self._expand_by_stages(self.clock.time_at(ends), self._join(y), stages, seed)
 
         def step(z: Array) -> Array:
@@ -86,7 +83,8 @@ class Chart:
         Differentiating the stage's own derivative rule solves its linear system four times.
         """
         (n, size), (times, a) = self.cuts[:2], stage_times(*span)
-        cone: Any = self.stepper.cone
+        assert self.stepper.plain is not None
+        drift, cone = self.stepper.plain
         slopes = jax.vmap(lambda t, stage: stage_jacobians(cone, t, a, stage, size))(
             jnp.stack(times), stages
         )
@@ -101,7 +99,7 @@ class Chart:
                 change = matvec(slopes[0][index], q - jax.lax.stop_gradient(q))
                 return stages.x[index] + change + offsets[index]
 
-            y1 = Step(self.stepper.drift, cone, tuple(stretch * span), y, u).through(solved)
+            y1 = Step(drift, cone, tuple(stretch * span), y, u).through(solved)
             return y1, jnp.stack(inputs)
 
         def pulled(z: Array) -> tuple[tuple, Array]:

@@ -16,8 +16,8 @@ from .._model.problem import Problem
 from .._model.structure import Structure, System
 from .decision import Clock
 from .integrators import Integrator
+from .laws import stepper_for
 from .paths import Setup
-from .stepper import Stepper
 
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
 # low, so that the time of a gradient is proportional to its steps.
@@ -82,7 +82,7 @@ def _scan(
     data: Array,
     setup: Setup,
 ) -> Scanned:
-    stepper = Stepper(System(structure, data), integrator, setup.penalty, final=True)
+    stepper = stepper_for(System(structure, data), integrator, setup.penalty, final=True)
     steps, problem = substeps * setup.controls.shape[0], stepper.system.problem
     clock = Clock(setup.horizon, len(setup.controls), setup.shares)
     if jumps and structure.r:

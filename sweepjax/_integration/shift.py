@@ -13,7 +13,7 @@ from .._model.mobility import times
 from .._model.structure import Structure, System
 from .geometry import HALVINGS, Local, distance_for, local_at, rounding
 from .integrators import IMPLICIT
-from .stepper import Stepper
+from .laws import stepper_for
 
 # The direction's projections take so many sweeps, and are left out for more constraints than this.
 _SWEEPS, _MOST_PROJECTED = 200, 64
@@ -88,7 +88,11 @@ def shift_program(structure: Structure) -> Any:
     def shift(data: Array, penalty: Penalty) -> Array:
         system, cone = System(structure, data), normal_cone(structure.penalties)
         x0 = system.problem.x0
-        x0 = Stepper(system, IMPLICIT, cone).settled(cone) if system.problem.project_start else x0
+        x0 = (
+            stepper_for(system, IMPLICIT, cone).settled(cone)
+            if system.problem.project_start
+            else x0
+        )
         return shifted_start(system, x0, penalty) - x0
 
     return structure.programs.setdefault("shift", jax.jit(shift))

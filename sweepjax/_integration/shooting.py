@@ -22,6 +22,7 @@ from .expansion import Chart, Expansion, expand
 from .feedback import Policy
 from .grids import Grid, padded_grid
 from .integrators import Integrator
+from .laws import stepper_for
 from .schemes import Memory
 from .stepper import Stepper
 from .witnesses import Search
@@ -182,7 +183,7 @@ def _start(stepper: Stepper, shot: Shot) -> tuple[Array, Array]:
 def roll(integrator: Integrator, structure: Structure, shot: Shot) -> Rollout:
     """Follow the policy over the grid."""
     values = shot.policy.values
-    stepper = Stepper(System(structure, shot.data), integrator, shot.penalty, shot.leeway).at(
+    stepper = stepper_for(System(structure, shot.data), integrator, shot.penalty, shot.leeway).at(
         values
     )
     start, start_jacobian = _start(stepper, shot)

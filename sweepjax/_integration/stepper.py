@@ -1,8 +1,8 @@
-"""One step of a problem under an integrator, as all time loops take it."""
+"""What every time loop asks of a contact law: one step, and that step again for its derivatives."""
 
-from typing import Any
+import abc
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,16 +15,24 @@ from .._contact.rows import Rows
 from .._contact.stage import settled
 from .._core.status import Status
 from .._model.structure import System
-from .integrators import Implicit, Integrator
-from .schemes import Memory
+from .integrators import Integrator
 
 
-class Stepper:
+class Plain(NamedTuple):
+    """The terms of a step whose stages have symmetric equations, which are quicker to expand."""
+
+    drift: Any
+    cone: Cone
+
+
+class Stepper(abc.ABC):
     """A system, a penalty and an integrator, put together inside compiled code.
 
-    A stage that fails is split if the step is `final`, with no shorter one to take its place, and
-    where such failures are common.
+    A step leaves a *memory*. Its `stages` are all that `replay` needs, and its `code` is a status.
+    A step is `final` if no shorter one can take its place.
     """
+
+    plain: Plain | None = None
 
     def __init__(
         self,
@@ -34,19 +42,41 @@ class Stepper:
         leeway: Leeway = EXACT,
         final: bool = False,
     ) -> None:
-        self.system, self.structure = system, (structure := system.structure)
-        self.integrator, self.penalty, self.leeway = integrator, penalty, leeway
-        splits = final or structure.stiff or structure.large
-        staged = structure.r or (structure.stiff and isinstance(integrator, Implicit))
-        self.cone = Cone(structure, system.problem, penalty, leeway, splits) if staged else None
-        self.drift = drift = diffrax.ODETerm(system.drift)
-        self.terms = drift if self.cone is None else diffrax.MultiTerm(drift, self.cone)
+        self.system, self.structure = system, system.structure
+        self.integrator, self.penalty, self.leeway, self.final = integrator, penalty, leeway, final
+
+    @abc.abstractmethod
+    def init(self, y: Array) -> Any:
+        """The memory before the first step."""
+
+    @abc.abstractmethod
+    def _step(
+        self, t0: Array, t1: Array, y: Array, u: Array, memory: Any, jumped: Any
+    ) -> tuple: ...
+
+    @abc.abstractmethod
+    def replay(self, t0: Array, t1: Array, y: Array, u: Array, stages: Any) -> Array:
+        """The end of a step that was taken through these stages, for differentiation."""
+
+    @abc.abstractmethod
+    def contacts(self, t: Array, y: Array, u: Array, memory: Any) -> tuple[Array, Array]:
+        """The forces at the end of a step, multipliers first, and `Rows.numbers` for them."""
+
+    def step(
+        self, t0: Array, t1: Array, y: Array, u: Array, memory: Any, jumped: Any = False
+    ) -> tuple[Array, Any, Any]:
+        """The end of the step, its bend, and the new memory."""
+        y1, bend, memory = self._step(t0, t1, y, u, memory, jumped)
+        lost = ~jnp.isfinite(y1.sum()) & (memory.code != Status.CONTACT_OVERFLOW.code)
+        lost &= memory.code != Status.BUDGET_EXHAUSTED.code
+        return y1, bend, memory._replace(code=jnp.where(lost, Status.NOT_FINITE.code, memory.code))
 
     def at(self, values: Any, places: Any = None) -> "Stepper":
         """The same for `System.at`."""
         if values is None:
             return self
-        return Stepper(self.system.at(values, places), self.integrator, self.penalty, self.leeway)
+        system = self.system.at(values, places)
+        return type(self)(system, self.integrator, self.penalty, self.leeway)
 
     def start(self, given: Array) -> Array:
         """x at time 0. That is the given one, unless it follows from the free values."""
@@ -60,45 +90,21 @@ class Stepper:
         x, code = settled(Cone(self.structure, problem, penalty), problem.x0)
         return jnp.where(code == 0, x, jnp.nan)
 
-    def init(self, y: Array) -> Memory:
-        """The integrator's memory before the first step."""
-        return self.integrator.init(self.terms, 0.0, 0.0, y, None)
+    def _near(self, memory: Any) -> Any:
+        """The neighbour list at the end of a step."""
+        return None
 
-    def step(
-        self, t0: Array, t1: Array, y: Array, u: Array, memory: Memory, jumped: Any = False
-    ) -> tuple[Array, Any, Memory]:
-        """The end of the step, its bend, and the new memory with a status code."""
-        y1, bend, _, memory, _ = self.integrator.step(self.terms, t0, t1, y, u, memory, jumped)
-        lost = ~jnp.isfinite(y1.sum()) & (memory.code != Status.CONTACT_OVERFLOW.code)
-        lost &= memory.code != Status.BUDGET_EXHAUSTED.code
-        return y1, bend, memory._replace(code=jnp.where(lost, Status.NOT_FINITE.code, memory.code))
-
-    def replay(self, t0: Array, t1: Array, y: Array, u: Array, stages: Any) -> Array:
-        """The end of a step that was taken through these stages, for differentiation."""
-        return self.integrator.replay(self.terms, t0, t1, y, u, stages)
-
-    def _passage(self, ts: tuple, ys: tuple, memory: Memory) -> tuple[Rows, Any, Chord]:
+    def _passage(self, ts: tuple, ys: tuple, memory: Any) -> tuple[Rows, Any, Chord]:
         """A step as `passage` looks at it, with no derivatives."""
         chord = Chord(jnp.stack(ts), jnp.stack(ys)[:, : self.structure.n])
-        problem, near, chord = jax.lax.stop_gradient((self.system.problem, _near(memory), chord))
+        seen = self.system.problem, self._near(memory), chord
+        problem, near, chord = jax.lax.stop_gradient(seen)
         return rows_of(System(self.structure, problem)), near, chord
 
-    def overreach(self, ts: tuple, ys: tuple, memory: Memory, allowed: Array) -> Array:
+    def overreach(self, ts: tuple, ys: tuple, memory: Any, allowed: Array) -> Array:
         """Over 1 if the step between these ends, which left `memory`, may skip a contact."""
         return overreach(*self._passage(ts, ys, memory), allowed[: self.structure.n])
 
-    def crosses(self, ts: tuple, ys: tuple, memory: Memory) -> Array:
+    def crosses(self, ts: tuple, ys: tuple, memory: Any) -> Array:
         """Whether that step went through an obstacle."""
         return crosses(*self._passage(ts, ys, memory))
-
-    def contacts(self, t: Array, y: Array, u: Array, memory: Memory) -> tuple[Array, Array]:
-        """The multipliers at the end of a step, and `Rows.numbers` for them."""
-        if self.cone is None:
-            return jnp.zeros(0), jnp.zeros(0, int)
-        if memory.stages is None:
-            return self.cone.forces(t, y[: self.structure.n], u)[1], jnp.zeros(0, int)
-        return memory.stages.multipliers[1], self.cone.rows.numbers(_near(memory))
-
-
-def _near(memory: Memory) -> Any:
-    return memory.stages and jax.tree.map(lambda array: array[1], memory.stages.near)

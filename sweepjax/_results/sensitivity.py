@@ -24,6 +24,7 @@ from .._integration.decision import Decision
 from .._integration.geometry import checked_start
 from .._integration.grids import padded_grid
 from .._integration.integrators import Integrator
+from .._integration.laws import stepper_for
 from .._integration.paths import Setup
 from .._integration.stepper import Stepper
 from .._model.free import joined, spread
@@ -58,7 +59,7 @@ def _own_gradient(
             x0 = stepper.settled(normal_cone(structure.penalties))
         return x0 if 0 in structure.free else sub.start + x0 - jax.lax.stop_gradient(x0)
 
-    stepper = Stepper(System(structure, sub.data), integrator, sub.penalty)
+    stepper = stepper_for(System(structure, sub.data), integrator, sub.penalty)
     value = functools.partial(merit, structure, sub)
     return Sweeper(stepper, start_of, decision, sub.grid, value, places).gradient().gradient.values
 

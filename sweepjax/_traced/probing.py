@@ -13,11 +13,11 @@ from .._core.status import Status
 from .._integration.accuracy import COARSE, accuracy_for, first_scales
 from .._integration.geometry import Local, local_at
 from .._integration.integrators import IMPLICIT
+from .._integration.laws import stepper_for
 from .._integration.march import Accuracy
 from .._integration.paths import Outline, Setup
 from .._integration.sampling import Sampled, sampled_march
 from .._integration.scan import times_are_valid
-from .._integration.stepper import Stepper
 from .._model.controls import NoControl
 from .._model.structure import Model, System
 from .._optimization.driver.records import Settings
@@ -99,7 +99,7 @@ def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
     """An x0 outside C(0) is projected onto it. Whether it was too far out is judged later."""
     structure, system = model.structure, System(model.structure, model.problem)
     cone, x0 = normal_cone(structure.penalties), model.problem.x0
-    x0 = Stepper(system, IMPLICIT, cone).settled(cone) if structure.r else x0
+    x0 = stepper_for(system, IMPLICIT, cone).settled(cone) if structure.r else x0
     setup = Setup(cone, x0, *guess.decision)
     reach, paths, path = _probes(model, settings, setup, guess.warm)
     seen = [Local(np.zeros(0), np.zeros((0, 0)))]

@@ -94,14 +94,17 @@ class Rounds:
     @property
     def judged(self) -> bool:
         """Whether its explicit steps cannot reach a level at which the penalty is negligible."""
-        return bool(self.structure.r) and not (self.implicit or self.settings.schedule)
+        return bool(self.structure.penalties) and not (self.implicit or self.settings.schedule)
 
     def _top(self, now: Progress) -> Array:
         settings, forces = self.settings, self.forces
         if settings.schedule is not None:
             return jnp.asarray(settings.schedule.gamma_at(now.stage), float)
         if not self.judged:
-            return jnp.where(now.newton & bool(self.structure.r), 1.0, RULES.firm) / settings.tol
+            return (
+                jnp.where(now.newton & bool(self.structure.penalties), 1.0, RULES.firm)
+                / settings.tol
+            )
         # A contact decays at the rate level·swing/depth, in units of 1/T.
         stable = self.most * settings.intervals * (forces.depths / forces.swings).min()
         return stable if isinstance(settings.integrator, RK4) else jnp.asarray(_ADAPTIVE_TOP)
@@ -183,7 +186,7 @@ class Rounds:
 
     def _again(self, now: Progress, shortfall: Array) -> Progress:
         """After a check that missed tol: a higher level if that still helps, or else more steps."""
-        follows = now.newton & bool(self.structure.r) & (self.settings.schedule is None)
+        follows = now.newton & bool(self.structure.penalties) & (self.settings.schedule is None)
         rises, top = follows & (shortfall < 0.8 * now.shortfall), self._top(now)
         more = jnp.ceil(now.substeps * jnp.clip(jnp.sqrt(2 * shortfall), *_REFINING))
         substeps = jnp.where(rises, now.substeps, jnp.minimum(more, self.most)).astype(int)
@@ -215,7 +218,7 @@ class Rounds:
         top, course, level = self._top(now), now.course, now.course.place.level
         level = top if self.settings.schedule else jnp.minimum(level, top) if self.judged else level
         course = course._replace(place=course.place._replace(level=level), stalled=False)
-        soft = (level < jnp.minimum(top, RULES.firm)) & bool(self.structure.r)
+        soft = (level < jnp.minimum(top, RULES.firm)) & bool(self.structure.penalties)
         substeps = jnp.maximum(now.substeps, ~soft * self.least)
         now = now._replace(course=course, substeps=substeps, rounds=now.rounds + 1)
         return now._replace(start=self._start(level))

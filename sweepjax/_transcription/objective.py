@@ -15,7 +15,7 @@ from .._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
 from .._integration.decision import Decision
 from .._integration.grids import Grid
 from .._integration.integrators import Integrator
-from .._integration.stepper import Stepper
+from .._integration.laws import stepper_for
 from .._model.structure import Structure, System
 from .variables import Room, Variables
 
@@ -94,7 +94,7 @@ def sweeper(
     structure: Structure, integrator: Integrator, sub: Subproblem, decision: Decision
 ) -> Sweeper:
     """What evaluates the augmented Lagrangian and its gradient."""
-    stepper = Stepper(System(structure, sub.data), integrator, sub.penalty, sub.leeway)
+    stepper = stepper_for(System(structure, sub.data), integrator, sub.penalty, sub.leeway)
     value = functools.partial(merit, structure, sub)
     return Sweeper(stepper, lambda own: own.start(sub.start), decision, sub.grid, value)
 

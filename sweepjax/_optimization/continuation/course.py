@@ -66,7 +66,7 @@ RULES = Rules()
 def rules_for(structure: Structure, newton: bool, implicit: bool) -> Rules:
     """Those for a method and an integrator."""
     rules = Rules(leading=2e-3, power=1.0, layer=0.1, least_floor=1e-2) if newton else RULES
-    if not structure.r:
+    if not structure.penalties:
         return rules
     ratios, steady = (2.0, 5.0) if newton else None, 0.0 if implicit else 3.0
     return dataclasses.replace(rules, ratios=ratios, steady=steady)

@@ -31,7 +31,9 @@ def _violation(rules: Rules, plan: Plan, level: Array, task: Task, reached: Reac
     duals = sub.duals + sub.weights * left
     slack = rules.layer / level if rules.layer else bias(level)
     limits = jnp.maximum(plan.limits / 4, jnp.where(leads, slack, 0.0) * sizes)
-    excused = jnp.where(plan.given | (not task.structure.r), 0.0, rules.excused * bias(level))
+    excused = jnp.where(
+        plan.given | (not task.structure.penalties), 0.0, rules.excused * bias(level)
+    )
     broken = (jnp.abs(left) / limits).max()
     # A violation also buys a lower cost, by its multiplier times its size.
     bought = jnp.abs((duals * left).sum()) / task.goal.scale(reached.cost) / (plan.tol / 2)

@@ -72,7 +72,7 @@ def _stalls(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
     # A stall that is already optimal, with a margin, is not worth a compilation.
     fine = course.converged | (left <= plan.tol / 2) & (not task.sub.duals.size)
     short = plan.may_hand_over & jnp.where(solved, ~fine, course.code == Status.INFEASIBLE.code)
-    leads = solved & (course.place.level < plan.top) & bool(task.structure.r)
+    leads = solved & (course.place.level < plan.top) & bool(task.structure.penalties)
     return short, leads & (reached.evaluations < plan.patience) & (left <= rules.near_enough)
 
 
@@ -80,7 +80,7 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
     """End a stage: raise the level, or turn back for Newton's method, or fail."""
     place, level, solved = course.place, course.place.level, course.code == 0
     short, recovers = _stalls(rules, plan, course, task, reached)
-    stalled, swept = short & ~recovers, bool(task.structure.r)
+    stalled, swept = short & ~recovers, bool(task.structure.penalties)
     slow = course.iterations - course.updates.since > rules.laborious
     laborious = (level >= rules.firm) & (slow | ~course.converged)
     higher, ratio = _next_level(rules, plan, course, laborious)

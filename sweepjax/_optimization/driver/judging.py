@@ -56,7 +56,7 @@ def judge(
     if not outcome.path.ok or not (outcome.solved or outcome.success):
         return
     # RK4's stability limit can stop an optimizer from either side. It is the only warning.
-    explicit = isinstance(settings.integrator, RK4) and model.structure.r > 0
+    explicit = isinstance(settings.integrator, RK4) and model.structure.penalties > 0
     stalled = outcome.stalled or outcome.policy is not None
     unstable = explicit and bool(outcome.verdict.message or stalled)
     check = _judge_settings(settings, outcome, unstable)

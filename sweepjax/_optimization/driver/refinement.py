@@ -29,7 +29,7 @@ _EXPLICIT_TOP = 3e5  # the work of an explicit method grows with γ
 
 
 def _follows_path(run: Run) -> bool:
-    return run.loop.newton and run.structure.r > 0
+    return run.loop.newton and run.structure.penalties > 0
 
 
 def _top(run: Run) -> float:
@@ -207,7 +207,9 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
         ratio, failure = run.course.ratio, run.stages(_plan(run, until))
         if run.course.stalled:
             run.hand_over()
-            if run.structure.r or run.course.code:  # on another grid an unstable path would be lost
+            if (
+                run.structure.penalties or run.course.code
+            ):  # on another grid an unstable path would be lost
                 _fit_grid(run)
             continue
         if failure and run.advanced:

@@ -151,7 +151,7 @@ class Run:
         if not path.ok:
             return
         self.grid, self.sizes = path.positions, scales_of(self.structure, path)
-        if self.loop.newton and self.structure.r:
+        if self.loop.newton and self.structure.penalties:
             # Contacts move, so steps must be short also where the path has none yet.
             accuracy = max(self.fineness, self.settings.tol)
             longest = _LONGEST * self.settings.intervals * math.sqrt(accuracy)
@@ -247,7 +247,7 @@ class Run:
     def _append(self, row: Row, sub: Subproblem) -> None:
         history, (level, *figures, iterations, evaluations) = self.history, map(float, row)
         gamma = level if self.settings.schedule else self.forces.gamma(level)
-        while history and history[-1].gamma >= gamma and self.structure.r:
+        while history and history[-1].gamma >= gamma and self.structure.penalties:
             history.pop()
         iterations -= sum(one.iterations for one in history)
         evaluations -= sum(one.evaluations for one in history)

@@ -1,0 +1,19 @@
+"""The one place that knows which contact law a problem has."""
+
+from .._contact.cone import EXACT, Leeway
+from .._contact.penalty import Penalty
+from .._model.structure import System
+from .integrators import Integrator
+from .stepper import Stepper
+from .sweeping import Sweeping
+
+
+def stepper_for(
+    system: System,
+    integrator: Integrator,
+    penalty: Penalty,
+    leeway: Leeway = EXACT,
+    final: bool = False,
+) -> Stepper:
+    """The stepper of the system's law."""
+    return Sweeping(system, integrator, penalty, leeway, final)
