@@ -15,6 +15,7 @@ from ._integration.feedback import Policy
 from ._integration.integrators import RK4, Adaptive, Implicit
 from ._model.controls import Ball, Box, Product, Simplex
 from ._model.free import Free
+from ._model.mechanics import Friction
 from ._model.problem import Constants, FreeTime, Problem
 from ._optimization.methods.nelder_mead import NelderMead
 from ._optimization.methods.newton import Newton
@@ -40,6 +41,7 @@ __all__ = [
     "Floor",
     "Free",
     "FreeTime",
+    "Friction",
     "Implicit",
     "Journal",
     "LinearSchedule",

@@ -91,7 +91,7 @@ def checked_settings(
             "schedule must be None, sj.LinearSchedule(start, step, tol) or sj.FixedGamma(gamma), "
             f"got {schedule!r}"
         )
-    integrator = checked_integrator(integrator, intervals)
+    integrator = checked_integrator(integrator, intervals, model)
     stiffen_if_told(model, integrator)
     if schedule is not None and not is_traced(schedule):
         require_finite_gamma(model, integrator, schedule.gamma_at(0))

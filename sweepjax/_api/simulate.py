@@ -28,6 +28,7 @@ from .._integration.events import outpaced
 from .._integration.feedback import Law, Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
+from .._integration.jumps import unlocated
 from .._integration.paths import Path, Setup
 from .._integration.scan import scan_program
 from .._integration.shift import shift_program
@@ -43,6 +44,7 @@ from .entry import entry_point
 
 # Under jit, `Adaptive` reports about this many nodes.
 _ADAPTIVE_NODES = 200
+_SAME_IMPACT = 1e-4  # of the horizon; a velocity is not compared this near its jump
 
 
 @entry_point
@@ -87,7 +89,7 @@ def simulate(
         raise ValueError(
             f"grid must have {len(controls) + 1} times for {len(controls)} controls, got {rows + 1}"
         )
-    integrator = checked_integrator(integrator, len(controls))
+    integrator = checked_integrator(integrator, len(controls), model)
     if horizon is None:
         horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
     horizon = positive("horizon", horizon)
@@ -172,7 +174,7 @@ def _warn_if_outpaced(model: Model, steps: int, horizon: Any) -> None:
             warn(outpaced(model.structure, steps, *inputs))
 
 
-def checked_integrator(integrator: Any, intervals: int) -> Integrator:
+def checked_integrator(integrator: Any, intervals: int, model: Model) -> Integrator:
     """The integrator, with the default filled in."""
     if integrator is None:
         return IMPLICIT
@@ -180,6 +182,11 @@ def checked_integrator(integrator: Any, intervals: int) -> Integrator:
         raise TypeError(
             "integrator must be sj.Implicit(), sj.RK4(substeps) or sj.Adaptive(solver), "
             f"got {integrator!r}"
+        )
+    if model.structure.elements.mechanical and not isinstance(integrator, Implicit):
+        raise ValueError(
+            f"{type(integrator).__name__} cannot follow inertia, friction or a Dependent set. Use "
+            "sj.Implicit(), which ends its steps on their events."
         )
     whole("intervals × substeps", intervals * (integrator.substeps or 1), MAX_STEPS)
     return integrator
@@ -220,11 +227,21 @@ def _checked_policy(model: Model, policy: Policy) -> Policy:
     return Policy(*arrays, positive("policy.horizon", policy.horizon), policy.shares)  # type: ignore[call-arg]
 
 
+def _near_impacts(coarse: Path, fine: Path) -> Any:
+    """The coarse nodes that one path may have before an impact, and the other after it."""
+    if coarse.impacts is None or fine.impacts is None:
+        return False
+    times = np.sort([-np.inf, *coarse.ts[coarse.impacts], *fine.ts[fine.impacts], np.inf])
+    after = np.searchsorted(times, coarse.ts)
+    nearest = np.minimum(times[after] - coarse.ts, coarse.ts - times[after - 1])
+    return nearest < _SAME_IMPACT * coarse.ts[-1]
+
+
 def _differences(coarse: Path, fine: Path, n: int) -> tuple[np.ndarray, float]:
     """How far apart two paths are in each state, and in the cost."""
     states = [np.interp(coarse.positions, fine.positions, x) for x in fine.ys[:, :n].T]
     apart = np.abs(np.transpose(states) - coarse.ys[:, :n])
-    apart[:-1][coarse.at_jumps[:-1]] = 0.0
+    apart[:-1][(coarse.at_jumps | _near_impacts(coarse, fine))[:-1]] = 0.0
     return apart.max(0), abs(fine.cost - coarse.cost)
 
 
@@ -313,6 +330,8 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
             "simulate cannot choose its own steps under jit, vmap or grad. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
+    if text := unlocated(model.structure, integrator):
+        warnings.warn(text, RuntimeWarning, stacklevel=4)
     if model.structure.r:
         make_room(model, setup.penalty)
     if isinstance(integrator, Implicit):

@@ -16,7 +16,7 @@ from .._optimization.driver.screening import cheapest_start
 from .._transcription.guess import checked_guess
 
 _TOL, _EVALUATIONS = 1e-3, 1000
-_KEPT = "dynamics", "constraints", "mobility"
+_KEPT = "dynamics", "constraints", "mobility", "inertia", "restitution", "friction"
 
 
 def _rows(problem: Problem, states: Any, intervals: int) -> Any:

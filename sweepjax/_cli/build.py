@@ -33,6 +33,8 @@ _OVERRIDES = (
     "params",
     "constants",
     "mobility",
+    "inertia",
+    "restitution",
     "project_start",
     "state_names",
     "control_names",
@@ -245,7 +247,7 @@ def ready_name(name: str) -> str | None:
 
 
 def _overridden(problem: Problem, changes: dict[str, Any]) -> Problem:
-    for key in {"x0", "horizon", "mobility"} & set(changes):
+    for key in {"x0", "horizon", "mobility", "inertia", "restitution"} & set(changes):
         _refuse_flags(changes[key], f"problem.{key}")
     if "params" in changes:
         if problem.params is None:

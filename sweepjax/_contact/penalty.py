@@ -73,6 +73,9 @@ class Forces(NamedTuple):
     log_rates: Any  # of the multiplier that would stop a typical motion
     swings: Any  # by how much that motion changes ψ_i
     horizon: Any
+    # Under the law with events, the level from which each element is rigid. Those that ever are
+    # have no barrier.
+    hardening: Any = None
 
     @classmethod
     def unit(cls, size: int) -> "Forces":
@@ -88,8 +91,12 @@ class Forces(NamedTuple):
         xp = library(level, self.depths)
         gamma, finite = xp.where(barrier, level**2, level), level < np.inf
         log_gain = self.log_rates + xp.log(xp.where(barrier, self.swings / self.depths, level))
-        lead = xp.where(finite, self.horizon / gamma, 1.0)
-        return Penalty(self.depths / gamma, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
+        lead, softness = xp.where(finite, self.horizon / gamma, 1.0), self.depths / gamma
+        if self.hardening is not None:
+            plain = self.hardening == np.inf
+            softness = xp.where(plain, softness, (level < self.hardening) * self.depths / level)
+            log_gain = xp.where(plain, log_gain, self.log_rates + xp.log(level))
+        return Penalty(softness, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
 
     def gamma(self, level: Any) -> Any:
         """The smallest γ_i of that penalty, in the problem's units."""

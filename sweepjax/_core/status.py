@@ -19,6 +19,7 @@ class Status(enum.StrEnum):
     FLAT_START = "flat_start"
     INVALID_INPUT = "invalid_input"
     INTERRUPTED = "interrupted"
+    NOT_UNIQUE = "not_unique"
 
     @property
     def code(self) -> int:

@@ -21,7 +21,7 @@ from .chain import Chain, Frame, Numbers
 from .framing import Framing
 from .linear import Unknowns
 from .onsets import Cells, nodes_of
-from .smoothing import Optimum, Smoothed, Smoother, extrapolated
+from .smoothing import Optimum, Smoothed, Smoother, extrapolated, needs_layer
 
 # The smoothed optima must lead to the cost that was found, to this share or to ten times tol.
 _SAME_COST = 1e-2
@@ -76,7 +76,12 @@ class Rule:
 
     def __init__(self, structure: Structure, settings: Settings, timed: bool) -> None:
         self.structure, self.settings, free = structure, settings, isinstance(settings.grid, str)
-        sizes = settings.intervals, settings.tol, settings.integrator.substeps, bool(structure.r)
+        sizes = (
+            settings.intervals,
+            settings.tol,
+            settings.integrator.substeps,
+            needs_layer(structure),
+        )
         self.chain = Chain(structure, Cells.of(*sizes), timed, free)
 
     def _framed(self, numbers: Numbers, optimum: Optimum) -> tuple[Array, tuple]:
@@ -144,7 +149,10 @@ class Rule:
         def results(inputs: tuple) -> Results:
             # What is not sound may hold NaN, which must not reach a tangent that is 0.
             own = jax.tree.map(lambda a: jnp.where(sound, a, lax.stop_gradient(a)), inputs[0])
-            limit, penalized = self._limit(own, frames), self.settings.schedule and self.structure.r
+            limit, penalized = (
+                self._limit(own, frames),
+                self.settings.schedule and self.structure.penalties,
+            )
             return self._simulated(own, found, limit) if penalized else limit
 
         lost = _undefined(~sound, differentiate(_moving), found)

@@ -21,7 +21,7 @@ from .._integration.grids import Grid
 from .._integration.integrators import IMPLICIT
 from .._integration.laws import stepper_for
 from .._integration.shooting import Seeds
-from .._model.structure import Model, System
+from .._model.structure import Model, Structure, System
 from .._optimization.continuation.course import RULES, Course, Place, Plan, rules_for
 from .._optimization.loop import Allowance, Inputs, Loop
 from .._optimization.methods.method import Reached
@@ -63,6 +63,11 @@ class Smoothed(NamedTuple):
     sound: Any
 
 
+def needs_layer(structure: Structure) -> bool:
+    """Steps that end on their events have the right derivatives as they are."""
+    return structure.r > 0 and not structure.has_events
+
+
 def extrapolated(stack: Array) -> Array:
     """The limit of values that have one row for each width."""
     return stack[0] if len(stack) == 1 else 2 * stack[1] - stack[0]
@@ -87,7 +92,7 @@ class Smoother:
         self.model, self.structure, self.cells = model, model.structure, cells
         self.gamma, self.optimum, self.scales = gamma, optimum, optimum.scales
         self.room = Room.of(model, cells.intervals, grid, self.scales.reach)
-        self.widths = WIDTHS if self.structure.r else np.ones(1)
+        self.widths = WIDTHS if needs_layer(self.structure) else np.ones(1)
 
     def _layer(self, now: _Pass) -> Layer:
         return now.layer.times(read(jnp.asarray(self.widths), jnp.maximum(now.width, 0)))
@@ -159,7 +164,7 @@ class Smoother:
 
     def _reviewed(self, now: _Pass) -> _Pass:
         found, stale = self.found(now._replace(found=None)), jnp.array(False)
-        if self.structure.r:
+        if needs_layer(self.structure):
             now, stale = self._regridded(now, found.xs)
         again = stale & (now.grids <= _MOST_GRIDS)
         found = found._replace(sound=found.sound & ~stale)
@@ -174,13 +179,17 @@ class Smoother:
         return lax.cond(self._going(now), self._minimized, lambda same: same, now)
 
     def _first(self) -> _Pass:
-        optimum, decision, none = self.optimum, self.optimum.decision, np.zeros(self.structure.r)
+        optimum, decision, none = (
+            self.optimum,
+            self.optimum.decision,
+            np.zeros(self.structure.penalties),
+        )
         state = NEWTON.blank(self.structure, decision)
         policy = Policy(decision.controls, optimum.states, optimum.gains, *decision[1:])
         state = state._replace(policy=policy, reached=state.reached._replace(value=optimum.cost))
         least = _HEAVY * RULES.first_weight * self.scales.unit_weights
         place = Place(decision, optimum.multipliers, jnp.maximum(optimum.weights, least), 1.0)
-        layer = Layer(none, none, 0.0 if none.size else 1.0)
+        layer = Layer(none, none, 0.0 if needs_layer(self.structure) else 1.0)
         first = _Pass(-1, 0, layer, np.ones(self.cells.total, int), place, state, None)
         first, self.found = like(first, first), jax.jit(self._found)
         shapes, count = jax.eval_shape(self.found, first), len(self.widths)

@@ -68,8 +68,23 @@ def explain(model: Model, integrator: Integrator, setup: Setup, path: Path) -> V
             "terminal_cost or an end or path constraint is not finite on this trajectory. "
             "Look for a root, logarithm or division outside its domain.",
         )
+    if path.status is Status.NOT_UNIQUE:
+        return Verdict(
+            path.status,
+            f"the motion is not unique from t = {t:.6g} on: friction wedges a sliding contact, "
+            "which is Painlevé's paradox. Lower the coefficient, or give a finite gamma for a soft "
+            "contact.",
+        )
     if empty := _empties(model, setup, path):
         return Verdict(Status.EMPTY_SET, empty)
+    if path.status is Status.NEWTON_FAILED and model.structure.has_events:
+        return Verdict(
+            path.status,
+            f"a step failed at t = {t:.6g}: no choice of contacts, sticking and switches fits the "
+            "motion there, or their events pile up, or the state blows up. Check that each "
+            "constraint is smooth and can push, or give a finite gamma for the smooth model"
+            + (", or use more substeps." if integrator.substeps else "."),
+        )
     if path.status is Status.NEWTON_FAILED:
         return Verdict(
             path.status,
@@ -135,9 +150,9 @@ def check_nonempty(model: Model, setup: Setup, path: Path) -> Verdict | None:
     structure = model.structure
     if not (structure.r and setup.penalty.softness.any()) or not structure.layout.complete:
         return None
-    excess = (
-        ~structure.layout.equalities * path.multipliers[1:] / np.exp(setup.penalty.log_gain)
-    ).max(1)
+    softness, log_gain = map(structure.layout.for_all, setup.penalty[:2])
+    gains = np.exp(log_gain) * (softness + 1e-300 if structure.elements.positions else 1.0)
+    excess = (~structure.layout.equalities * path.multipliers[1:] / gains).max(1)
     if not excess.size or excess.max() <= 1:
         return None
     node = 1 + int(np.argmax(excess))

@@ -14,6 +14,8 @@ from .._contact.rows import Rows, nudge
 from .._contact.stage import settled
 from .._core.arguments import library
 from .._core.status import Status
+from .._mechanics.terms import Mechanics
+from .._model.mechanics import check_contacts, check_inverse_inertia
 from .._model.mobility import check_values, root, times
 from .._model.problem import Problem
 from .._model.structure import Model, Structure, System
@@ -29,7 +31,8 @@ class Local(NamedTuple):
 
     values: np.ndarray
     gradients: np.ndarray
-    mobility: Any = None
+    mobility: Any = None  # under inertia, that of the positions
+    elements: Any = None  # see `Mechanics.sensitivities`
 
     @property
     def slopes(self) -> np.ndarray:
@@ -47,7 +50,12 @@ def local_at(system: System, t: Any, x: Any) -> Local:
     if structure.r * structure.n <= _JACOBIAN_NUMBERS:
         parts = zip(system.parts, structure.layout.lengths, strict=True)
         gradients += [Rows(system).gradients(*part, t, nudge(x)) for part in parts]
-    return Local(system.constraints(t, x), jnp.concatenate(gradients), system.mobility(t, x))  # type: ignore[arg-type]
+    local = Local(system.constraints(t, x), jnp.concatenate(gradients), system.mobility(t, x))  # type: ignore[arg-type]
+    if not structure.has_events:
+        return local
+    law, k = Mechanics(structure, system.problem, normal_cone(0)), structure.elements.positions
+    mobility = jnp.pad(law.moved(t, x, jnp.eye(k)), (0, structure.n - k)) if k else local.mobility
+    return local._replace(mobility=mobility, elements=law.sensitivities(t, x))
 
 
 def _local(structure: Structure, inputs: tuple) -> Local:
@@ -73,7 +81,8 @@ def entry(model: Model, penalty: Penalty) -> np.ndarray:
     """x0 after the penalty's lead, or NaN if it cannot be brought into the set."""
     if not model.structure.r:
         return model.problem.x0
-    inputs = model.data, penalty
+    rigid = model.structure.elements.positions  # as in `Hybrid.settled`
+    inputs = model.data, normal_cone(model.structure.penalties) if rigid else penalty
     x, code = program(model.structure, "entry", _settle, inputs)(inputs)
     if code == Status.CONTACT_OVERFLOW.code and model.grow():
         return entry(model, penalty)
@@ -192,7 +201,7 @@ class Start:
     def shifted(self, penalty: Penalty) -> np.ndarray:
         """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
         exponential = penalty.softness.any() and not penalty.barrier
-        shifts = exponential and not self.model.structure.floating
+        shifts = exponential and self.model.structure.shifts_start
         if not (self.active.size and self.local.gradients.size and shifts):
             return self.x0
         problem, active = self.model.problem, np.isin(np.arange(self.equalities.size), self.active)
@@ -213,9 +222,12 @@ class Start:
 def checked_start(model: Model) -> Start:
     """Raise ValueError unless x0 is in C(0), or may jump onto it and can."""
     structure, x0 = model.structure, np.asarray(model.problem.x0)
-    if not structure.r:
+    if not (structure.r or structure.has_events):
         return Start(model, x0, Local(np.zeros(0), np.zeros((0, 0))))
     local = look(model, 0.0, x0)
+    if k := structure.elements.positions:
+        check_inverse_inertia(local.mobility[:k, :k], " at t = 0 and x0")
+        check_contacts(local.gradients[:, k : 2 * k], structure.owner)
     if callable(model.problem.mobility):
         check_values(local.mobility, " at t = 0 and x0")
     if (model.problem.project_start or structure.floating) and np.isfinite(local.values).all():

@@ -3,7 +3,8 @@
 from .._contact.cone import EXACT, Leeway
 from .._contact.penalty import Penalty
 from .._model.structure import System
-from .integrators import Integrator
+from .hybrid import Hybrid
+from .integrators import Implicit, Integrator
 from .stepper import Stepper
 from .sweeping import Sweeping
 
@@ -16,4 +17,5 @@ def stepper_for(
     final: bool = False,
 ) -> Stepper:
     """The stepper of the system's law."""
-    return Sweeping(system, integrator, penalty, leeway, final)
+    events = system.structure.has_events and isinstance(integrator, Implicit)
+    return (Hybrid if events else Sweeping)(system, integrator, penalty, leeway, final)

@@ -7,6 +7,7 @@ located, and no step is longer than it takes to reach a constraint that its ends
 Nor does any reach across a time at which one of the problem's functions changes its formula.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -230,9 +231,15 @@ def equal_steps(structure: Structure, substeps: int) -> Accuracy:
     return Accuracy(np.inf, 1 / substeps, np.ones(size))
 
 
+def _forces(structure: Structure) -> int:
+    """How many of them an implicit step records."""
+    elements = structure.elements
+    return structure.rows * (3 if elements.positions else 1) + elements.count * elements.dimension
+
+
 def step_budget(structure: Structure) -> int:
     """The most steps that one path may take. All of them are stored."""
-    contacts = structure.rows * (1 if structure.layout.complete else 2)
+    contacts = _forces(structure) * (1 if structure.layout.complete else 2)
     numbers = 1 + structure.width + structure.lengths["path_inequalities"] + contacts
     return min(MAX_STEPS, _STORED_NUMBERS // numbers)
 
@@ -319,7 +326,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
     cursor, head = Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
     blocks: list[Nodes] = []
-    cuts = head, head + (structure.rows if isinstance(integrator, Implicit) else structure.r)
+    cuts = head, head + (_forces(structure) if isinstance(integrator, Implicit) else structure.r)
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)
     while status is Status.SUCCESS and cursor.position < intervals:
         inputs = own.data, given, intervals, accuracy, cursor
@@ -342,7 +349,16 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     nodes = Nodes.joined(blocks, structure.r)
     nodes.table[0, 0], nodes.table[0, 1 : 1 + y0.size] = 0.0, y0
     decision = setup.decision._replace(controls=given.controls[:intervals])
-    return _path(decision, nodes, cursor, status, (float(cost), *ends))
+    path = _path(decision, nodes, cursor, status, (float(cost), *ends))
+    return _with_reactions(structure, path) if structure.elements.mechanical else path
+
+
+def _with_reactions(structure: Structure, path: Path) -> Path:
+    multipliers, rest = np.split(path.multipliers, [structure.r], axis=1)
+    impulses = rest[:, structure.elements.count * structure.elements.dimension :]
+    return dataclasses.replace(
+        path, multipliers=multipliers, reactions=rest, impacts=impulses.any(1)
+    )
 
 
 def _path(decision: Decision, nodes: Nodes, cursor: Cursor, status: Status, ends: tuple) -> Path:

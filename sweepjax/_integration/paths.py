@@ -100,6 +100,8 @@ class Path:
     status: Status
     attempted: float  # the time that the last step tried to reach
     crossed: float = math.inf  # when a fixed step first went through an obstacle
+    reactions: np.ndarray | None = None  # what the law records after the multipliers
+    impacts: np.ndarray | None = None  # which nodes end a step that has one
 
     @property
     def ok(self) -> bool:
@@ -112,13 +114,16 @@ class Path:
         short = np.diff(self.ts) < 20 * SHORTEST * self.ts[-1]
         return np.append(short, False) | np.append(False, short)
 
+    @property
+    def touched(self) -> bool:
+        """Whether the set exerted a force."""
+        return self.multipliers.any() or np.bool_(self.impacts is not None and self.impacts.any())
+
     def outline(self, n: int) -> Outline:
         """For a path of n states that has taken a step."""
         xs, peaks = self.ys[:, :n], (self.peaks.min(0), self.peaks.max(0))
         ends = self.initial, self.terminal
-        return Outline(
-            self.cost, xs[0], xs[-1], np.ptp(xs, 0), *ends, *peaks, self.multipliers.any()
-        )
+        return Outline(self.cost, xs[0], xs[-1], np.ptp(xs, 0), *ends, *peaks, self.touched)
 
     def node_states(self, n: int) -> np.ndarray:
         """x at the start of each control interval."""

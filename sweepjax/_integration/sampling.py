@@ -54,18 +54,18 @@ def sampled_march(system: System, setup: Setup, accuracy: Accuracy, most: Any) -
     head, last = 1 + accuracy.scales.size, each * intervals
 
     def attempt(state: tuple) -> tuple:
-        before, outline, bounds, table = state
+        before, outline, bounds, table, unseen = state
         after = steps.attempt(before)
         row, (old, new) = after.records[0], (before.cursor, after.cursor)
         taken, index = row[0] > 0, jnp.floor(each * new.position + 1e-9)
         share = (index / each - old.position) / (new.position - old.position)
-        sample = jnp.append((old.y + share * (new.y - old.y))[:n], row[head:])
+        contacts = stepper.gathered(unseen, row[head:])
+        sample = jnp.append((old.y + share * (new.y - old.y))[:n], contacts)
         slot = jnp.where(taken & (index > each * old.position + 1e-9), index, 0).astype(int)
-        outline = outline._replace(
-            touched=outline.touched | taken & row[head:][: forces.size].any()
-        )
+        outline = outline._replace(touched=outline.touched | taken & stepper.touches(row[head:]))
         kept = choose(taken, _extended(outline, bounds, row, width), (outline, bounds))
-        return after, *kept, write(table, slot, sample)
+        unseen = choose(taken, jnp.where(slot > 0, 0.0, contacts)[: unseen.size], unseen)
+        return after, *kept, write(table, slot, sample), unseen
 
     def unfinished(state: tuple) -> Array:
         return over_lanes((steps.going(state[0]) & (state[0].attempts < most)).astype(int)) > 0
@@ -76,8 +76,9 @@ def sampled_march(system: System, setup: Setup, accuracy: Accuracy, most: Any) -
     first = Carry(jnp.zeros((), int), cursor, memory, records, setup.policy and setup.controls)
     outline = Outline(None, setup.start, None, None, None, None, far, -far, jnp.array(False))
     table = jnp.zeros((last + 1, n + forces.size + numbers.size))
-    state = first, outline, jnp.stack([setup.start] * 2), table
-    (count, cursor, memory, _, applied), outline, bounds, table = lax.while_loop(
+    unseen = jnp.zeros(forces.size * system.structure.has_events)  # since the last sample
+    state = first, outline, jnp.stack([setup.start] * 2), table, unseen
+    (count, cursor, memory, _, applied), outline, bounds, table, _ = lax.while_loop(
         unfinished, attempt, state
     )
     outline = outline._replace(

@@ -52,7 +52,7 @@ def shifted_start(system: System, x0: Array, penalty: Penalty) -> Array:
     """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
     structure, constants = system.structure, system.problem.constants
     local, equalities = local_at(system, 0.0, x0), structure.layout.equalities
-    if structure.floating or not local.gradients.size:
+    if not structure.shifts_start or not local.gradients.size:
         return x0
     active = (local.values >= -rounding(local, x0)) & ~equalities
 

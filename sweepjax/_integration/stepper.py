@@ -62,6 +62,14 @@ class Stepper(abc.ABC):
     def contacts(self, t: Array, y: Array, u: Array, memory: Any) -> tuple[Array, Array]:
         """The forces at the end of a step, multipliers first, and `Rows.numbers` for them."""
 
+    def touches(self, contacts: Array) -> Array:
+        """Whether the set acted in a step whose `contacts` are these, joined."""
+        return contacts[: self.structure.rows].any()
+
+    def gathered(self, earlier: Array, contacts: Array) -> Array:
+        """The `contacts` of a step and some earlier ones, as if they were one."""
+        return contacts
+
     def step(
         self, t0: Array, t1: Array, y: Array, u: Array, memory: Any, jumped: Any = False
     ) -> tuple[Array, Any, Any]:

@@ -18,17 +18,20 @@ from .._core.runtime import check_settings
 from ..sets import Intersection
 from ..sets._base import parts_of
 from .corners import smooth_pieces
+from .elements import elements_of, switchable
 from .free import find_free, guessed, is_free
 from .frozen import Frozen, data_of
 from .functions import SIGNATURES, frozen_functions, output_length, with_fields
-from .layout import layout_of
+from .layout import Layout, is_crowd, layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
+from .surfaces import Surfaces, surfaces_of
 from .switches import switches_of
 
 _MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
 _NAMES = "state_names", "control_names", "constraint_names"
+_MOST_SWITCHED = 64  # states and surfaces together; each step with events factors a dense matrix
 _KEPT = 32  # it bounds the memory that compiled programs hold
 
 _structures: OrderedDict[Hashable, Structure] = OrderedDict()
@@ -50,7 +53,7 @@ def _frozen(problem: Problem, params: Any) -> Problem:
     arrays = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in data_of(params))
     return with_fields(
         problem,
-        **frozen_functions(given, n, m, params),
+        **frozen_functions(given, n, m, params, problem.inertia),
         **dict.fromkeys(_NAMES),
         x0=problem.x0.guess if is_free(problem.x0) else problem.x0,
         params=None if params is None else arrays,
@@ -97,10 +100,23 @@ def _floats(problem: Problem, free: tuple[int, ...]) -> bool:
     return 0 in free or any(_reads(one, last) for one in frozen_within(shaping))
 
 
-def _build(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]) -> Structure:
+def _surfaces(problem: Problem) -> Surfaces:
+    """A crowd with neighbour lists has a law of its own, so none are looked for there."""
+    plain = problem.inertia is None and problem.friction is None
+    if plain and any(map(is_crowd, parts_of(problem.constraints))):
+        return Surfaces()
+    n, m = problem.state_size, problem.control_size
+    return surfaces_of(switchable(problem), n, m, problem.params, max(_MOST_SWITCHED - n, 0))
+
+
+def _build(
+    problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...], surfaces: Surfaces
+) -> Structure:
     n, m, parts = problem.state_size, problem.control_size, parts_of(problem.constraints)
     part_lengths = tuple(output_length("constraints", part, n, m, problem.params) for part in parts)
-    layout = layout_of(parts, part_lengths)
+    layout, owners = layout_of(parts, part_lengths), _all_owners(split, part_lengths)
+    elements = elements_of(problem, owners[:-1] if split else np.arange(layout.count), surfaces)
+    layout = Layout(layout.lengths, layout.equal) if elements.mechanical else layout
     if layout.complete and n * min(layout.count, n) + n * layout.count > MAX_DENSE:
         raise ValueError(
             f"{n:,} states with {layout.count:,} constraints are over the limit: n·(r + min(n, r)) "
@@ -109,13 +125,14 @@ def _build(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]
     lengths = {
         name: 0 if function is None else output_length(name, function, n, m, problem.params)
         for name, function in problem.functions.items()
-        if name != "constraints"
+        if name not in ("constraints", "friction")
     }
     floating = bool(free and layout.count) and _floats(problem, free)
     kept = layout.equalities if floating and not problem.project_start else np.zeros(0, bool)
     lengths |= {"start_equalities": int(kept.sum()), "start_inequalities": int((~kept).sum())}
     leaves, treedef = jax.tree.flatten(problem)
     dynamics: Any = problem.dynamics
+    explicit = not (elements.mechanical or surfaces.count)
     return Structure(
         treedef=treedef,
         leaves=[jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves],
@@ -123,22 +140,23 @@ def _build(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]
         m=m,
         lengths=lengths,
         layout=layout,
-        owners=_all_owners(split, part_lengths),
+        owners=owners,
+        elements=elements,
         switching=_switching(problem),
         free=free,
         k=sum(own_arrays(problem)[place].size for place in free),
         floating=floating,
-        may_stiffen=layout.complete and n <= _MOST_STIFF and _reads(dynamics, [1]),
+        may_stiffen=layout.complete and n <= _MOST_STIFF and explicit and _reads(dynamics, [1]),
     )
 
 
 def _structure(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]) -> Structure:
     leaves, treedef = jax.tree.flatten(problem)
-    owners = tuple((index, tuple(rows)) for index, rows in split.items())
-    key = treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves), owners, free
+    owners, surfaces = tuple((k, tuple(rows)) for k, rows in split.items()), _surfaces(problem)
+    key = treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves), owners, free, surfaces
     with _lock:
         if (structure := _structures.get(key)) is None:
-            structure = _structures[key] = _build(problem, split, free)
+            structure = _structures[key] = _build(problem, split, free, surfaces)
         _structures.move_to_end(key)
         if len(_structures) > _KEPT:
             _structures.popitem(last=False)[1].release()

@@ -57,10 +57,12 @@ def with_data(params: Any, arrays: Sequence[Any]) -> Any:
 
 
 def freeze(
-    functions: Sequence[tuple[Callable[..., Any], str]], n: int, m: int, params: Any
+    functions: Sequence[tuple[Callable[..., Any], str]], n: int, m: int, params: Any, rates: int = 0
 ) -> list[Frozen]:
-    """Trace functions of the named ones of t, x, u and a second state s, and then of any params."""
-    examples = [np.zeros(shape) for shape in ((), (n,), (m,), (n,))] + list(data_of(params))
+    """Trace functions of the named ones of t, x, u, a second state s and a rate v, then params."""
+    examples = [np.zeros(shape) for shape in ((), (n,), (m,), (n,), (rates,))] + list(
+        data_of(params)
+    )
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in examples]
 
     def call(function: Callable[..., Any], arity: int, *values: Any) -> Any:
@@ -70,7 +72,7 @@ def freeze(
     calls = [
         (
             functools.partial(call, function, len(names)),
-            [*map("txus".index, names), *range(4, len(shapes))],
+            [*map("txusv".index, names), *range(5, len(shapes))],
         )
         for function, names in functions
     ]

@@ -21,6 +21,7 @@ from .._core.runtime import usual_promotion
 from ..sets import Intersection, Set
 from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
+from .mechanics import Friction, check_inertia_shape
 from .mobility import check_shape
 from .reading import reading_of
 
@@ -36,7 +37,11 @@ SIGNATURES = {
     "endpoint_equalities": ("x_start", "x_end"),
     "endpoint_inequalities": ("x_start", "x_end"),
     "mobility": ("t", "x"),
+    "inertia": ("t", "x"),
+    "restitution": ("t", "x"),
+    "friction": ("t", "x", "rate"),
 }
+_OF_FRICTION = {"slip": "txv", "coefficient": "txu", "limit": "txu"}
 _LETTERS = {"t": "t", "x": "x", "u": "u", "x_start": "s", "x_end": "x"}  # as `freeze` takes them
 
 
@@ -104,7 +109,7 @@ def misordered(name: str, function: Any) -> str:
 
 def _check_call(name: str, function: Any, with_params: bool) -> None:
     names = SIGNATURES[name] + (("params",) if with_params else ())
-    form = f"{name} must be a function of ({', '.join(names)})"
+    form = f"{name.replace('friction', 'slip')} must be a function of ({', '.join(names)})"
     if not callable(function):
         raise TypeError(f"{form}, got {function!r}{_mistaken(name, function)}")
     try:
@@ -138,6 +143,10 @@ def _check_output(name: str, shape: tuple[int, ...], dtype: Any, n: int) -> None
         raise TypeError(f"{name} must return real numbers, got {dtype}. Write a <= b as a - b.")
     if name == "mobility":
         return check_shape(shape, n, "return")
+    if name == "inertia":
+        return check_inertia_shape(shape, n, "return")
+    if name == "friction" and len(shape) == 2:
+        return None
     if name == "dynamics" and shape != (n,) and not (n == 1 and shape == ()):
         raise ValueError(f"dynamics must return shape ({n},), like x0, got {shape}")
     if name.endswith("cost") and size != 1:
@@ -156,8 +165,16 @@ def _is_ready_set(part: Any) -> bool:
     return own and isinstance(part, Set)
 
 
+def _replaced_in_friction(friction: Friction, change: Callable[[str, Any, str], Any]) -> Friction:
+    fields = ((key, getattr(friction, key), letters) for key, letters in _OF_FRICTION.items())
+    changes = {key: change("friction", f, letters) for key, f, letters in fields if callable(f)}
+    return with_fields(friction, **changes)
+
+
 def _replaced(name: str, part: Any, change: Callable[[str, Any, str], Any]) -> Any:
     """The argument `name` with change(name, function, its arguments) for each user's function."""
+    if name == "friction":
+        return tuple(_replaced_in_friction(one, change) for one in part)
     if name != "constraints" or not _is_ready_set(part):
         return change(name, part, "".join(_LETTERS[one] for one in SIGNATURES[name]))
     if isinstance(part, Intersection):
@@ -184,16 +201,27 @@ _KEPT = 64
 _traced: dict[Hashable, list[Frozen]] = {}  # the last used comes last
 
 
-def _key_of(functions: list[tuple[str, Any, str]], n: int, m: int, params: Any) -> Hashable | None:
+def _key_of(functions: list[tuple[str, Any, str]], sizes: tuple, params: Any) -> Hashable | None:
     """All that the traces of these functions depend on, or None if that cannot be told."""
     reading = reading_of(functions, params)
     config: Any = jax.config
-    return reading and (reading, n, m, config.jax_enable_x64, config.jax_default_matmul_precision)
+    return reading and (reading, sizes, config.jax_enable_x64, config.jax_default_matmul_precision)
 
 
-def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> dict[str, Any]:
+def _rate_size(inertia: Any, n: int, m: int, params: Any) -> int:
+    """The length of the `rate` that a slip takes."""
+    if not callable(inertia):
+        return n if inertia is None else len(inertia)
+    graph = frozen_functions({"inertia": inertia}, n, m, params)["inertia"].graph
+    return graph.types[graph.result][0][0]
+
+
+def frozen_functions(
+    functions: dict[str, Any], n: int, m: int, params: Any, inertia: Any = None
+) -> dict[str, Any]:
     """A problem's functions as they compute now, by argument name. A ready set stays one."""
     calls, own = [], []
+    rates = _rate_size(inertia, n, m, params) if "friction" in functions else n
 
     def collect(name: str, function: Any, arguments: str) -> None:
         def call(*values: Any) -> jax.Array:
@@ -210,9 +238,9 @@ def frozen_functions(functions: dict[str, Any], n: int, m: int, params: Any) -> 
 
     for name, function in functions.items():
         _replaced(name, function, collect)
-    key = _key_of(own, n, m, params)
+    key = _key_of(own, (n, m, rates), params)
     if (found := _traced.pop(key, None)) is None:
-        found = freeze(calls, n, m, params)
+        found = freeze(calls, n, m, params, rates)
     if key is not None:
         _traced[key] = found
         for old in list(_traced)[:-_KEPT]:
@@ -252,6 +280,13 @@ def constraint_count(constraints: Any, n: int, m: int, params: Any) -> int:
 
 # The uses in which each function has passed its checks. Entry points still freeze it at each call.
 _passed: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
+
+
+def check_friction(friction: tuple, inertia: Any, n: int, m: int, params: Any) -> None:
+    """Raise if its functions cannot be traced."""
+    for one in friction:
+        _check_call("friction", one.slip, params is not None)
+    frozen_functions({"friction": friction}, n, m, params, inertia)
 
 
 def check_function(name: str, function: Any, n: int, m: int, params: Any) -> None:

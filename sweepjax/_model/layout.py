@@ -62,11 +62,11 @@ class Layout:
 
     def for_all(self, array: Any) -> Any:
         """One of a `Penalty`'s arrays, with an entry for each of the r constraints."""
-        return array
+        return array[: self.count]
 
     def for_rows(self, array: Any) -> Any:
         """The same with an entry for each row."""
-        return array
+        return array[: self.count]
 
     def for_penalties(self, table: np.ndarray) -> np.ndarray:
         """The inverse of `for_all`, along the last axis."""
@@ -200,14 +200,19 @@ def _listed_walls(parts: tuple, lengths: tuple[int, ...], discs: int) -> ListedW
     return max(found, key=lambda walls: walls.segments, default=None)
 
 
+def is_crowd(part: Any) -> bool:
+    """Whether it is discs that call for a neighbour list."""
+    if not isinstance(part, Discs) or part.count < 2:
+        return False
+    large = part.count >= _LISTED_FROM or part.exits is not None
+    return large if part.sparse is None else part.sparse
+
+
 def layout_of(parts: tuple[Any, ...], lengths: tuple[int, ...]) -> Layout:
     """The first large `Discs` gets a neighbour list."""
     equal = tuple(map(is_equality, parts))
     for index, part in enumerate(parts):
-        if not isinstance(part, Discs) or part.count < 2:
-            continue
-        large = part.count >= _LISTED_FROM or part.exits is not None
-        if large if part.sparse is None else part.sparse:
+        if is_crowd(part):
             capacity = min(part.capacity or _PAIRS_PER_DISC * part.count, part.pairs)
             walls = _listed_walls(parts, lengths, part.count)
             return ListedLayout(lengths, equal, index, capacity, walls)

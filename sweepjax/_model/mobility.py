@@ -19,23 +19,29 @@ def check_shape(shape: tuple[int, ...], n: int, verb: str = "have") -> None:
         )
 
 
+def _scaled(matrix: np.ndarray) -> np.ndarray:
+    """To a unit diagonal."""
+    sizes = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-14 * np.abs(matrix).max() + 1e-300))
+    return matrix / sizes[:, None] / sizes
+
+
+def is_symmetric(matrix: np.ndarray) -> bool:
+    """To rounding. A diagonal is."""
+    return matrix.ndim < 2 or bool(np.abs(_scaled(matrix) - _scaled(matrix).T).max() <= _ROUNDING)
+
+
 def check_values(mobility: np.ndarray, where: str = "") -> None:
-    """Raise unless it is symmetric and positive semidefinite."""
+    """Raise if it has an eigenvalue whose real part is negative, or such a diagonal entry."""
     if not np.isfinite(mobility).all():
         raise ValueError(f"mobility is not finite{where}")
     diagonal = mobility if mobility.ndim == 1 else np.diagonal(mobility)
     lowest = diagonal.min()
     if mobility.ndim == 2:
-        sizes = np.sqrt(np.maximum(np.abs(diagonal), 1e-14 * np.abs(mobility).max() + 1e-300))
-        scaled = mobility / sizes[:, None] / sizes
-        i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), scaled.shape)
-        if abs(scaled[i, j] - scaled[j, i]) > _ROUNDING:
-            raise ValueError(
-                f"mobility must be symmetric, but{where} its entry [{i}, {j}] is "
-                f"{mobility[i, j]:g} and [{j}, {i}] is {mobility[j, i]:g}"
-            )
-        definite = np.linalg.eigvalsh(scaled)[0] > -_ROUNDING * len(scaled)
-        lowest = 0.0 if definite else np.linalg.eigvalsh(mobility)[0]
+        eigenvalues = np.linalg.eigvalsh if is_symmetric(mobility) else np.linalg.eigvals
+        scaled = _scaled(mobility)
+        if min(eigenvalues(scaled).real.min(), scaled.diagonal().min()) > -_ROUNDING * len(scaled):
+            return
+        lowest = min(eigenvalues(mobility).real.min(), lowest)
     if lowest < 0:
         raise ValueError(
             f"mobility must be positive semidefinite, but{where} it has the negative eigenvalue "
@@ -62,16 +68,16 @@ def times(mobility: Any, vectors: Any) -> Any:
     if mobility.ndim == 1:
         return mobility * vectors
     if isinstance(vectors, np.ndarray) or len(mobility) >= 40:
-        return vectors @ mobility
+        return vectors @ mobility.T
     return (vectors[..., None, :] * mobility).sum(-1)  # a library call would break up the loop
 
 
 def root(mobility: Any) -> Any:
-    """The symmetric L with L·L = E."""
+    """The symmetric L with L·L = E, or its symmetric part."""
     if mobility is None:
         return None
     xp = np if isinstance(mobility, np.ndarray) else jnp
     if mobility.ndim == 1:
         return xp.sqrt(mobility)
-    values, vectors = xp.linalg.eigh(mobility)
+    values, vectors = xp.linalg.eigh((mobility + mobility.T) / 2)
     return vectors * xp.sqrt(xp.where(values > 1e-15 * values.max(), values, 0.0)) @ vectors.T

@@ -18,14 +18,17 @@ import numpy as np
 
 from .._core.arguments import MAX_STATES, is_traced, library, positive, real_array, vector, whole
 from .._core.display import repr_with_values
+from ..sets._base import Set
 from ..sets._shapes import Sphere
 from .controls import ControlSet
 from .free import Free, guessed, is_free
-from .functions import SIGNATURES, check_function, constraint_count
+from .functions import SIGNATURES, check_friction, check_function, constraint_count, with_fields
+from .mechanics import Friction, checked_inertia, checked_restitution, frictions_of
 from .mobility import checked_mobility
 from .names import checked_names
 
 Function = Callable[..., Any]
+_MAY_BE_NUMBERS = "mobility", "inertia", "restitution"
 
 
 def _scalar(value: Any) -> Any:
@@ -133,7 +136,13 @@ class Problem(eqx.Module):
             `solve` chooses each leaf that is a `Free`.
         constants: the theorem's `Constants`, for its start x0^k and its least γ.
         mobility: E, the inverse of the metric in which the set pushes: a diagonal `(n,)`, a
-            symmetric positive semidefinite `(n, n)`, or a function of `(t, x)` that gives one.
+            positive semidefinite `(n, n)`, or a function of `(t, x)` that gives one. If it is not
+            symmetric, the reflection is oblique.
+        inertia: M, `(k,)`, `(k, k)` or a function of `(t, x)`. The state then starts with k
+            positions and their k velocities. Constraints bound the positions, and push the
+            velocities through M⁻¹. `dynamics` is still the whole free motion.
+        restitution: Newton's coefficient, one number or one for each constraint; 0 if left out.
+        friction: a `Friction`, or a list of them.
         endpoint_cost, endpoint_equalities, endpoint_inequalities: like the terminal ones, as
             functions of `(x_start, x_end)`.
         project_start: let an x0 outside C(0) jump onto it, in the metric of the mobility.
@@ -156,6 +165,9 @@ class Problem(eqx.Module):
     endpoint_cost: Function | None
     endpoint_equalities: Function | None
     endpoint_inequalities: Function | None
+    inertia: Any
+    restitution: Any
+    friction: Friction | tuple[Friction, ...] | None
     project_start: bool = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     control_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -184,6 +196,9 @@ class Problem(eqx.Module):
         endpoint_cost: Function | None = None,
         endpoint_equalities: Function | None = None,
         endpoint_inequalities: Function | None = None,
+        inertia: Any = None,
+        restitution: Any = None,
+        friction: Friction | Sequence[Friction] | None = None,
         project_start: bool = False,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
@@ -208,6 +223,11 @@ class Problem(eqx.Module):
         self.endpoint_cost = endpoint_cost
         self.endpoint_equalities = endpoint_equalities
         self.endpoint_inequalities = endpoint_inequalities
+        self.inertia = checked_inertia(inertia, self.x0.shape[0])
+        self.restitution = checked_restitution(restitution)
+        self.friction = (
+            friction if isinstance(friction, Friction) else frictions_of(friction) or None
+        )
         if not isinstance(project_start, bool | np.bool_):
             raise TypeError(f"project_start must be True or False, got {project_start!r}")
         self.project_start = bool(project_start)
@@ -232,14 +252,29 @@ class Problem(eqx.Module):
             )
         whole("the length of x0", self.state_size, MAX_STATES)
         n, m, params = self.state_size, self.control_size, guessed(self.params)
+        self._check_mechanics()
         for name, function in self.functions.items():
-            if function is not None or name == "dynamics":
+            if name == "friction" and function:
+                check_friction(function, self.inertia, n, m, params)
+            elif function is not None or name == "dynamics":
                 check_function(name, function, n, m, params)
         self._check_names("state_names", n)
         self._check_names("control_names", m)
         if self.constraint_names is not None:
             count = constraint_count(self.constraints, n, m, params)
             self._check_names("constraint_names", count)
+
+    def _check_mechanics(self) -> None:
+        """Raise for arguments that mean nothing together."""
+        if self.inertia is None and self.restitution is not None:
+            raise ValueError("restitution needs inertia, as only a body with a mass can bounce")
+        if self.inertia is not None and self.mobility is not None:
+            raise ValueError("give either inertia or mobility. Under inertia the set pushes by M⁻¹")
+        for one in frictions_of(self.friction):
+            if one.limit is None and self.constraints is None:
+                raise ValueError("Friction with a coefficient needs constraints. Give it a limit")
+            if one.slip is None and not isinstance(self.constraints, Set):
+                raise TypeError("Friction needs a slip, unless constraints is a set from sj.sets")
 
     def _check_names(self, argument: str, count: int) -> None:
         """Raise unless the list of names is left out, or has this length."""
@@ -251,7 +286,11 @@ class Problem(eqx.Module):
     def functions(self) -> dict[str, Any]:
         """The problem's functions by argument name, with None for those left out."""
         functions = {name: getattr(self, name) for name in SIGNATURES}
-        return functions if callable(self.mobility) else functions | {"mobility": None}
+        functions |= {name: None for name in _MAY_BE_NUMBERS if not callable(functions[name])}
+        if self.friction is not None:
+            slip, frictions = getattr(self.constraints, "slip", None), frictions_of(self.friction)
+            functions["friction"] = tuple(with_fields(a, slip=a.slip or slip) for a in frictions)
+        return functions
 
     @property
     def state_size(self) -> int:

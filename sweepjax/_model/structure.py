@@ -13,6 +13,7 @@ from jax import Array
 from .._core.arguments import is_traced
 from ..sets._base import parts_of
 from .controls import ControlSet, NoControl
+from .elements import Elements
 from .free import Ranges, joined, spread
 from .frozen import Frozen, with_data
 from .functions import with_fields
@@ -39,6 +40,7 @@ class Structure:
     lengths: dict[str, int]
     layout: Layout
     owners: np.ndarray  # see `owner`; empty unless a corner was split into its smooth pieces
+    elements: Elements
     switching: frozenset[str]  # the functions that change their formula at certain times
     free: tuple[int, ...]  # which of the arrays (x0, *params) hold the free values
     k: int  # how many numbers those are
@@ -61,7 +63,17 @@ class Structure:
     @property
     def penalties(self) -> int:
         """The length of a `Penalty`'s arrays."""
-        return self.layout.penalties
+        return self.layout.penalties + self.elements.count + self.elements.surfaces.count
+
+    @property
+    def has_events(self) -> bool:
+        """Whether its steps end on impacts, reversals of slip and switches in the state."""
+        return self.elements.mechanical or self.elements.surfaces.count > 0
+
+    @property
+    def shifts_start(self) -> bool:
+        """Whether a penalty moves a start on the boundary to the paper's x0^k."""
+        return not (self.floating or self.elements.positions)
 
     @property
     def large(self) -> bool:
@@ -91,9 +103,8 @@ class Structure:
         if not (own and all(one.graph.portable for one in frozen_within(blank))):
             return None
         shapes = [(leaf.shape, leaf.dtype) for leaf in self.leaves]
-        return repr(
-            (self.treedef, shapes, self.layout, self.owners.tolist(), self.free, self.stiff)
-        )
+        rows = self.layout, self.owners.tolist(), self.elements
+        return repr((self.treedef, shapes, *rows, self.free, self.stiff))
 
     def variant(self, layout: Layout, stiff: bool) -> "Structure":
         """The same problem with another number of rows, or stepped in the other way."""

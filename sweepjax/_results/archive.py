@@ -4,6 +4,7 @@ A field of B solutions is one array with the batch axis first. Fields whose shap
 solutions are flattened and joined, with a table of their shapes under "<name>.shapes".
 """
 
+import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from .._model.functions import with_fields
 from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
 from .._optimization.driver.records import Stage, rows
+from .impacts import Reactions
 from .params import params_from, params_to
 from .solution import History, Minimum, Solution
 from .trajectory import Context, Trajectory
@@ -83,9 +85,17 @@ def _from_format_2(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
+def _from_format_3(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 3 as those of format 4. It had no friction and no impacts."""
+    arrays = dict(arrays)
+    for kind, name in itertools.product(_PATHS, Reactions._fields):
+        _put_optional(arrays, f"{kind}.reactions.{name}", [])
+    return arrays
+
+
 def migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
     """The arrays of an earlier format in today's form."""
-    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         arrays = step(arrays)
     return arrays
 
@@ -123,6 +133,9 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
         paths = [getattr(one, kind) or _NOWHERE for one in solutions]
         for name in _NODES:
             _put(arrays, f"{kind}.{name}", [getattr(path, name) for path in paths])
+        for name in Reactions._fields:
+            values = [getattr(path.reactions, name, None) for path in paths]
+            _put_optional(arrays, f"{kind}.reactions.{name}", values)
         for name in ("cost", "status", "message", "constraint_count"):
             arrays[f"{kind}.{name}"] = np.array([getattr(path, name) for path in paths])
     return arrays
@@ -131,6 +144,7 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
 def _trajectories(arrays: dict[str, Any], kind: str, problems: list[Problem | None]) -> list[Any]:
     names = Names(*map(tuple, json.loads(arrays["names"].item())))
     columns = zip(*(_take(arrays, f"{kind}.{name}") for name in _NODES), strict=True)
+    parts = [_take_optional(arrays, f"{kind}.reactions.{name}") for name in Reactions._fields]
     return [
         Trajectory(
             ts=ts,
@@ -143,6 +157,7 @@ def _trajectories(arrays: dict[str, Any], kind: str, problems: list[Problem | No
             constraint_count=arrays[f"{kind}.constraint_count"][i].item(),
             context=Context(arrays[f"{kind}.message"][i].item(), problems[i], names),
             times=arrays["times"][i],
+            reactions=Reactions(*(part[i] for part in parts)) if i in parts[0] else None,
         )
         if ts.size
         else None
@@ -195,4 +210,5 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
 
 def unpickled(arrays: dict[str, Any]) -> Solution:
     """The one solution that a pickle holds."""
-    return solutions_from(arrays)[0]
+    current = "trajectory.reactions.times" in arrays
+    return solutions_from(arrays if current else _from_format_3(arrays))[0]

@@ -25,7 +25,7 @@ from .solution import Batch, Solution
 from .stored import PART, Stored
 from .tables import as_csv
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RESULT = "result.json"
 _HEADLINE = (
     *("status", "message", "cost", "cost_error", "penalized_cost", "gamma", "stationarity"),

@@ -131,7 +131,8 @@ def _resampled(solution: Solution) -> tuple[Trajectory, np.ndarray]:
     )
     contacts = path.stored_multipliers[steps], path.stored_numbers[steps].astype(int)
     scalars = np.asarray(path.cost), path.controls, np.asarray(path.code)
-    rest = path.constraint_count, path.context, solution.times
+    reactions = path.reactions and path.reactions.sampled(steps)
+    rest = path.constraint_count, path.context, solution.times, reactions
     return Trajectory(ts, xs, *scalars, *contacts, *rest), costates  # type: ignore[call-arg]
 
 

@@ -22,7 +22,9 @@ _NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
     """What a user must know of a success."""
     texts = []
-    if outcome.flat:
+    if outcome.jump:
+        texts.append(f"not shown to be optimal: {outcome.jump}")
+    elif outcome.flat:
         texts.append(
             "not shown to be optimal: the cost does not depend on the control, as far as any start "
             "could tell. If it should, check the cost, or give a guess under which it differs."
@@ -121,7 +123,7 @@ def solution_of(
             for same in minima(outcomes, settings.tol)
         ],
         starts=len(outcomes),
-        optimal=best.success and not (best.flat or best.untouched or best.stalled),
+        optimal=best.success and not (best.jump or best.flat or best.untouched or best.stalled),
         remaining_gain=float(best.gain),
         needs_feedback=best.needs_feedback,
         terminal_multipliers=best.duals.terminal,

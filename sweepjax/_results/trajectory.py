@@ -15,6 +15,7 @@ from .._integration.paths import Path
 from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
 from .._model.structure import Model, Structure
+from .impacts import Impacts, Reactions
 
 
 class Context:
@@ -54,6 +55,7 @@ class Trajectory(eqx.Module):
         controls: the controls that gave the path, `(N, m)`.
         times: the N + 1 times between which they are constant.
         code: the status as an integer, 0 for success. Unlike `status`, it works under jit.
+        reactions: under inertia or friction, the arrays behind `friction_forces` and `impacts`.
     """
 
     ts: Any
@@ -67,6 +69,7 @@ class Trajectory(eqx.Module):
     constraint_count: int = eqx.field(static=True)
     context: Context = eqx.field(static=True)
     times: Any = None
+    reactions: Reactions | None = None
 
     @property
     def multipliers(self) -> Any:
@@ -83,6 +86,16 @@ class Trajectory(eqx.Module):
         places = np.arange(len(full))[:, None], np.asarray(self.stored_numbers)
         np.add.at(full, places, self.stored_multipliers)
         return full[:, :-1]
+
+    @property
+    def friction_forces(self) -> Any:
+        """The force along each row of `slip`, `(K, s)` or `(K, s, 2)`. It opposes the sliding."""
+        return np.zeros((*self.ts.shape, 0)) if self.reactions is None else self.reactions.friction
+
+    @property
+    def impacts(self) -> Impacts:
+        """Their `times`, `constraints` and `impulses`."""
+        return (self.reactions or Reactions(*np.zeros((3, 0, 0)))).impacts()
 
     @property
     def status(self) -> Any:
@@ -196,13 +209,15 @@ def trajectory_of(
     model: Model, path: Path, decision: Decision, status: Status, message: str = ""
 ) -> Trajectory:
     """The public form of a simulated path."""
+    forces = path.multipliers
+    forces = forces if path.reactions is None else np.hstack([forces, path.reactions])
     return Trajectory(
         ts=path.ts,
         xs=path.ys[:, : model.structure.n],
         cost=path.cost if path.ok else np.nan,
         controls=path.controls,
         code=status.code,
-        **stated_contacts(model.structure, path.multipliers, path.numbers),
+        **stated_contacts(model.structure, forces, path.numbers),
         context=Context(message, model.at(decision.values).stated, model.names),
         times=decision.times,
     )
@@ -210,9 +225,13 @@ def trajectory_of(
 
 def stated_contacts(structure: Structure, multipliers: Any, numbers: Any) -> dict[str, Any]:
     """A trajectory's fields for the user's own constraints. The pieces of a corner add up."""
-    count = int(structure.owner(structure.r))
+    count, reactions = int(structure.owner(structure.r)), None
+    if structure.elements.mechanical:
+        multipliers, rest = multipliers[:, : structure.r], multipliers[:, structure.r :]
+        reactions = Reactions.of(structure, rest)
     if numbers.size:
         numbers = structure.owner(numbers)
     elif structure.owners.size:
         multipliers = multipliers @ (structure.owners[:-1, None] == np.arange(count))
-    return {"stored_multipliers": multipliers, "stored_numbers": numbers, "constraint_count": count}
+    stored = {"stored_multipliers": multipliers, "stored_numbers": numbers}
+    return stored | {"constraint_count": count, "reactions": reactions}

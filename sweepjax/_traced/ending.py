@@ -14,8 +14,10 @@ from .._compile.lanes import choose, like, read
 from .._core.status import Status
 from .._integration.decision import Decision
 from .._integration.integrators import IMPLICIT
+from .._integration.jumps import jumps_between, unlocated
+from .._integration.paths import Setup
 from .._integration.sampling import Sampled
-from .._model.structure import Model
+from .._model.structure import Model, System
 from .._optimization.continuation.course import RULES, remaining_gain
 from .._optimization.driver.judging import untouched
 from .._optimization.driver.records import Settings
@@ -74,6 +76,20 @@ def _resumption(rounds: Rounds, last: Progress, lacks_contact: Array) -> Resumpt
     return Resumption(cut & last.newton, level, jnp.where(cut, weight, 1.0))
 
 
+def _jumps(rounds: Rounds, setup: Setup, path: Sampled) -> Array:
+    """Whether the path crosses a jump that the gradients miss."""
+    structure, integrator = rounds.structure, rounds.settings.integrator
+    if not unlocated(structure, integrator):
+        return jnp.array(False)
+    count, system = len(path.controls), System(structure, rounds.model.problem).at(setup.values)
+    shares = np.linspace(0, 1, count + 1) if setup.shares is None else setup.shares
+    ts = setup.horizon * jnp.interp(
+        np.linspace(0, count, len(path.xs)), np.arange(count + 1.0), shares
+    )
+    us = jnp.repeat(path.controls, (len(ts) - 1) // count, axis=0)
+    return jumps_between(system, integrator, ts, path.xs, us)
+
+
 def _end(rounds: Rounds, last: Progress) -> End:
     settings, structure, found = rounds.settings, rounds.structure, rounds.survey
     course, reached, (path, error, violation, _, needs_feedback) = (
@@ -101,7 +117,7 @@ def _end(rounds: Rounds, last: Progress) -> End:
         gamma=level if settings.schedule else rounds.forces.gamma(level),
         gain=gain,
         allowed=settings.allowed(cost),
-        converged=ends_well & ~lacks_contact,
+        converged=ends_well & ~lacks_contact & ~_jumps(rounds, setup, path),
         evaluations=course.evaluations,
         iterations=course.iterations,
         resumption=_resumption(rounds, last, lacks_contact),

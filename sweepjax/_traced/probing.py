@@ -23,7 +23,7 @@ from .._model.structure import Model, System
 from .._optimization.driver.records import Settings
 from .._transcription.guess import Guess
 from .._transcription.reach import Prober, Trial
-from .._transcription.scales import Scales, measure
+from .._transcription.scales import Scales, measure, soft_steps
 
 # A simulation may take this many times the steps that its tolerance and its grid explain.
 _LENIENCE = 256
@@ -103,11 +103,13 @@ def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
     setup = Setup(cone, x0, *guess.decision)
     reach, paths, path = _probes(model, settings, setup, guess.warm)
     seen = [Local(np.zeros(0), np.zeros((0, 0)))]
-    if structure.r:
+    if structure.r or structure.has_events:
         points = np.array([0, 1, 1, 1]) * setup.horizon, jnp.vstack([x0, paths.end])
         stack = jax.vmap(lambda t, x: local_at(system, t, x))(*points)
         seen = [jax.tree.map(lambda a, k=k: a[k], stack) for k in range(4)]
     valid = _is_valid(model, setup) & jnp.isfinite(x0).all()
     code = jnp.where(valid, path.code, Status.INVALID_INPUT.code)
     scales = measure(model, setup, reach, paths, seen)
-    return Survey(code, x0, seen[0], scales, path.outline, -(-path.steps // settings.intervals))
+    least = soft_steps(structure, settings.intervals)
+    substeps = jnp.maximum(-(-path.steps // settings.intervals), least)
+    return Survey(code, x0, seen[0], scales, path.outline, substeps)

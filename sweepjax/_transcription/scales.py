@@ -14,11 +14,17 @@ from .._integration.integrators import IMPLICIT
 from .._integration.march import equal_steps, march
 from .._integration.paths import Outline, Path, Setup
 from .._model.mobility import times
-from .._model.structure import Model
+from .._model.structure import Model, Structure
 from ..sets import Discs, Walls
 from ..sets._base import parts_of
 from .objective import Units
 from .reach import Prober
+
+# The levels from which impacts, and the layers of friction and of switches, are rigid. A soft
+# impact needs steps within it, which the last number gives in all. The layers have their own
+# events, so they stay until rounding would fill them, and round off the kinks of the cost.
+_RIGID_IMPACTS, _RIGID_LAYERS, _SOFT_STEPS = 1e3, 1e7, 300
+_HELD = 1e-8  # of the largest travel: a state that moves by less is held by an element
 
 
 class Scales(NamedTuple):
@@ -62,13 +68,11 @@ def _finite(arrays: Sequence[Any]) -> Any:
     return library(stack).where(abs(stack) < np.inf, stack, 0.0)
 
 
-def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -> Forces:
+def _of_contacts(model: Model, horizon: Any, travel: Any, seen: Sequence[Local]) -> Forces:
     """The scales of each ψ_i. It is `seen` at the start, and at the end of each path."""
-    structure, xp = model.structure, library(paths.travel)
+    structure, xp = model.structure, library(travel)
     if not structure.r:
         return Forces(*np.zeros((3, 0)), horizon)  # type: ignore[call-arg]
-    travel, x0 = paths.travel.max(0), paths.start[0]
-    travel = xp.where(travel.max() > 1e-14, travel, xp.abs(x0).max() + ~x0.any())
     values, mobility = _finite([local.values for local in seen]), seen[0].mobility
     slopes, swings = np.ones(structure.r), xp.ptp(values, axis=0)
     typical = give = 1.0 if mobility is None else xp.abs(mobility).max() + ~mobility.any()
@@ -97,6 +101,34 @@ def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -
             log_rates = xp.where(owners == index, xp.log(travel.max() / horizon), log_rates)
     table = xp.array([depths, log_rates - xp.log(give), swings])
     return Forces(*structure.layout.for_penalties(table), horizon)  # type: ignore[call-arg]
+
+
+def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -> Forces:
+    """The scales of the constraints, and after them those of the slips and the surfaces."""
+    structure, xp, x0 = model.structure, library(paths.travel), paths.start[0]
+    travel = paths.travel.max(0)
+    travel = xp.where(travel.max() > 1e-14, travel, xp.abs(x0).max() + ~x0.any())
+    if not structure.has_events:
+        return _of_contacts(model, horizon, travel, seen)
+    travel = xp.where(travel > _HELD * travel.max(), travel, 0.0)
+    own, inertial = _of_contacts(model, horizon, travel, seen), structure.elements.positions > 0
+    slopes = xp.abs(_finite([local.elements for local in seen])).max(0)
+    swings = xp.linalg.norm(slopes * xp.append(travel, 1.0), axis=1)
+    swings = xp.where(swings > 1e-30, swings, slopes.max(1) * travel.max())
+    log_rates = own.log_rates - (xp.log(own.depths * horizon) if inertial else 0.0)
+    hardening = [_RIGID_IMPACTS if inertial else np.inf] * structure.r
+    return Forces(
+        xp.append(own.depths, swings),
+        xp.append(log_rates, 0 * swings),
+        xp.append(own.swings, swings),
+        horizon,
+        np.array(hardening + [_RIGID_LAYERS] * len(swings)),
+    )
+
+
+def soft_steps(structure: Structure, intervals: int) -> int:
+    """The least steps in an interval that resolve the soft impacts of the first stages."""
+    return -(-_SOFT_STEPS // intervals) if structure.elements.positions and structure.r else 1
 
 
 def _of_constraints(paths: Outline, intervals: int) -> tuple[Any, Any]:
@@ -140,5 +172,8 @@ def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -
 def survey(model: Model, start: Start, setup: Setup, guess: Path, warm: bool) -> Scales:
     """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
     reach, paths = _probes(model, setup, guess, warm)
-    seen = [start.local, *(look(model, setup.horizon, x) for x in paths.end if model.structure.r)]
-    return measure(model, setup, reach, paths, seen)._replace(grid=guess.positions)
+    ends, grid = paths.end if model.structure.penalties else (), guess.positions
+    seen = [start.local, *(look(model, setup.horizon, x) for x in ends)]
+    if (least := soft_steps(model.structure, len(setup.controls))) > 1 and not warm:
+        grid = np.arange(least * len(setup.controls) + 1) / least
+    return measure(model, setup, reach, paths, seen)._replace(grid=grid)

@@ -23,16 +23,20 @@ from ._general import (
     three_springs,
     two_ellipses,
 )
+from ._mechanics import bat_ball, billiards, crawler, land_and_slide, motor, steer_box
 from ._paper import growing_lens, moving_interval
 from ._pushing import distant_push, open_gate, pass_discs
 from ._simulation import annulus, half_plane, play_operator
 
 __all__ = [
     "annulus",
+    "bat_ball",
+    "billiards",
     "brachistochrone",
     "bryson_denham",
     "cart_pole",
     "corridor",
+    "crawler",
     "diode_bridge",
     "distant_push",
     "ellipse_detour",
@@ -41,8 +45,10 @@ __all__ = [
     "half_plane",
     "heavy_block",
     "hypersensitive",
+    "land_and_slide",
     "marine_vehicles",
     "minimum_time",
+    "motor",
     "moving_interval",
     "narrow_time",
     "open_gate",
@@ -52,6 +58,7 @@ __all__ = [
     "push_ball",
     "rolling_blade",
     "round_a_partition",
+    "steer_box",
     "stiff_circuit",
     "three_springs",
     "two_ellipses",

@@ -5,12 +5,14 @@ Every geometric argument may be a function of t, or of (t, params) if the proble
 
 from ._base import Intersection, Set
 from ._crowd import Discs, Walls
+from ._dependent import Dependent
 from ._ellipses import Ellipses
 from ._equalities import Subspace, Surface
 from ._shapes import Ball, HalfSpace, OutsideBall, Polytope
 
 __all__ = [
     "Ball",
+    "Dependent",
     "Discs",
     "Ellipses",
     "HalfSpace",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,6 +53,19 @@ def norm(v: Array) -> Array:
     return jnp.sqrt((v * v).sum(-1) + 1e-100)
 
 
+def speed_of(value: Any, t: Any, params: tuple[Any, ...]) -> Array:
+    """The rate of change of a geometric argument."""
+    return jax.jvp(lambda t: at(value, t, params), (jnp.asarray(t, float),), (jnp.ones(()),))[1]
+
+
+def sliding(normals: Array, velocities: Array) -> Array:
+    """The part of each velocity across its normal: a number in the plane, and else a vector."""
+    normals = normals / norm(normals)[..., None]
+    if normals.shape[-1] == 2:
+        return normals[..., 0] * velocities[..., 1] - normals[..., 1] * velocities[..., 0]
+    return velocities - (normals * velocities).sum(-1, keepdims=True) * normals
+
+
 class Set(eqx.Module):
     """A moving set {x : ψ(t, x) ≤ 0}. Calling it gives ψ, of shape (r,)."""
 
@@ -62,6 +76,10 @@ class Set(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, t: Any, x: Array, *params: Any) -> Array: ...
+
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        """The sliding velocity at each constraint, as `sj.Friction` takes it."""
+        raise TypeError(f"{type(self).__name__} does not know its slip. Give Friction one.")
 
     def __and__(self, other: Callable[..., Any]) -> "Intersection":
         return Intersection(self, other)
@@ -83,6 +101,15 @@ class Intersection(Set):
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
         values = [jnp.asarray(part(t, x, *params), dtype=float).ravel() for part in self.parts]
         return jnp.concatenate(values)
+
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        if not all(isinstance(part, Set) for part in self.parts):
+            raise TypeError("a function in the set does not know its slip. Give Friction one.")
+        slips = [part.slip(t, x, rate, *params) for part in self.parts]  # type: ignore[attr-defined]
+        slips = [one.reshape(len(one), -1) for one in slips]
+        most = max(one.shape[1] for one in slips)
+        whole = jnp.concatenate([jnp.pad(one, ((0, 0), (0, most - one.shape[1]))) for one in slips])
+        return whole if most > 1 else whole[:, 0]
 
 
 def parts_of(constraints: Any) -> tuple[Callable[..., Any], ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arguments import MAX_DISCS, positive, real_array, whole
-from ._base import Set, at, moving, moving_length, norm
+from ._base import Set, at, moving, moving_length, norm, sliding, speed_of
 
 FAR = -1e50  # ψ for a pair that cannot touch
 
@@ -122,6 +122,11 @@ class Discs(Set):
         offsets = ((left - right)[:, :, None] * self.centres(x)).sum(1)
         return ((left + right) * self.radii(t, *params)).sum(1) - norm(offsets)
 
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        """The discs do not spin."""
+        left, right = np.eye(self.count)[np.array(np.triu_indices(self.count, 1))]
+        return sliding(*(((left - right)[..., None] * self.centres(a)).sum(1) for a in (x, rate)))
+
 
 class Walls(Set):
     """Segments that each disc keeps `radius` away from: ψ = radius − distance.
@@ -155,3 +160,12 @@ class Walls(Set):
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
         return self.overlaps(t, x, *params).ravel()
+
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        """The discs do not spin. A wall's points move as its ends do."""
+        ends, centres = self.ends(t, *params), _centres("Walls", x[: rate.size], self.count)
+        *offset, share = from_segment(centres[:, :1], centres[:, 1:], *ends.reshape(-1, 4).T)
+        first, last = speed_of(self.segments, t, params).reshape(-1, 2, 2).swapaxes(0, 1)
+        carried = first + share[..., None] * (last - first)
+        velocities = _centres("Walls", rate, self.count)[:, None] - carried
+        return sliding(jnp.stack(offset, -1), velocities).ravel()

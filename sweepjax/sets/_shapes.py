@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._base import Set, at, indices, moving, moving_length, pick
+from ._base import Set, at, indices, moving, moving_length, pick, sliding, speed_of
 
 _WRITTEN_OUT = 4096  # entries; a smaller product is not worth a library call in a compiled loop
 
@@ -35,6 +35,12 @@ class Affine(Set):
         if self.coordinates is None:
             return normals
         return jnp.zeros((len(normals), n)).at[:, np.array(self.coordinates)].add(normals)
+
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        """A face that moves does so along its normal."""
+        normals = jnp.atleast_2d(at(self.normals, t, params))
+        normals = normals if self.coordinates else normals[:, : rate.size]
+        return sliding(normals, pick(rate, self.coordinates))
 
     def __call__(self, t: Any, x: Array, *params: Any) -> Array:
         x = pick(x, self.coordinates)
@@ -79,6 +85,13 @@ class Sphere(Set):
         self.center = moving(f"{type(self).__name__} center", center)
         self.radius = moving_length(f"{type(self).__name__} radius", radius)
         self.coordinates = indices(coordinates)
+
+    def slip(self, t: Any, x: Array, rate: Array, *params: Any) -> Array:
+        """The ball moves without turning."""
+        offset = pick(x, self.coordinates) - at(self.center, t, params)
+        return sliding(
+            offset[None], pick(rate, self.coordinates) - speed_of(self.center, t, params)
+        )
 
     def _excess(self, t: Any, x: Array, params: tuple[Any, ...]) -> Array:
         """(|x − center|² − radius²)/(2·radius): smooth, and the distance near the boundary."""

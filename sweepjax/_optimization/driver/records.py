@@ -144,6 +144,7 @@ class Outcome:
     gain: float = math.inf  # the estimate of what is left to gain
     allowed: float = 0.0  # the most that may be left of an optimum
     untouched: bool = False  # the cost hangs on a contact that never came about
+    jump: str = ""  # what to say of a jump on the path that the gradients miss
     flat: bool = False  # every control that was tried had this cost
     policy: Policy | None = None  # if Newton's method gave one
     needs_feedback: bool = False

@@ -14,6 +14,7 @@ from ..._integration.accuracy import COARSE, scales_of
 from ..._integration.diagnosis import Verdict, check_mobility, explain
 from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
+from ..._integration.jumps import crossed_jump
 from ..._integration.paths import Path
 from ..._model.controls import NoControl
 from ..._model.structure import Model
@@ -88,7 +89,7 @@ def _opening(model: Model, guess: Guess, path: Path, scales: Scales, seed: int) 
     """The first guess and opening: firm for a solution that can lead, and else soft."""
     if not guess.warm:
         return shaken(model, guess, scales.reach, seed), LONG_REACH
-    if scales.flat or (model.structure.r and not path.multipliers.any()):
+    if scales.flat or (model.structure.r and not path.touched):
         return guess, LONG_REACH
     holds = abs(path.cost - guess.optimum) <= _DOUBT * max(abs(path.cost), min(scales.cost, 1.0))
     return guess, RESUMED if holds else WARM
@@ -312,6 +313,9 @@ class _Search:
 
         judge(self.model, self.settings, best, go_on)
         best.judging_seconds = (solving_seconds() - began) * self.settings.alone
+        best.jump = crossed_jump(
+            self.model.at(best.decision.values), self.settings.integrator, best.path
+        )
         best.stiff = self.model.structure.stiff
         if best.solved and best.path.ok and not self.scales.touched:
             structure, adjoints = self.model.structure, best.solved.reached.adjoints

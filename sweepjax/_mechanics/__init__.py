@@ -1,0 +1,1 @@
+"""The law with events: friction, impacts, switches in the state, and sets that depend on it."""
