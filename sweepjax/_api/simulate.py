@@ -231,7 +231,9 @@ def _near_impacts(coarse: Path, fine: Path) -> Any:
     """The coarse nodes that one path may have before an impact, and the other after it."""
     if coarse.impacts is None or fine.impacts is None:
         return False
-    times = np.sort([-np.inf, *coarse.ts[coarse.impacts], *fine.ts[fine.impacts], np.inf])
+    times = np.sort(
+        [-np.inf, *coarse.ts[coarse.impacts.any(1)], *fine.ts[fine.impacts.any(1)], np.inf]
+    )
     after = np.searchsorted(times, coarse.ts)
     nearest = np.minimum(times[after] - coarse.ts, coarse.ts - times[after - 1])
     return nearest < _SAME_IMPACT * coarse.ts[-1]

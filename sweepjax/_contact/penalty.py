@@ -73,14 +73,12 @@ class Forces(NamedTuple):
     log_rates: Any  # of the multiplier that would stop a typical motion
     swings: Any  # by how much that motion changes ψ_i
     horizon: Any
-    # Under the law with events, the level from which each element is rigid. Those that ever are
-    # have no barrier.
-    hardening: Any = None
+    hardening: Any  # the level from which each is rigid. One that ever is has no barrier
 
     @classmethod
     def unit(cls, size: int) -> "Forces":
         """Those under which a level is the paper's γ."""
-        return cls(np.ones(size), np.zeros(size), np.ones(size), 1.0)
+        return cls(np.ones(size), np.zeros(size), np.ones(size), 1.0, np.full(size, np.inf))
 
     def penalty(self, level: Any, barrier: Any = False) -> Penalty:
         """γ·exp(γψ) with γ = `level`, in units in which each ψ_i and its speed are about 1.
@@ -89,13 +87,10 @@ class Forces(NamedTuple):
         Its pole lies just outside the set, so that a set with no interior has room for it.
         """
         xp = library(level, self.depths)
-        gamma, finite = xp.where(barrier, level**2, level), level < np.inf
-        log_gain = self.log_rates + xp.log(xp.where(barrier, self.swings / self.depths, level))
-        lead, softness = xp.where(finite, self.horizon / gamma, 1.0), self.depths / gamma
-        if self.hardening is not None:
-            plain = self.hardening == np.inf
-            softness = xp.where(plain, softness, (level < self.hardening) * self.depths / level)
-            log_gain = xp.where(plain, log_gain, self.log_rates + xp.log(level))
+        poles, finite = barrier & (self.hardening == np.inf), level < np.inf
+        softness = (level < self.hardening) * self.depths / xp.where(poles, level**2, level)
+        log_gain = self.log_rates + xp.log(xp.where(poles, self.swings / self.depths, level))
+        lead = xp.where(finite, self.horizon / xp.where(barrier, level**2, level), 1.0)
         return Penalty(softness, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
 
     def gamma(self, level: Any) -> Any:

@@ -124,7 +124,8 @@ class Smoother:
     def _inputs(self, now: _Pass) -> Inputs:
         structure, scales, start = self.structure, self.scales, self.optimum.start
         penalty, place = self._layer(now).on(self.gamma), now.place
-        forces = Forces(penalty.softness, penalty.log_gain, penalty.softness, penalty.lead)
+        never = np.full(structure.penalties, np.inf)
+        forces = Forces(penalty.softness, penalty.log_gain, penalty.softness, penalty.lead, never)
         aims = 0.0, _VIOLATION, _GAIN, _VIOLATION * scales.units.constraints
         plan = Plan(forces, *aims, scales.unit_weights, start, scales.cost, scales.least_cost)
         plan = plan._replace(budget=_EVALUATIONS, patience=_EVALUATIONS)

@@ -79,6 +79,7 @@ def converge(
     tolerance: float,
     scales: np.ndarray,
     excess: Callable[[Path, Path], float],
+    chords: bool = True,
 ) -> tuple[Path, Path, float]:
     """Refine until `excess(coarse, fine)` is at most 1, or no further.
 
@@ -87,7 +88,9 @@ def converge(
     intervals, first = len(setup.controls), tolerance
     earlier: list[tuple[int, float]] = []
     while True:
-        accuracy = accuracy_for(model.structure, tolerance, intervals, scales)
+        accuracy = accuracy_for(model.structure, tolerance, intervals, scales)._replace(
+            chords=chords
+        )
         coarse = march(model, integrator, setup, accuracy)
         if not coarse.ok:
             return coarse, coarse, tolerance

@@ -42,6 +42,7 @@ class Memory(NamedTuple):
     inverse: Array  # of Newton's matrix,
     serves: Array  # and the length of the flow that it is for, or 0
     report: Report
+    corners: Array  # how far the ends of the segments are from the step's chord
     code: Array
 
 
@@ -148,6 +149,7 @@ class _Step:
             trial.solved.inverse,
             h * ~fired.any(),
             choose(idle, now.memory.report, now.memory.report.after(segment, h, effects)),
+            now.memory.corners,
             self._code(now, segment, trial),
         )
         t, left, y = choose(idle, now[:3], (t, now.left - h, y))
@@ -166,7 +168,8 @@ class _Step:
             lambda now: (now.left > 0) & (now.memory.code == 0), self.advance, like(first, first)
         )
         chord = y + (last.ends[:, :1] - self.t0) / self.length * (last.y - y)
-        return last.y, last.bend + jnp.abs(last.ends[:, 1:] - chord).max(0), last.memory
+        corners = jnp.abs(last.ends[:, 1:] - chord).max(0)
+        return last.y, last.bend, last.memory._replace(corners=corners)
 
 
 class Hybrid(Stepper):
@@ -182,7 +185,9 @@ class Hybrid(Stepper):
         most = min(_SEGMENTS[0] + self.structure.penalties, _SEGMENTS[1])
         numbers, unknowns = (sum(a.size for a in jax.tree.leaves(t)) for t in (example, example.z))
         stages = Segments(jnp.zeros((most, numbers)), np.int64(0), jnp.zeros(self.structure.n))
-        memory = Memory(stages, motion, jnp.eye(unknowns), 0.0, Report.blank(motion.rates), 0)
+        memory = Memory(
+            stages, motion, jnp.eye(unknowns), 0.0, Report.blank(motion.rates), jnp.zeros(y.size), 0
+        )
         return like(memory, memory)
 
     def _step(self, t0: Array, t1: Array, y: Array, u: Array, memory: Memory, jumped: Any) -> tuple:
@@ -197,6 +202,13 @@ class Hybrid(Stepper):
 
     def contacts(self, t: Array, y: Array, u: Array, memory: Memory) -> tuple[Array, Array]:
         return jnp.concatenate([part.ravel() for part in memory.report]), jnp.zeros(0, int)
+
+    def errors(
+        self, bend: Array, reach: Array, memory: Memory, accuracy: Any
+    ) -> tuple[Array, Array]:
+        """The nodes themselves are of third order, and no worse for the events between them."""
+        share = jnp.where(accuracy.chords, 1.0, jnp.cbrt(jnp.minimum(accuracy.tolerance, 1.0)))
+        return share * bend + accuracy.chords * memory.corners, share * reach
 
     def touches(self, contacts: Array) -> Array:
         return super().touches(contacts) | contacts[self._impacts :].any()

@@ -52,10 +52,11 @@ class Accuracy(NamedTuple):
     tolerance: Any  # infinite for equal steps
     longest: Any  # the longest step, in control intervals
     scales: Any  # of y, then of the path inequalities; a component's own travel may raise them
+    chords: Any = True  # straight lines between the nodes must be as accurate as the nodes
 
     def halved(self) -> "Accuracy":
         """The accuracy whose steps are half as long."""
-        return Accuracy(self.tolerance / 4, self.longest / 2, self.scales)
+        return self._replace(tolerance=self.tolerance / 4, longest=self.longest / 2)
 
 
 class Cursor(NamedTuple):
@@ -179,6 +180,7 @@ class March:
             crossed = jnp.minimum(crossed, jnp.where(through, cursor.position, jnp.inf))
         else:
             reach = stepper.overreach(ts, (y, y1), new, allowed)
+        bend, reach = stepper.errors(bend, reach, new, self.accuracy)
         error = jnp.maximum((jnp.append(bend, bulge) / allowed).max(), reach)
         error = jnp.where((new.code == 0) & (error >= 0), error, jnp.inf)
         error = jnp.where(self.adapts, error, 0.0)
@@ -355,10 +357,8 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
 
 def _with_reactions(structure: Structure, path: Path) -> Path:
     multipliers, rest = np.split(path.multipliers, [structure.r], axis=1)
-    impulses = rest[:, structure.elements.count * structure.elements.dimension :]
-    return dataclasses.replace(
-        path, multipliers=multipliers, reactions=rest, impacts=impulses.any(1)
-    )
+    impulses = rest[:, structure.elements.count * structure.elements.dimension :][:, : structure.r]
+    return dataclasses.replace(path, multipliers=multipliers, reactions=rest, impacts=impulses != 0)
 
 
 def _path(decision: Decision, nodes: Nodes, cursor: Cursor, status: Status, ends: tuple) -> Path:

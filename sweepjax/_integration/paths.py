@@ -101,7 +101,7 @@ class Path:
     attempted: float  # the time that the last step tried to reach
     crossed: float = math.inf  # when a fixed step first went through an obstacle
     reactions: np.ndarray | None = None  # what the law records after the multipliers
-    impacts: np.ndarray | None = None  # which nodes end a step that has one
+    impacts: np.ndarray | None = None  # which constraints had one in the step to each node
 
     @property
     def ok(self) -> bool:
@@ -118,6 +118,11 @@ class Path:
     def touched(self) -> bool:
         """Whether the set exerted a force."""
         return self.multipliers.any() or np.bool_(self.impacts is not None and self.impacts.any())
+
+    @property
+    def acted(self) -> np.ndarray:
+        """Which constraints did, under inertia."""
+        return self.multipliers.any(0) | np.any(self.impacts, 0)
 
     def outline(self, n: int) -> Outline:
         """For a path of n states that has taken a step."""

@@ -62,6 +62,10 @@ class Stepper(abc.ABC):
     def contacts(self, t: Array, y: Array, u: Array, memory: Any) -> tuple[Array, Array]:
         """The forces at the end of a step, multipliers first, and `Rows.numbers` for them."""
 
+    def errors(self, bend: Array, reach: Array, memory: Any, accuracy: Any) -> tuple[Array, Array]:
+        """A step's bend and overreach, as they count for an `Accuracy`."""
+        return bend, reach
+
     def touches(self, contacts: Array) -> Array:
         """Whether the set acted in a step whose `contacts` are these, joined."""
         return contacts[: self.structure.rows].any()

@@ -72,7 +72,7 @@ def _of_contacts(model: Model, horizon: Any, travel: Any, seen: Sequence[Local])
     """The scales of each ψ_i. It is `seen` at the start, and at the end of each path."""
     structure, xp = model.structure, library(travel)
     if not structure.r:
-        return Forces(*np.zeros((3, 0)), horizon)  # type: ignore[call-arg]
+        return Forces.unit(0)._replace(horizon=horizon)
     values, mobility = _finite([local.values for local in seen]), seen[0].mobility
     slopes, swings = np.ones(structure.r), xp.ptp(values, axis=0)
     typical = give = 1.0 if mobility is None else xp.abs(mobility).max() + ~mobility.any()
@@ -100,7 +100,8 @@ def _of_contacts(model: Model, horizon: Any, travel: Any, seen: Sequence[Local])
             depths = xp.where(owners == index, 0.4 * xp.mean(xp.asarray(radius)), depths)
             log_rates = xp.where(owners == index, xp.log(travel.max() / horizon), log_rates)
     table = xp.array([depths, log_rates - xp.log(give), swings])
-    return Forces(*structure.layout.for_penalties(table), horizon)  # type: ignore[call-arg]
+    depths, log_rates, swings = structure.layout.for_penalties(table)
+    return Forces(depths, log_rates, swings, horizon, np.full(len(depths), np.inf))
 
 
 def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -> Forces:
@@ -126,12 +127,19 @@ def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -
     )
 
 
+def with_soft_impacts(scales: Scales) -> Scales:
+    """Impacts then take time at every level, which rounds off the kink of one at a control time."""
+    hardening = scales.forces.hardening
+    hardening = np.where(hardening == _RIGID_IMPACTS, 1e300, hardening)
+    return scales._replace(forces=scales.forces._replace(hardening=hardening))
+
+
 def soft_steps(structure: Structure, intervals: int) -> int:
     """The least steps in an interval that resolve the soft impacts of the first stages."""
     return -(-_SOFT_STEPS // intervals) if structure.elements.positions and structure.r else 1
 
 
-def _of_constraints(paths: Outline, intervals: int) -> tuple[Any, Any]:
+def _of_constraints(structure: Structure, paths: Outline, intervals: int) -> tuple[Any, Any]:
     """The size of each end and path constraint, and its range over the paths."""
     if not (paths.terminal.size or paths.highest.size):
         return np.zeros(0), np.zeros(0)
@@ -141,7 +149,8 @@ def _of_constraints(paths: Outline, intervals: int) -> tuple[Any, Any]:
         xp.concatenate([measure(ends), xp.tile(measure(peaks), PEAKS_PER_INTERVAL * intervals)])
         for measure in (lambda a: xp.abs(a).max(0), lambda a: xp.ptp(a, axis=0))
     )
-    sizes = xp.where(sizes > 0, sizes, 1.0)
+    noise = _HELD * paths.travel.max() * structure.has_events
+    sizes = xp.where(sizes > noise, sizes, 1.0)
     return sizes, xp.where(ranges > 1e-3 * sizes, ranges, sizes)
 
 
@@ -151,7 +160,7 @@ def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -
     spread, travels = xp.ptp(paths.cost), paths.travel.max(1)
     flat = spread <= 1e-9 * size
     cost = xp.where(flat, size + (size == 0), spread)[()]
-    sizes, responses = _of_constraints(paths, len(setup.controls))
+    sizes, responses = _of_constraints(model.structure, paths, len(setup.controls))
     typical = travels.argmax() * (travels[0] <= 1e-2 * travels.max())
     states = scales_of(model.structure, Outline(*(part[typical] for part in paths)))
     return Scales(

@@ -53,6 +53,7 @@ class Screen:
 
     def __init__(self, start: Start, seed: int, failed: Path) -> None:
         self.start, self.seed, self.failed, self.numbers = start, seed, failed, itertools.count(1)
+        self.strikes = False  # a sample must touch a constraint that the failed path did not
 
     def _sample(self, centre: Guess, reach: Any, share: float = 1.0) -> list[Sample]:
         """One, if it can be simulated, that lies within this share of the reach."""
@@ -73,6 +74,7 @@ class Screen:
         amounts = violations(model, path)
         before = violations(model, self.failed) if self.failed.ok else 0 * amounts
         flat = (np.abs(amounts - before) < _UNMOVED * before).any()
+        flat |= self.strikes and not (path.acted & ~self.failed.acted).any()
         return bool(flat), ((amounts / sizes) ** 2).sum(), path.cost
 
     def best(self, guess: Guess, reach: Any) -> list[Sample]:
@@ -90,6 +92,11 @@ class Screen:
             children = (self._sample(best[k][0], wider, share) for _ in range(_CHILDREN))
             best[k] = min([best[k], *itertools.chain(*children)], key=rank)
         return sorted(best, key=rank)
+
+    def striking(self, guess: Guess, reach: Any) -> list[Sample]:
+        """The best of those that touch a constraint which the failed path did not."""
+        self.strikes, untouched = True, ~self.failed.acted
+        return [one for one in self.best(guess, reach) if (one[1].acted & untouched).any()]
 
 
 def cheapest_start(model: Model, guess: Guess, seed: int) -> Guess:

@@ -21,7 +21,7 @@ from ..._model.structure import Model
 from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
 from ..._transcription.reach import full_reach
-from ..._transcription.scales import Scales, survey
+from ..._transcription.scales import Scales, survey, with_soft_impacts
 from .judging import judge, untouched
 from .messages import SOLVED, violations
 from .paper import follow_schedule
@@ -207,7 +207,7 @@ class _Search:
                 yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
 
     def fresh_weights(self) -> Iterator[_Further]:
-        """If Newton's method stalled, it goes on once more from the firm level."""
+        """If Newton's method stalled, it goes on once more from the firm level, with soft impacts."""
         best = self.best
         if (
             best.success
@@ -216,7 +216,8 @@ class _Search:
             and self.settings.schedule is None
         ):
             guess = best.as_guess()._replace(policy=best.policy)
-            yield _Further("-restart", guess, RESUMED._replace(level=FIRM))
+            scales = with_soft_impacts(self.scales)
+            yield _Further("-restart", guess, RESUMED._replace(level=FIRM), scales=scales)
 
     def _may_look_further(self) -> bool:
         cold = self.runs[0].opening.cold and (self.scales.flat or not self.guess.warm)
@@ -234,6 +235,17 @@ class _Search:
             yield _Further(f"-again{index}", guess, opening, True, self._survey(guess, path))
             if self.best.success:
                 return
+
+    def other_impacts(self) -> Iterator[_Further]:
+        """Under inertia no force is felt from afar, so starts that strike something new are tried."""
+        path, inertial = self.best.path, self.model.structure.elements.positions
+        if not (inertial and self.best.success and self._may_look_further()) or path.acted.all():
+            return
+        others = Screen(self.start, self.settings.seed, path).striking(
+            self.guess, self.scales.reach
+        )
+        for index, (guess, own) in enumerate(others):
+            yield _Further(f"-impact{index}", guess, LONG_REACH, True, self._survey(guess, own))
 
     def cheaper_controls(self) -> Iterator[_Further]:
         """Look further if the best is no better than a feasible guess."""
@@ -313,6 +325,7 @@ class _Search:
 
         judge(self.model, self.settings, best, go_on)
         best.judging_seconds = (solving_seconds() - began) * self.settings.alone
+        best.path = self.verifier.drawn(best, self.start.x0)
         best.jump = crossed_jump(
             self.model.at(best.decision.values), self.settings.integrator, best.path
         )
@@ -339,8 +352,8 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
-    reasons = runs.other_horizons, runs.fresh_weights, runs.cheaper_controls, runs.feasible_controls
-    for reason in () if index else reasons:
+    reasons = runs.other_horizons, runs.other_impacts, runs.cheaper_controls, runs.feasible_controls
+    for reason in () if index else (*reasons, runs.fresh_weights):
         for further in reason():
             runs.attempt(further)
     runs.improve()

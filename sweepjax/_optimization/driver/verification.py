@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._contact.penalty import normal_cone
 from ..._core.arguments import library
-from ..._integration.accuracy import COARSE, accuracy_for, climb, converge
+from ..._integration.accuracy import COARSE, accuracy_for, climb, converge, follow, scales_of
 from ..._integration.diagnosis import Verdict, explain, inaccuracy
 from ..._integration.integrators import IMPLICIT
 from ..._integration.march import march
@@ -60,6 +61,7 @@ class Verifier:
     ) -> Path:
         """A path to the tolerance `fineness`, or with steps half as long as that takes."""
         accuracy = accuracy_for(self.model.structure, fineness, len(setup.controls), sizes)
+        accuracy = accuracy._replace(chords=False)
         return march(self.model, IMPLICIT, setup, accuracy.halved() if halved else accuracy)
 
     def limits(self, path: Path) -> np.ndarray:
@@ -132,12 +134,22 @@ class Verifier:
         reached = self.settings.tol * self.disagreement(last.coarse, last.fine)
         return chaotic_cost(last.fine.cost, abs(last.coarse.cost - last.fine.cost), reached)
 
+    def drawn(self, outcome: Outcome, x0: np.ndarray) -> Path:
+        """An outcome's path with nodes enough for straight lines, which events need besides."""
+        structure, path = self.model.structure, outcome.path
+        if not (structure.has_events and path.ok):
+            return path
+        policy = outcome.policy if outcome.needs_feedback else None
+        setup = Setup(normal_cone(structure.penalties), x0, *outcome.decision, policy)
+        fine = follow(self.model, IMPLICIT, setup, self.settings.tol, scales_of(structure, path))
+        return fine if fine.ok and abs(fine.cost - path.cost) <= outcome.allowed else path
+
     def examine(self, setup: Setup, sizes: np.ndarray, known: Verified | None = None) -> Outcome:
         """The cost with its error, and a verdict on whether that is true to `tol`."""
         known = known or self.chaos(setup, sizes)
         if known is None:
             first = min(2 * self.settings.tol, COARSE)
-            found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
+            found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement, False)
             known = Verified(*found)
         if not known.fine.ok:
             verdict = explain(self.model, IMPLICIT, setup, known.fine)
