@@ -1,12 +1,14 @@
 """An independent simulation of a sweeping process, to judge controls by.
 
-It is Moreau's catching-up scheme on very fine equal steps, extrapolated to step 0. It reads the
-problem's functions and shares no other code with sweepjax.
+It is Moreau's catching-up scheme on very fine equal steps, extrapolated to step 0, or with friction
+or inertia that of event_driven.py. It reads the problem's functions and shares no other code with
+sweepjax.
 """
 
 import functools
 from typing import Any, NamedTuple
 
+import event_driven
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +122,8 @@ def judge(
     if not isinstance(law, sj.Policy):
         horizon = float(problem.nominal_horizon if horizon is None else horizon)
         law = sj.Policy(np.asarray(controls, dtype=float), None, None, horizon)
+    if problem.inertia is not None or problem.friction is not None:
+        return Judged(*event_driven.simulate(problem, law))
     give = np.ones(1) if problem.mobility is None else problem.mobility
     if np.ndim(give) != 1:
         raise ValueError("the judge takes only a constant, diagonal mobility")

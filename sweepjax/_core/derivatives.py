@@ -76,3 +76,17 @@ def implicit(tangent_of: Callable[..., Any], solution: tuple[Any, ...], inputs: 
     leaves, tree = jax.tree.flatten((solution, inputs))
     rule = functools.partial(_on_leaves, tangent_of, tree)
     return tuple(_GIVEN.bind(*map(jnp.asarray, leaves), count=len(solution), rule=rule))
+
+
+def up_to_order(order: int, value: Any) -> Any:
+    """The value, which raises an error if it is differentiated more often than that."""
+
+    def tangent(solution: tuple, given: Any, differentiate: Any) -> tuple:
+        if not order:
+            raise NotImplementedError(
+                "friction, impacts and switches have derivatives of first and second order, "
+                "and their forces of first order"
+            )
+        return (differentiate(lambda same: same) * (1 + 0 * up_to_order(order - 1, given)),)
+
+    return implicit(tangent, (value,), value)[0]

@@ -205,7 +205,7 @@ class _Reversal:
             stepper, u = sweeper.base.at(own.values, sweeper.places), own.controls
             horizon = own.horizon if timed else clock.horizon
             t0, t1 = clock._replace(horizon=horizon, shares=own.shares).time_at(ends)
-            y1, peak = stepper.replay(t0, t1, y, u, record[1]), jnp.zeros(())
+            y1, peak = stepper.replay(t0, t1, y, u, record[1], 1), jnp.zeros(())
             for end, (t, point) in enumerate([(t0, y), (t1, y1)] if sweeper.paths else []):
                 weight, place = read((weights, at), halves[end])
                 peak += ((place == 2 * k + end) * weight * stepper.system.path(t, point, u)).sum()

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._contact.linear import matmul, matvec
 from .._contact.stage import Stage, stage_hessian, stage_jacobians
+from .._mechanics.replay import segment_near
 from .decision import Clock
 from .schemes import Step, stage_times
 from .stepper import Stepper
@@ -34,6 +35,19 @@ def expand(function: Any, z: Array, seed: Array) -> Expansion:
         return outputs, vjp(seed)[0]
 
     return Expansion(*jax.jacfwd(pulled)(z))
+
+
+def chained(later: Expansion, step: Expansion, n: int) -> Expansion:
+    """The expansion of `later` after `step`. All but x passes through; row n gathers the cost."""
+    rows, size = later.jacobian.shape
+    passed = np.arange(size) >= n
+
+    def pulled_back(matrix: Array) -> Array:
+        return matmul(matrix[:, :n], step.jacobian[:n]) + matrix * passed
+
+    cost = (np.arange(rows) == n)[:, None] * step.jacobian[n:].sum(0)
+    hessian = pulled_back(pulled_back(later.hessian).T) + step.hessian
+    return Expansion(pulled_back(later.jacobian) + cost, hessian)
 
 
 class Chart:
@@ -69,6 +83,8 @@ class Chart:
         """The expansion of the y at the end of a step that was taken through `stages`."""
         if stages is not None and self.stepper.plain and self.cuts[1] == self.cuts[-1]:
             return self._expand_by_stages(self.clock.time_at(ends), self._join(y), stages, seed)
+        if self.stepper.by_segments(*ends, self.u, stages) is not None:
+            return self._expand_by_segments(ends, y, stages, seed)
 
         def step(z: Array) -> Array:
             stepper, clock, y, u = self._split(z)
@@ -76,6 +92,30 @@ class Chart:
             return stepper.replay(t0, t1, y, u, stages)
 
         return expand(step, self._join(y), seed)
+
+    def _expand_by_segments(self, ends: Array, y: Array, stages: Any, seed: Array) -> Expansion:
+        """By the chain rule, with the time since the step began as one more state.
+
+        Differentiating a loop over the segments twice takes three times as long to compile.
+        """
+        n, seed = self.cuts[0] + 1, jnp.pad(seed, (1, self.cuts[0] + 1 - seed.size))
+
+        def reverse(count: Array, later: Expansion) -> Expansion:
+            taken = self.stepper.by_segments(*ends, self.u, stages).taken(stages.count - 1 - count)
+
+            def posed(z: Array) -> tuple:
+                stepper, clock, y, u = self._split(z[1:])
+                replay = stepper.by_segments(*clock.time_at(ends), u, stages)
+                return replay, jnp.append(z[0], y)
+
+            own = jnp.append(matvec(later.jacobian[:, :n].T, seed), seed[n])[: 1 + y.size]
+            z = jnp.append(taken.start[0], self._join(taken.start[1:]))
+            return chained(later, expand(segment_near(taken, posed, z), z, own), n)
+
+        rows = np.eye(n + 1, 1 + self.size) * (np.arange(n + 1) < n)[:, None]
+        last = Expansion(jnp.asarray(rows), jnp.zeros((1 + self.size,) * 2))
+        whole = jax.lax.fori_loop(0, stages.count, reverse, last)
+        return Expansion(whole.jacobian[1 : 1 + y.size, 1:], whole.hessian[1:, 1:])
 
     def _expand_by_stages(self, span: Array, z: Array, stages: Stage, seed: Array) -> Expansion:
         """Differentiate the step with each stage replaced by its tangent, then add their curvature.

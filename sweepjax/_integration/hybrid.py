@@ -24,7 +24,7 @@ from .._mechanics.modes import (
     of_forces,
 )
 from .._mechanics.newton import Solved
-from .._mechanics.replay import Report, Segments, Taken, as_row, replayed
+from .._mechanics.replay import Replay, Report, Segments, Taken, as_row
 from .._mechanics.segment import Effects, Segment
 from .._mechanics.terms import Mechanics
 from .stepper import Stepper
@@ -59,17 +59,8 @@ class _Progress(NamedTuple):
     idle: Any = 0  # of the last ones, in a row, which only changed modes
 
 
-def _example(law: Mechanics) -> Taken:
-    motion = Motion.first(law)
-    modes, z = jax.tree.map(lambda part: np.stack([part, part]), (motion.modes, motion.rates))
-    return Taken(z, np.float64(0), modes, np.False_, np.False_, np.int64(-1))
-
-
 def _tangents(solution: tuple, inputs: tuple, differentiate: Any) -> list[Array]:
-    def step(inputs: tuple) -> list[Array]:
-        return jax.tree.leaves(replayed(*inputs, _example(inputs[0])))
-
-    return differentiate(step)
+    return differentiate(lambda inputs: jax.tree.leaves(inputs[0].whole(inputs[1], 2)))
 
 
 class _Step:
@@ -141,8 +132,10 @@ class _Step:
         fired = jnp.where(idle, fired & of_forces(segment), fired)
         fired = jnp.where(now.idle < ALL_AT_ONCE, fired, first)
         event = jnp.where(first & (worst < 4 * LEAST), np.arange(first.size), -1).max(initial=-1)
-        taken = Taken(trial.solved.z, h, segment.modes, segment.jump, segment.bounces, event)
-        t, y = now.t + h, now.y + segment.moved(effects)
+        kind, moved = (segment.modes, segment.jump, segment.bounces), segment.moved(effects)
+        start = jnp.append(self.length - now.left, now.y)
+        taken = Taken(trial.solved.z, *kind, event, start, jnp.append(h, moved))
+        t, y = now.t + h, now.y + moved
         memory = Memory(
             Segments(write(rows, count, as_row(taken)), count + ~idle, segment.gauge.size),
             self._motion_after(segment, motion, trial, fired),
@@ -181,7 +174,7 @@ class Hybrid(Stepper):
         return Mechanics(self.structure, self.system.problem, self.penalty)
 
     def init(self, y: Array) -> Memory:
-        example, motion = _example(self.law), Motion.first(self.law)
+        example, motion = Taken.example(self.law), Motion.first(self.law)
         most = min(_SEGMENTS[0] + self.structure.penalties, _SEGMENTS[1])
         numbers, unknowns = (sum(a.size for a in jax.tree.leaves(t)) for t in (example, example.z))
         stages = Segments(jnp.zeros((most, numbers)), np.int64(0), jnp.zeros(self.structure.n))
@@ -194,11 +187,17 @@ class Hybrid(Stepper):
         inputs = self.law, (jnp.asarray(t0, float), jnp.asarray(t1, float)), y, u
         (law, span, y0, u0), memory = lax.stop_gradient((inputs, memory))
         y1, bend, memory = _Step(law, span, u0).take(y0, memory)
-        y1, *report = implicit(_tangents, (y1, *memory.report), (*inputs, memory.stages))
+        replay = Replay(*inputs[:2], u, memory.stages)
+        y1, *report = implicit(_tangents, (y1, *memory.report), (replay, y))
         return y1, bend, memory._replace(report=Report(*report))
 
-    def replay(self, t0: Array, t1: Array, y: Array, u: Array, stages: Segments) -> Array:
-        return replayed(self.law, (t0, t1), y, u, stages, _example(self.law))[0]
+    def replay(
+        self, t0: Array, t1: Array, y: Array, u: Array, stages: Segments, order: int = 2
+    ) -> Array:
+        return self.by_segments(t0, t1, u, stages).whole(y, order)[0]
+
+    def by_segments(self, t0: Array, t1: Array, u: Array, stages: Segments) -> Replay:
+        return Replay(self.law, (t0, t1), u, stages)
 
     def contacts(self, t: Array, y: Array, u: Array, memory: Memory) -> tuple[Array, Array]:
         return jnp.concatenate([part.ravel() for part in memory.report]), jnp.zeros(0, int)

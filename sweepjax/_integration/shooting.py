@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from .._compile.lanes import choose, over_lanes, read, write
 from .._contact.cone import Leeway
-from .._contact.linear import matmul, matvec
+from .._contact.linear import matvec
 from .._contact.penalty import Penalty
 from .._model.structure import Structure, System
 from .adjoint import sample_count
 from .decision import Clock
-from .expansion import Chart, Expansion, expand
+from .expansion import Chart, Expansion, chained, expand
 from .feedback import Policy
 from .grids import Grid, padded_grid
 from .integrators import Integrator
@@ -132,7 +132,7 @@ class _Interval:
             (y, stages), ends = read(tape, step), self.ends(step)
             seed = jnp.append(matvec(so_far.jacobian[:, :n].T, seeds), 1.0)[: y.size]
             own = self.chart.expand_step(ends, y, stages, seed)
-            new = self._at_node(_chain(so_far, own, n), nodes, step, ends[0], y)
+            new = self._at_node(chained(so_far, own, n), nodes, step, ends[0], y)
             sample = jnp.append(ends[0], matvec(new.jacobian[:, :n].T, seeds))
             slot = (self.first + step) * (len(adjoints) - 1) // grid.steps
             return choose(count < self.steps, (new, write(adjoints, slot, sample)), carry)
@@ -141,19 +141,6 @@ class _Interval:
         last = Expansion(jnp.asarray(rows), jnp.zeros((size, size)))
         last = self._at_node(last, nodes, self.steps, self.index + 1.0, y)
         return lax.fori_loop(0, over_lanes(self.steps * wanted), reverse, (last, adjoints))
-
-
-def _chain(later: Expansion, step: Expansion, n: int) -> Expansion:
-    """The expansion of `later` after `step`. All but x passes through; row n gathers the cost."""
-    rows, size = later.jacobian.shape
-    passed = np.arange(size) >= n
-
-    def pulled_back(matrix: Array) -> Array:
-        return matmul(matrix[:, :n], step.jacobian[:n]) + matrix * passed
-
-    cost = (np.arange(rows) == n)[:, None] * step.jacobian[n:].sum(0)
-    hessian = pulled_back(pulled_back(later.hessian).T) + step.hessian
-    return Expansion(pulled_back(later.jacobian) + cost, hessian)
 
 
 def _tape_length(nodes: int, intervals: int) -> int:

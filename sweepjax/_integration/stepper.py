@@ -55,12 +55,18 @@ class Stepper(abc.ABC):
     ) -> tuple: ...
 
     @abc.abstractmethod
-    def replay(self, t0: Array, t1: Array, y: Array, u: Array, stages: Any) -> Array:
-        """The end of a step that was taken through these stages, for differentiation."""
+    def replay(
+        self, t0: Array, t1: Array, y: Array, u: Array, stages: Any, order: int = 2
+    ) -> Array:
+        """The end of a step that was taken through these stages, for derivatives to this order."""
 
     @abc.abstractmethod
     def contacts(self, t: Array, y: Array, u: Array, memory: Any) -> tuple[Array, Array]:
         """The forces at the end of a step, multipliers first, and `Rows.numbers` for them."""
+
+    def by_segments(self, t0: Array, t1: Array, u: Array, stages: Any) -> Any:
+        """A step as a `Replay`, if it is a chain of segments that can be expanded one by one."""
+        return None
 
     def errors(self, bend: Array, reach: Array, memory: Any, accuracy: Any) -> tuple[Array, Array]:
         """A step's bend and overreach, as they count for an `Accuracy`."""

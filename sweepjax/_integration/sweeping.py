@@ -36,7 +36,9 @@ class Sweeping(Stepper):
         y1, bend, _, memory, _ = self.integrator.step(self.terms, t0, t1, y, u, memory, jumped)
         return y1, bend, memory
 
-    def replay(self, t0: Array, t1: Array, y: Array, u: Array, stages: Any) -> Array:
+    def replay(
+        self, t0: Array, t1: Array, y: Array, u: Array, stages: Any, order: int = 2
+    ) -> Array:
         return self.integrator.replay(self.terms, t0, t1, y, u, stages)
 
     def _near(self, memory: Memory) -> Any:

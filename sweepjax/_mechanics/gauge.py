@@ -74,6 +74,7 @@ def _slip(law: Mechanics, t: Array, x: Array, size: Array, time: Array) -> Readi
     return Reading(value, ROUNDING * grain[:, None] + _TINY)
 
 
+@jax.jit
 def gauge_at(law: Mechanics, step: Array, t: Array, x: Array, u: Array, past: tuple) -> Gauge:
     """Within a step of this length. `past` has the sides of the surfaces, and the sizes so far."""
     law, step, t, x, u, (sides, size) = lax.stop_gradient((law, step, t, x, u, past))

@@ -4,6 +4,8 @@ A flow that ends on an event has a length that keeps the event's guard at its va
 function theorem moves that length with the unknowns, which gives the jump of the derivative.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._contact.linear import matvec
-from .._core.derivatives import implicit
+from .._compile.lanes import read
+from .._contact.linear import matmul, matvec
+from .._core.derivatives import implicit, up_to_order
 from .gauge import gauge_at
-from .modes import last_stage
+from .modes import Motion, last_stage
 from .newton import inverted
 from .segment import Effects, Modes, Segment, Unknowns
 from .terms import Mechanics, length
@@ -26,11 +29,24 @@ class Taken(NamedTuple):
     """A segment as it was solved."""
 
     z: Unknowns
-    h: Any
     modes: Modes
     jump: Any
     bounces: Any
     event: Any  # the element whose guard ended it, or −1
+    start: Any  # the time since the step began, and then y
+    moves: Any  # by how much these change
+
+    @classmethod
+    def example(cls, law: Mechanics) -> "Taken":
+        """One with the right shapes."""
+        motion, point = Motion.first(law), np.zeros(1 + law.structure.width)
+        modes, z = jax.tree.map(lambda part: np.stack([part, part]), (motion.modes, motion.rates))
+        return cls(z, modes, np.False_, np.False_, np.int64(-1), point, point)
+
+    @property
+    def h(self) -> Array:
+        """Its length."""
+        return self.moves[0]
 
 
 class Segments(NamedTuple):
@@ -90,44 +106,108 @@ class Report(NamedTuple):
         return Report(multipliers, friction, self.impulses + impulses, times)
 
 
-def _tangents(solution: tuple, inputs: tuple, differentiate: Any) -> tuple[Array]:
-    def equations(vector: Array, inputs: tuple) -> Array:
-        segment, left, taken = inputs
-        residuals, effects = segment.equations(taken.z.like(vector[:-1]), vector[-1])
-        ending = np.arange(effects.guards.shape[1]) == taken.event
-        timing = vector[-1] - lax.stop_gradient(taken.h / left) * left
-        timing = jnp.where(ending.any(), jnp.where(ending, effects.guards[1], 0.0).sum(), timing)
-        return jnp.append(residuals.packed(), timing)
+@jax.jit
+def _outputs(given: tuple, vector: Array) -> tuple[Array, Array, Effects]:
+    """A segment's residuals, its length and change of y, and its effects.
 
-    (vector,) = solution
-    product = jax.linearize(lambda vector: equations(vector, inputs), vector)[1]
-    inverse = inverted(jax.jacfwd(equations)(*lax.stop_gradient((vector, inputs))))
-    solves = (lambda _, rhs, own=own: matvec(own, rhs) for own in (inverse, inverse.T))
-    rhs = differentiate(lambda inputs: equations(vector, inputs))
-    return (lax.custom_linear_solve(product, -rhs, *solves),)
+    The vector is its unknowns, and then its length.
+    """
+    (segment, left, taken), h = given, vector[-1]
+    residuals, effects = segment.equations(taken.z.like(vector[:-1]), h)
+    ending = np.arange(effects.guards.shape[1]) == taken.event
+    timing = h - lax.stop_gradient(taken.h / left) * left
+    timing = jnp.where(ending.any(), jnp.where(ending, effects.guards[1], 0.0).sum(), timing)
+    return jnp.append(residuals.packed(), timing), jnp.append(h, segment.moved(effects)), effects
 
 
-def replayed(
-    law: Mechanics, span: tuple, y: Array, u: Array, segments: Segments, example: Taken
-) -> tuple[Array, Report]:
-    """The end of the step over the span (t0, t1), and its report."""
-    step, n = span[1] - span[0], law.structure.n
+def _varied(given: tuple, order: int) -> tuple[Array, Effects]:
+    """The last two outputs, with the derivatives that they have at the solution up to this order.
 
-    def advance(carry: tuple, row: Array) -> tuple:
-        (t, left, y, report), taken = carry, _from_row(example, row)
-        past = last_stage(taken.modes).held_sides, segments.size
-        gauge = gauge_at(law, step, t, y[:n], u, past)
-        segment = Segment(law, step, t, y[:n], u, gauge, taken.modes, taken.jump, taken.bounces)
-        solution = (jnp.append(taken.z.packed(), taken.h),)
-        (vector,) = implicit(_tangents, solution, (segment, left, taken))
-        h, effects = vector[-1], segment.equations(taken.z.like(vector[:-1]), vector[-1])[1]
-        return t + h, left - h, y + segment.moved(effects), report.after(segment, h, effects)
+    Each step of the chord method from the solution moves nothing, and makes one more order right.
+    The last only corrects the outputs, so the effects lag one order behind.
+    """
+    vector = jnp.append(given[2].z.packed(), given[2].h)
+    jacobian, slopes = jax.jacfwd(lambda at: _outputs(lax.stop_gradient(given), at)[:2])(vector)
+    inverse = inverted(jacobian)
 
-    @jax.checkpoint
-    def visit(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-        return lax.cond(
-            inputs[0] < segments.count, advance, lambda same, _: same, carry, inputs[1]
-        ), None
+    def improved(vector: Array, _: None) -> tuple[Array, tuple]:
+        residuals, moves, effects = _outputs(given, vector)
+        step = matvec(inverse, up_to_order(order, residuals - lax.stop_gradient(residuals)))
+        return vector - step, (moves - matvec(slopes, step), effects)
 
-    first = jnp.asarray(span[0], float), step, y, Report.blank(last_stage(example.z))
-    return lax.scan(visit, first, (np.arange(len(segments.rows)), segments.rows))[0][2:]
+    if order == 1:
+        return improved(vector, None)[1]
+    return jax.tree.map(lambda part: part[-1], lax.scan(improved, vector, length=order)[1])
+
+
+class Replay(NamedTuple):
+    """A step that was taken, as a function of the law, its span (t0, t1) and the control."""
+
+    law: Mechanics
+    span: Any
+    u: Array
+    segments: Segments
+
+    def taken(self, index: Array) -> Taken:
+        """One of its segments."""
+        row = lax.stop_gradient(read(self.segments.rows, index))
+        return _from_row(Taken.example(self.law), row)
+
+    def given(self, taken: Taken, start: Array) -> tuple[Segment, Array, Taken]:
+        """A segment from this start, the time that is left of the step, and its record."""
+        law, step, x = self.law, self.span[1] - self.span[0], start[1:][: self.law.structure.n]
+        point = law, step, self.span[0] + start[0], x, self.u
+        gauge = gauge_at(*point, (last_stage(taken.modes).held_sides, self.segments.size))
+        return (
+            Segment(*point, gauge, taken.modes, taken.jump, taken.bounces),
+            step - start[0],
+            taken,
+        )
+
+    def _advance(self, order: int, index: Array, start: Array, report: Report) -> tuple:
+        """Only the derivatives of a segment take any work."""
+        segment, _, taken = given = self.given(self.taken(index), start)
+        effects = lax.stop_gradient(segment).equations(taken.z, taken.h)[1]
+        leaves, tree = jax.tree.flatten((taken.moves, effects))
+
+        def tangents(solution: tuple, inputs: tuple, differentiate: Any) -> list[Array]:
+            return jax.tree.leaves(differentiate(lambda inputs: _varied(inputs, order)))
+
+        moves, effects = tree.unflatten(implicit(tangents, tuple(leaves), given))
+        return start + moves, report.after(segment, moves[0], effects)
+
+    def whole(self, y: Array, order: int) -> tuple[Array, Report]:
+        """The end of the step from y, and its report, for derivatives up to this order."""
+
+        @jax.checkpoint
+        def visit(carry: tuple, index: Array) -> tuple[tuple, None]:
+            advance = functools.partial(self._advance, order, index)
+            return lax.cond(index < self.segments.count, advance, lambda *same: same, *carry), None
+
+        first = jnp.append(0.0, y), Report.blank(Motion.first(self.law).rates)
+        end, report = lax.scan(visit, first, np.arange(len(self.segments.rows)))[0]
+        return end[1:], report
+
+
+def segment_near(taken: Taken, posed: Callable[[Array], tuple], z: Array) -> Callable:
+    """A segment's end as a function of z, which is right to second order at this z.
+
+    `posed(z)` gives the `Replay` and the segment's start. The end has the form of that start.
+    """
+
+    def outputs(vector: Array, z: Array) -> tuple[Array, Array]:
+        replay, start = posed(z)
+        residuals, moves, _ = _outputs(replay.given(taken, start), vector)
+        return residuals, start + moves
+
+    vector = jnp.append(taken.z.packed(), taken.h)
+    size, both = vector.size, jnp.append(vector, z)
+    jacobian, slopes = jax.jacfwd(lambda both: outputs(both[:size], both[size:]))(both)
+    inverse = inverted(jacobian[:, :size])
+    follows, corrects = matmul(inverse, jacobian[:, size:]), matmul(slopes[:, :size], inverse)
+
+    def end(moved: Array) -> Array:
+        residuals, end = outputs(vector - matvec(follows, moved - z), moved)
+        return end - matvec(corrects, residuals)
+
+    return end

@@ -106,6 +106,7 @@ class Segment(NamedTuple):
         pressed = modes.closed | (self.law.softness[0] > 0) & ~self.jump
         return (self.law.loads & pressed).any(1) | ~self.law.loads.any(1) & ~self.jump
 
+    @jax.jit
     def equations(self, z: Unknowns, h: Array) -> tuple[Unknowns, Effects]:
         """The residuals, each in the place of its unknown, for the length h."""
         xs = self.x + matmul(self.matrix, z.dx)

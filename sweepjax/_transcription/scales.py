@@ -130,7 +130,7 @@ def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -
 def with_soft_impacts(scales: Scales) -> Scales:
     """Impacts then take time at every level, which rounds off the kink of one at a control time."""
     hardening = scales.forces.hardening
-    hardening = np.where(hardening == _RIGID_IMPACTS, 1e300, hardening)
+    hardening = np.where(hardening == _RIGID_IMPACTS, np.finfo(float).max, hardening)
     return scales._replace(forces=scales.forces._replace(hardening=hardening))
 
 

@@ -207,7 +207,7 @@ class _Search:
                 yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
 
     def fresh_weights(self) -> Iterator[_Further]:
-        """If Newton's method stalled, it goes on once more from the firm level, with soft impacts."""
+        """If Newton's method stalled, it goes on from the firm level, with soft impacts."""
         best = self.best
         if (
             best.success
@@ -237,7 +237,7 @@ class _Search:
                 return
 
     def other_impacts(self) -> Iterator[_Further]:
-        """Under inertia no force is felt from afar, so starts that strike something new are tried."""
+        """Under inertia no force is felt from afar, so starts that strike anew are tried."""
         path, inertial = self.best.path, self.model.structure.elements.positions
         if not (inertial and self.best.success and self._may_look_further()) or path.acted.all():
             return
