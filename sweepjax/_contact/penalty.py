@@ -19,12 +19,16 @@ class Penalty(NamedTuple):
 
     On a start that moves with the free values, the force acts for the time `lead` beforehand. That
     takes the place of the paper's shift, and is smooth in those values.
+
+    Where there are impacts, each control takes over from the last within the time `ramp`. That
+    rounds off the kink that the cost has where an impact falls on a control time.
     """
 
     softness: Any
     log_gain: Any
     barrier: Any = 0.0
     lead: Any = 1.0
+    ramp: Any = 0.0
 
     @classmethod
     def uniform(cls, gamma: Any, size: int) -> "Penalty":
@@ -74,6 +78,7 @@ class Forces(NamedTuple):
     swings: Any  # by how much that motion changes ψ_i
     horizon: Any
     hardening: Any  # the level from which each is rigid. One that ever is has no barrier
+    ramp: Any = 0.0  # at the level 1
 
     @classmethod
     def unit(cls, size: int) -> "Forces":
@@ -91,7 +96,8 @@ class Forces(NamedTuple):
         softness = (level < self.hardening) * self.depths / xp.where(poles, level**2, level)
         log_gain = self.log_rates + xp.log(xp.where(poles, self.swings / self.depths, level))
         lead = xp.where(finite, self.horizon / xp.where(barrier, level**2, level), 1.0)
-        return Penalty(softness, xp.where(finite, log_gain, 0.0), 1.0 * barrier, lead)
+        log_gain = xp.where(finite, log_gain, 0.0)
+        return Penalty(softness, log_gain, 1.0 * barrier, lead, self.ramp / level)
 
     def gamma(self, level: Any) -> Any:
         """The smallest γ_i of that penalty, in the problem's units."""

@@ -34,10 +34,11 @@ class Layer(NamedTuple):
     softness: Any
     log_rates: Any  # the gains that put the added layer at ψ = 0
     lead: Any
+    ramp: Any = 0.0
 
     def times(self, width: Any) -> "Layer":
         """A layer that is so many times as wide."""
-        return Layer(width * self.softness, self.log_rates, width * self.lead)
+        return Layer(width * self.softness, self.log_rates, width * self.lead, self.ramp)
 
     def on(self, gamma: Array) -> Penalty:
         """The sum. Its width and its offset are linear in what is added."""
@@ -45,7 +46,7 @@ class Layer(NamedTuple):
         softness = own.softness + self.softness
         offset = own.softness * own.log_gain + self.softness * self.log_rates
         log_gain = offset / jnp.where(softness > 0, softness, 1.0)
-        return Penalty(softness, log_gain, 0.0, 1 / gamma + self.lead)
+        return Penalty(softness, log_gain, 0.0, 1 / gamma + self.lead, self.ramp)
 
 
 class Cells(NamedTuple):

@@ -34,6 +34,7 @@ from .onsets import WIDTHS, Cells, Layer, near_onsets, nodes_of, resolved
 # Newton's method: the gain and the violation that it aims at, the gain that will do, its most
 # evaluations for each width, and the factor on its first weights.
 _GAIN, _VIOLATION, _ENOUGH, _EVALUATIONS, _HEAVY = 1e-14, 1e-8, 1e-6, 200, 1e3
+_RAMP_LEVEL = 1e5  # whose ramp holds an impact on a control time
 _MOST_GRIDS = 5  # that are made while an onset moves out of its short steps
 
 
@@ -126,6 +127,7 @@ class Smoother:
         penalty, place = self._layer(now).on(self.gamma), now.place
         never = np.full(structure.penalties, np.inf)
         forces = Forces(penalty.softness, penalty.log_gain, penalty.softness, penalty.lead, never)
+        forces = forces._replace(ramp=penalty.ramp)
         aims = 0.0, _VIOLATION, _GAIN, _VIOLATION * scales.units.constraints
         plan = Plan(forces, *aims, scales.unit_weights, start, scales.cost, scales.least_cost)
         plan = plan._replace(budget=_EVALUATIONS, patience=_EVALUATIONS)
@@ -190,7 +192,8 @@ class Smoother:
         state = state._replace(policy=policy, reached=state.reached._replace(value=optimum.cost))
         least = _HEAVY * RULES.first_weight * self.scales.unit_weights
         place = Place(decision, optimum.multipliers, jnp.maximum(optimum.weights, least), 1.0)
-        layer = Layer(none, none, 0.0 if needs_layer(self.structure) else 1.0)
+        lead = 0.0 if needs_layer(self.structure) else 1.0
+        layer = Layer(none, none, lead, self.scales.forces.ramp / _RAMP_LEVEL)
         first = _Pass(-1, 0, layer, np.ones(self.cells.total, int), place, state, None)
         first, self.found = like(first, first), jax.jit(self._found)
         shapes, count = jax.eval_shape(self.found, first), len(self.widths)

@@ -25,12 +25,14 @@ from .._mechanics.modes import (
 )
 from .._mechanics.newton import Solved
 from .._mechanics.replay import Replay, Report, Segments, Taken, as_row
-from .._mechanics.segment import Effects, Segment
+from .._mechanics.segment import Effects, Ramp, Segment
 from .._mechanics.terms import Mechanics
 from .stepper import Stepper
 
 _SEGMENTS = 8, 16  # of a step: the first and one for each element, up to the second
 _INSTANT = 1e-7  # of the horizon: a force that fails this soon never held
+_ALL = 1 - 1e-6  # a ramp that would leave less of its step takes that too
+_SHORTEST_RAMP = 1e-9  # of the horizon
 _TOGETHER = 0.5  # grains, from which a guard has its event with the first
 
 
@@ -44,6 +46,8 @@ class Memory(NamedTuple):
     report: Report
     corners: Array  # how far the ends of the segments are from the step's chord
     code: Array
+    held: Array  # the control,
+    lasted: Array  # and the step's length
 
 
 class _Progress(NamedTuple):
@@ -69,25 +73,28 @@ class _Step:
     def __init__(self, law: Mechanics, span: tuple, u: Array) -> None:
         self.law, self.t0, self.length, self.u = law, span[0], span[1] - span[0], u
 
-    def _segment(self, now: _Progress) -> tuple[Segment, Motion]:
+    def _segment(self, now: _Progress) -> tuple[Segment, Motion, Array]:
+        """The next one, with its modes and the most that it can last."""
         law, memory, x = self.law, now.memory, now.y[: self.law.structure.n]
+        u, du, most = memory.stages.ramp.at(self.u, self.length - now.left, self.length)
         past = memory.motion.modes.held_sides, memory.stages.size
-        gauge = gauge_at(law, self.length, now.t, x, self.u, past)
+        gauge = gauge_at(law, self.length, now.t, x, u, past)
         motion, jump = classified(law, gauge, memory.motion)
         # The last impact that there is room for is plastic, which ends an inelastic collapse.
         room = memory.stages.count < len(memory.stages.rows) - 3
         bouncing = room & bounces(law, gauge, now.t, x, self.length)
         modes = for_stages(motion.modes._replace(stuck=motion.modes.stuck | jump))
-        return Segment(law, self.length, now.t, x, self.u, gauge, modes, jump, bouncing), motion
+        segment = Segment(law, self.length, now.t, x, u, du, gauge, modes, jump, bouncing)
+        return segment, motion, jnp.where(most < _ALL * now.left, most, now.left)
 
-    def _located(self, now: _Progress, segment: Segment, motion: Motion) -> Trial:
+    def _located(self, now: _Progress, segment: Segment, motion: Motion, most: Array) -> Trial:
         memory, z = now.memory, for_stages(motion.rates)
         pairs = zip(motion.modes, memory.motion.modes, strict=True)
         same = jnp.concatenate([new == old for new, old in pairs]).all()
         guards = jnp.zeros((2, self.law.structure.penalties))
         effects = Effects(for_stages(now.y), z.push, z.friction, z.friction, z.side, guards)
         last = Solved(z, effects, memory.inverse, jnp.zeros(()))
-        return locate(segment, now.left, motion, last, same * memory.serves)
+        return locate(segment, most, motion, last, same * memory.serves)
 
     def _motion_after(self, segment: Segment, before: Motion, trial: Trial, fired: Array) -> Motion:
         """A friction that did not act keeps its mode, or without inertia waits as stuck."""
@@ -117,15 +124,15 @@ class _Step:
 
     def advance(self, now: _Progress) -> _Progress:
         """One more segment, or a change of modes that needs none."""
-        (segment, motion), (rows, count, _) = self._segment(now), now.memory.stages
-        trial = self._located(now, segment, motion)
+        (segment, motion, most), (rows, count, _, ramp) = self._segment(now), now.memory.stages
+        trial = self._located(now, segment, motion, most)
         segment, h, effects = (
             segment._replace(modes=trial.motion.modes),
             trial.h,
             trial.solved.effects,
         )
         worst = trial.guards.max(initial=0.0)
-        fired = (trial.guards > _TOGETHER) & (worst >= LEAST) & (h < now.left)
+        fired = (trial.guards > _TOGETHER) & (worst >= LEAST) & (h < most)
         first = first_of(fired & (trial.guards == worst))
         soon = h < _INSTANT * self.law.problem.nominal_horizon
         idle = soon & (first & of_forces(segment)).any()
@@ -137,13 +144,15 @@ class _Step:
         taken = Taken(trial.solved.z, *kind, event, start, jnp.append(h, moved))
         t, y = now.t + h, now.y + moved
         memory = Memory(
-            Segments(write(rows, count, as_row(taken)), count + ~idle, segment.gauge.size),
+            Segments(write(rows, count, as_row(taken)), count + ~idle, segment.gauge.size, ramp),
             self._motion_after(segment, motion, trial, fired),
             trial.solved.inverse,
             h * ~fired.any(),
             choose(idle, now.memory.report, now.memory.report.after(segment, h, effects)),
             now.memory.corners,
             self._code(now, segment, trial),
+            self.u,
+            self.length,
         )
         t, left, y = choose(idle, now[:3], (t, now.left - h, y))
         ends = write(now.ends, count, jnp.append(t, y))
@@ -151,9 +160,18 @@ class _Step:
         new = _Progress(t, left, y, memory, ends, bend, now.attempts + 1, (now.idle + 1) * idle)
         return like(now, new)
 
+    def _ramp(self, memory: Memory) -> Ramp:
+        """What the last step has left of its own, or a new one if the control has changed."""
+        (rate, _), time = memory.stages.ramp, self.law.penalty.ramp
+        lag = jnp.maximum(memory.stages.ramp.length - memory.lasted, 0.0)
+        ramps = time > _SHORTEST_RAMP * self.law.problem.nominal_horizon
+        ramps &= (self.u != memory.held).any() & ~memory.motion.fresh
+        new = Ramp((self.u - memory.held + lag * rate) / time, time)
+        return choose(ramps, new, Ramp(rate, lag))
+
     def take(self, y: Array, memory: Memory) -> tuple[Array, Array, Memory]:
         """The end of the step, its bend, and what it leaves behind."""
-        stages = memory.stages._replace(count=0)
+        stages = memory.stages._replace(count=0, ramp=self._ramp(memory))
         memory = memory._replace(stages=stages, report=Report.blank(memory.motion.rates), code=0)
         ends = jnp.tile(jnp.append(self.t0, y), (len(stages.rows), 1))
         first = _Progress(self.t0, self.length, y, memory, ends, jnp.zeros_like(y))
@@ -177,9 +195,14 @@ class Hybrid(Stepper):
         example, motion = Taken.example(self.law), Motion.first(self.law)
         most = min(_SEGMENTS[0] + self.structure.penalties, _SEGMENTS[1])
         numbers, unknowns = (sum(a.size for a in jax.tree.leaves(t)) for t in (example, example.z))
-        stages = Segments(jnp.zeros((most, numbers)), np.int64(0), jnp.zeros(self.structure.n))
+        rows, u, report = (
+            jnp.zeros((most, numbers)),
+            jnp.zeros(self.structure.m),
+            Report.blank(motion.rates),
+        )
+        stages = Segments(rows, np.int64(0), jnp.zeros(self.structure.n), Ramp(u, 0.0))
         memory = Memory(
-            stages, motion, jnp.eye(unknowns), 0.0, Report.blank(motion.rates), jnp.zeros(y.size), 0
+            stages, motion, jnp.eye(unknowns), 0.0, report, jnp.zeros(y.size), 0, u, 0.0
         )
         return like(memory, memory)
 

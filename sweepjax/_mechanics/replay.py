@@ -19,7 +19,7 @@ from .._core.derivatives import implicit, up_to_order
 from .gauge import gauge_at
 from .modes import Motion, last_stage
 from .newton import inverted
-from .segment import Effects, Modes, Segment, Unknowns
+from .segment import Effects, Modes, Ramp, Segment, Unknowns
 from .terms import Mechanics, length
 
 _NOISY = 1e-6  # of a step: a flow so short says little of the forces
@@ -55,6 +55,7 @@ class Segments(NamedTuple):
     rows: Array
     count: Array
     size: Array  # as in `Gauge`
+    ramp: Ramp
 
 
 def as_row(taken: Taken) -> Array:
@@ -156,13 +157,10 @@ class Replay(NamedTuple):
     def given(self, taken: Taken, start: Array) -> tuple[Segment, Array, Taken]:
         """A segment from this start, the time that is left of the step, and its record."""
         law, step, x = self.law, self.span[1] - self.span[0], start[1:][: self.law.structure.n]
-        point = law, step, self.span[0] + start[0], x, self.u
+        u, du, left = lax.stop_gradient(self.segments.ramp).at(self.u, start[0], step)
+        point = law, step, self.span[0] + start[0], x, u
         gauge = gauge_at(*point, (last_stage(taken.modes).held_sides, self.segments.size))
-        return (
-            Segment(*point, gauge, taken.modes, taken.jump, taken.bounces),
-            step - start[0],
-            taken,
-        )
+        return Segment(*point, du, gauge, taken.modes, taken.jump, taken.bounces), left, taken
 
     def _advance(self, order: int, index: Array, start: Array, report: Report) -> tuple:
         """Only the derivatives of a segment take any work."""

@@ -26,6 +26,7 @@ _TIMES = np.array([1 / 3, 1 - 1e-11])  # a switch in time at the end belongs to 
 _REDUNDANCY = 1e-9
 _FORCE_GRAINS = 32.0  # a force is a difference of states, so its guard has more rounding
 _FADING = 1e-4  # of the time so far, over which a quantity that is held loses its rounding error
+_OVER = 1e-6  # of a ramp: what may be left of one that has ended
 NEVER = -1e30  # the guard of an element that has no event
 
 
@@ -40,6 +41,20 @@ class Modes(NamedTuple):
     def held_sides(self) -> Array:
         """The sides on which f is read first."""
         return jnp.where(self.sides < 0, -1.0, 1.0)
+
+
+class Ramp(NamedTuple):
+    """The control's way from its last value to the one that is held. It has no derivatives."""
+
+    rate: Any
+    length: Any  # the time that is left of it when the step begins
+
+    def at(self, u: Array, elapsed: Array, step: Array) -> tuple[Array, Array, Array]:
+        """After this time in a step: the control, its rate, and how long that lasts."""
+        lag = self.length - elapsed
+        rate = jnp.where(ramps := lag > _OVER * self.length, self.rate, 0.0)
+        ends = ramps & (self.length < step)
+        return u - lag * rate, rate, jnp.where(ends, lag, step - elapsed)
 
 
 class Unknowns(NamedTuple):
@@ -86,6 +101,7 @@ class Segment(NamedTuple):
     t: Array
     x: Array
     u: Array
+    du: Array  # its rate of change
     gauge: Gauge
     modes: Modes
     jump: Array
@@ -131,6 +147,7 @@ class _Stage:
     ) -> None:
         self.segment, self.law, self.gauge = segment, segment.law, segment.gauge
         self.h, self.t, self.x, self.z, self.modes = h, t, x, z, modes
+        self.u = segment.u + (t - segment.t) * segment.du
         left = 1 - h / (_FADING * (segment.t + segment.step))
         self.kept = lax.stop_gradient(jnp.maximum(left, 0.0)) * ~segment.jump
 
@@ -144,14 +161,14 @@ class _Stage:
         On a surface, f is Filippov's mixture of its two sides.
         """
         law, h, side, sides = self.law, self.h, self.z.side, self.modes.held_sides
-        drive = law.drive(self.t, self.x, self.segment.u, sides)
+        drive = law.drive(self.t, self.x, self.u, sides)
         if not side.size:
             return drive, h * drive.drift, side, side, side
         width, on = law.softness[2], (self.modes.sides == 0) & ~self.segment.jump
         others = jax.vmap(law.drive, (None, None, None, 0))(
             self.t,
             self.x,
-            self.segment.u,
+            self.u,
             jnp.where(np.eye(side.size, dtype=bool) & on, -1.0, sides),
         )
         weights = jnp.where(on, jnp.where(width > 0, h * side, side), h * sides)
@@ -169,7 +186,7 @@ class _Stage:
 
     def _holds(self, drifts: Array) -> Array:
         """By how much the weight of each surface changes the rate of its own g."""
-        seen = self.law, self.t, self.x, self.segment.u, drifts[:, : self.x.size]
+        seen = self.law, self.t, self.x, self.u, drifts[:, : self.x.size]
         law, t, x, u, changes = lax.stop_gradient(seen)
         slope = jax.linearize(lambda x: law.drive(t, x, u, self.modes.held_sides).levels, x)[1]
         return jnp.abs((jax.vmap(slope)(changes) * np.eye(len(changes))).sum(1)) / 2 + 1e-100

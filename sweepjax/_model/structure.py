@@ -66,6 +66,11 @@ class Structure:
         return self.layout.penalties + self.elements.count + self.elements.surfaces.count
 
     @property
+    def has_impacts(self) -> bool:
+        """Whether there are bodies with inertia, and something for them to strike."""
+        return bool(self.elements.positions and self.r)
+
+    @property
     def has_events(self) -> bool:
         """Whether its steps end on impacts, reversals of slip and switches in the state."""
         return self.elements.mechanical or self.elements.surfaces.count > 0

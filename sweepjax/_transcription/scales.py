@@ -23,7 +23,8 @@ from .reach import Prober
 # The levels from which impacts, and the layers of friction and of switches, are rigid. A soft
 # impact needs steps within it, which the last number gives in all. The layers have their own
 # events, so they stay until rounding would fill them, and round off the kinks of the cost.
-_RIGID_IMPACTS, _RIGID_LAYERS, _SOFT_STEPS = 1e3, 1e7, 300
+_RIGID_IMPACTS, _RIGID_LAYERS, _SOFT_STEPS = 1e3, 1e9, 300
+_RAMP = 0.1  # of the horizon, at the level 1
 _HELD = 1e-8  # of the largest travel: a state that moves by less is held by an element
 
 
@@ -124,19 +125,13 @@ def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -
         xp.append(own.swings, swings),
         horizon,
         np.array(hardening + [_RIGID_LAYERS] * len(swings)),
+        _RAMP * horizon * structure.has_impacts,
     )
-
-
-def with_soft_impacts(scales: Scales) -> Scales:
-    """Impacts then take time at every level, which rounds off the kink of one at a control time."""
-    hardening = scales.forces.hardening
-    hardening = np.where(hardening == _RIGID_IMPACTS, np.finfo(float).max, hardening)
-    return scales._replace(forces=scales.forces._replace(hardening=hardening))
 
 
 def soft_steps(structure: Structure, intervals: int) -> int:
     """The least steps in an interval that resolve the soft impacts of the first stages."""
-    return -(-_SOFT_STEPS // intervals) if structure.elements.positions and structure.r else 1
+    return -(-_SOFT_STEPS // intervals) if structure.has_impacts else 1
 
 
 def _of_constraints(structure: Structure, paths: Outline, intervals: int) -> tuple[Any, Any]:

@@ -21,7 +21,7 @@ from ..._model.structure import Model
 from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
 from ..._transcription.reach import full_reach
-from ..._transcription.scales import Scales, survey, with_soft_impacts
+from ..._transcription.scales import Scales, survey
 from .judging import judge, untouched
 from .messages import SOLVED, violations
 from .paper import follow_schedule
@@ -207,7 +207,7 @@ class _Search:
                 yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
 
     def fresh_weights(self) -> Iterator[_Further]:
-        """If Newton's method stalled, it goes on from the firm level, with soft impacts."""
+        """If Newton's method stalled, it goes on once more from the firm level."""
         best = self.best
         if (
             best.success
@@ -216,8 +216,7 @@ class _Search:
             and self.settings.schedule is None
         ):
             guess = best.as_guess()._replace(policy=best.policy)
-            scales = with_soft_impacts(self.scales)
-            yield _Further("-restart", guess, RESUMED._replace(level=FIRM), scales=scales)
+            yield _Further("-restart", guess, RESUMED._replace(level=FIRM))
 
     def _may_look_further(self) -> bool:
         cold = self.runs[0].opening.cold and (self.scales.flat or not self.guess.warm)
@@ -238,7 +237,7 @@ class _Search:
 
     def other_impacts(self) -> Iterator[_Further]:
         """Under inertia no force is felt from afar, so starts that strike anew are tried."""
-        path, inertial = self.best.path, self.model.structure.elements.positions
+        path, inertial = self.best.path, self.model.structure.has_impacts
         if not (inertial and self.best.success and self._may_look_further()) or path.acted.all():
             return
         others = Screen(self.start, self.settings.seed, path).striking(
