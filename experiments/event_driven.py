@@ -45,7 +45,8 @@ class Modes(NamedTuple):
 def _terms(problem: sj.Problem, call: Callable, t: Any, x: Any, u: Any) -> Terms:
     inertial, weights = problem.inertia is not None, problem.mobility
     weights = problem.inertia if inertial else np.ones(x.size) if weights is None else weights
-    weights = weights(t, x) if callable(weights) else jnp.asarray(weights)
+    extra = () if problem.params is None else (problem.params,)
+    weights = jnp.asarray(weights(t, x, *extra) if callable(weights) else weights)
     weights = jnp.diag(weights) if weights.ndim == 1 else weights
     k, frictions = len(weights), problem.functions.get("friction") or ()
     acted = slice(k, 2 * k) if inertial else slice(0, k)

@@ -210,6 +210,51 @@ def slider(index: int) -> sj.Problem:
     return sj.Problem(**_SLIDER, x0=np.zeros(3), horizon=5.0, control_set=sj.Box(-4, 4), params=p)
 
 
+_HAUL = {
+    "dynamics": lambda t, x, u, p: jnp.array(
+        [x[2], x[3], u[0] + p["spring"] * (x[1] - x[0]), p["spring"] * (x[0] - x[1]) / p["mass"]]
+    ),
+    "inertia": lambda t, x, p: jnp.array([1.0, p["mass"]]),
+    "friction": sj.Friction(lambda t, x, rate, p: rate, limit=lambda t, x, u, p: p["limits"]),
+    "running_cost": lambda t, x, u, p: p["r"] * u[0] ** 2,
+    "terminal_cost": lambda x, p: 10 * (x[1] - p["goal"]) ** 2 + _squared(x[2:]),
+}
+
+
+def haul(index: int) -> sj.Problem:
+    """A driven block drags a load on a spring to a goal. Both start stuck on a rough floor."""
+    rng = np.random.default_rng([37, index])
+    p = {
+        "spring": rng.uniform(3, 15),
+        "mass": rng.uniform(0.5, 2),
+        "limits": rng.uniform(0.3, 1.5, 2),
+    }
+    p |= {"goal": rng.choice([-1, 1]) * rng.uniform(0.7, 2), "r": 10 ** rng.uniform(-2.5, -1.3)}
+    return sj.Problem(**_HAUL, x0=np.zeros(4), horizon=3.0, control_set=sj.Box(-8, 8), params=p)
+
+
+_CAROM = {
+    "dynamics": lambda t, x, u, p: jnp.concatenate([x[4:], u, -p["drag"] * x[6:]]),
+    "constraints": sj.sets.Discs(2, lambda t, p: p["radii"]),
+    "inertia": lambda t, x, p: jnp.repeat(jnp.array([1.0, p["mass"]]), 2),
+    "restitution": lambda t, x, p: p["restitution"],
+    "running_cost": lambda t, x, u, p: p["r"] * _squared(u),
+    "terminal_cost": lambda x, p: _squared(x[2:4] - p["goal"]),
+}
+
+
+def carom(index: int) -> sj.Problem:
+    """A driven disc starts away from another, and must knock it to a goal."""
+    rng = np.random.default_rng([41, index])
+    angles = rng.uniform(0, 2 * np.pi) + np.array([0, rng.uniform(-1, 1)])
+    ways = np.column_stack([np.cos(angles), np.sin(angles)])
+    p = {"radii": rng.uniform(0.15, 0.35, 2), "mass": rng.uniform(0.3, 1.5)}
+    p |= {"restitution": rng.uniform(0.3, 1), "drag": rng.uniform(0, 0.5)}
+    p |= {"goal": rng.uniform(1, 2.5) * ways[1], "r": 10 ** rng.uniform(-2, -1)}
+    x0, forces = np.pad(-rng.uniform(0.9, 1.8) * ways[0], (0, 6)), sj.Box([-6, -6], [6, 6])
+    return sj.Problem(**_CAROM, x0=x0, horizon=2.0, control_set=forces, params=p)
+
+
 FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "polytope3": lambda index: polytope(3, 1, index),
     "polytope4": lambda index: polytope(4, 0, index),
@@ -221,4 +266,6 @@ FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "forming": forming,
     "valve": valve,
     "slider": slider,
+    "haul": haul,
+    "carom": carom,
 }

@@ -26,6 +26,8 @@ import jaxlib
 import numpy as np
 import optax
 
+from .._core import host
+
 MOST_BYTES = 2**29
 _ENTRY = re.compile(r"[0-9a-f]{40}\.program(\.\w+\.part)?")
 _OFF = ("0", "off", "false", "no")
@@ -91,7 +93,7 @@ _SOURCE = _source()  # now, as an upgrade may replace the files while this proce
 @functools.cache
 def _environment() -> str:
     machine = sys.version_info[:2], platform.machine(), _processor()
-    return repr((_SOURCE, machine, os.environ.get("XLA_FLAGS")))
+    return repr((_SOURCE, machine, host.HAS_NUMBA, os.environ.get("XLA_FLAGS")))
 
 
 def place_of(name: str | None, devices: Sequence[Any]) -> Path | None:
@@ -141,6 +143,8 @@ def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
         serialized, beside = pickle.loads(content[32:])
         if b"lapack_" in serialized[0]:  # JAX loads LAPACK only when it lowers a call of it
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+        if host.TARGET.encode() in serialized[0] and not host.registered():
+            return None
         executable = deserialize_and_load(
             *serialized, execution_devices=devices, backend=devices[0].client
         )  # type: ignore[misc]
@@ -152,7 +156,7 @@ def read(place: Path | None, devices: Sequence[Any]) -> tuple[Any, Any] | None:
 
 
 def write(place: Path, executable: Any, beside: Any) -> None:
-    """Keep an executable, unless it calls Python. Entries used longest ago make room."""
+    """Keep an executable, unless it has JAX's callbacks. Entries used longest ago make room."""
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 

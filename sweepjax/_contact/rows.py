@@ -177,7 +177,8 @@ class Rows:
         flat = all(isinstance(part, Affine) for part in system.parts)
         if flat and drift is None and not callable(system.problem.mobility):
             return Linearized(values, slopes, give, Active(None, gradients, slopes, mobility, give))
-        if drift is None and 4 * mu.size < x.size:
+        diagonal = mobility is None or mobility.ndim == 1  # a matrix may not be symmetric
+        if drift is None and diagonal and 4 * mu.size < x.size:
             normals = gradients / slopes[:, None]
             force, curve = jax.linearize(jax.grad(lambda x: mu @ self.values(t, nudge(x), None)), x)
             maps = curve, lambda v: matvec(normals.T, v), lambda v: matvec(normals, v)

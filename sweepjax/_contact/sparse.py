@@ -3,7 +3,7 @@
 It is (I + S·(Σ (k·nnᵀ − β·ttᵀ) + GᵀG + H)·S) dx = force, with a term for each contact's normal n
 and tangent t. G and H are the scaled normals and the Hessian of any other rows, and S is diagonal.
 
-The host's side is imported on first use, since it loads Numba.
+The host's side is imported on first use, since it loads Numba. Without that, MINRES serves.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.host import on_host
+from .._core.host import HAS_NUMBA, on_host
 
 
 class Contacts(NamedTuple):
@@ -38,6 +38,8 @@ class Others(NamedTuple):
 
 def elimination_order(count: int, first: Array, second: Array) -> Array:
     """Each disc's place in an order that serves for any contacts among the pairs first < second."""
+    if not HAS_NUMBA:
+        return jnp.arange(count, dtype=np.uint32)
     from .assembly import order
 
     shape = jax.ShapeDtypeStruct((count,), np.uint32)

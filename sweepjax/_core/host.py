@@ -1,40 +1,121 @@
-"""Calls from compiled code into NumPy."""
+"""Calls from compiled code into NumPy, which can be kept on disk with that code.
 
+JAX's own callbacks point to objects of one process. This one is a handler of XLA's foreign function
+interface, whose first operand says what to call. The structures are those of xla/ffi/api/c_api.h.
+"""
+
+import _thread
+import ctypes
+import functools
+import math
+import pickle
 import threading
+import traceback
 from collections.abc import Callable
+from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
 
-try:
-    from jax.experimental.buffer_callback import buffer_callback
-except ImportError:
-    buffer_callback = None  # type: ignore[assignment]
+TARGET = "sweepjax_host"
+HAS_NUMBA = find_spec("numba") is not None  # without it nothing is worth a call
+_METADATA, _INTERNAL, _VERSION = 1, 13, (0, 1)  # a kind of extension, an error code, and the API's
 
 # Set as Python exits, when no one needs a compiled call any more. NaNs from the host end it soon.
 # XLA calls the host from threads of its own, so one call cannot be told from another.
 exiting = threading.Event()
 
 
+def _struct(**fields: Any) -> Any:
+    """One that starts as nearly all of XLA's do."""
+    listed = [("struct_size", c_size_t), ("extension", c_void_p), *fields.items()]
+    return type("Struct", (Structure,), {"_fields_": listed})
+
+
+class _Extension(Structure):
+    _fields_ = ("size", c_size_t), ("kind", c_int), ("next", c_void_p), ("metadata", c_void_p)
+
+
+_Version = _struct(major=c_int, minor=c_int)
+_Error = _struct(message=c_char_p, code=c_int)
+_Api = _struct(
+    version=_Version, internal=c_void_p, new_error=ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))
+)
+_Buffer = _struct(dtype=c_int, data=c_void_p, rank=c_int64, dims=POINTER(c_int64))
+_Buffers = _struct(count=c_int64, kinds=c_void_p, each=POINTER(POINTER(_Buffer)))
+_Frame = _struct(api=POINTER(_Api), context=c_void_p, stage=c_int, given=_Buffers, out=_Buffers)
+_unpickled = functools.lru_cache(256)(pickle.loads)
+
+
+def _result(function: Callable[..., np.ndarray], tree: Any, out: tuple, *leaves: Any) -> Any:
+    if exiting.is_set() and out[1] == np.float64:
+        return np.full(out[0], np.nan)
+    with np.errstate(all="ignore"):
+        return function(*jax.tree.unflatten(tree, map(np.asarray, leaves)))
+
+
+@functools.lru_cache(1024)
+def _view(address: int | None, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array on XLA's memory. A loop asks for the same ones again and again."""
+    if not (size := math.prod(shape) * dtype.itemsize):
+        return np.zeros(shape, dtype)
+    return np.frombuffer((ctypes.c_char * size).from_address(address or 0), dtype).reshape(shape)
+
+
+def _serve(frame: Any) -> None:
+    operands = frame.given.each
+    first = operands[0][0]
+    function, tree, out, kinds = _unpickled(ctypes.string_at(first.data, first.dims[0]))
+    leaves = [_view(operands[k][0].data, *kind) for k, kind in enumerate(kinds, 1)]
+    _view(frame.out.each[0][0].data, *out)[...] = _result(function, tree, out, *leaves)
+
+
+@ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
+def _handler(pointer: Any) -> int | None:
+    """Nothing can be raised through XLA, so it gets an error of its own kind."""
+    try:
+        frame = pointer[0]
+        if (
+            frame.extension
+            and (asked := _Extension.from_address(frame.extension)).kind == _METADATA
+        ):
+            version = _Version.from_address(asked.metadata + ctypes.sizeof(c_size_t))
+            version.major, version.minor = _VERSION
+        else:
+            _serve(frame)
+        return None
+    except KeyboardInterrupt:
+        failure = _handler(pointer)
+        _thread.interrupt_main()
+        return failure
+    except BaseException:
+        text = traceback.format_exc().encode()
+        return pointer[0].api[0].new_error(_Error(ctypes.sizeof(_Error), None, text, _INTERNAL))
+
+
+@functools.cache
+def registered() -> bool:
+    """Make the handler known, which code that calls it needs. False if XLA refuses it."""
+    try:
+        jax.devices()  # before that, a refusal would come later, and from JAX itself
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(_handler), platform="cpu")
+    except RuntimeError:
+        return False
+    return True
+
+
 def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) -> Any:
-    """`function(*arguments)` on NumPy's arrays. It must be pure, and give one array of `shape`."""
+    """`function(*arguments)` on NumPy's arrays, on the CPU. It gives one array of `shape`.
+
+    The function must be pure, and one that can be pickled.
+    """
     leaves, tree = jax.tree.flatten(arguments)
-    empty = [None if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-
-    def call(*buffers: Any) -> np.ndarray:
-        if exiting.is_set() and shape.dtype == float:
-            return np.full(shape.shape, np.nan)
-        given = map(np.asarray, buffers)
-        with np.errstate(all="ignore"):
-            return function(
-                *jax.tree.unflatten(tree, [next(given) if a is None else a for a in empty])
-            )
-
-    def fill(context: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = call(*buffers)
-
-    filled = [leaf for leaf in leaves if leaf.size]
-    if buffer_callback is None:  # it copies nothing, but is not promised
-        return jax.pure_callback(call, shape, *filled, vmap_method="sequential")
-    return buffer_callback(fill, shape, vmap_method="sequential")(*filled)
+    out, *kinds = ((array.shape, np.dtype(array.dtype)) for array in (shape, *leaves))
+    shape = jax.ShapeDtypeStruct(*out)
+    if not registered():
+        call = functools.partial(_result, function, tree, out)
+        return jax.pure_callback(call, shape, *leaves, vmap_method="sequential")
+    request = np.frombuffer(pickle.dumps((function, tree, out, kinds)), np.uint8)
+    return jax.ffi.ffi_call(TARGET, shape, vmap_method="sequential")(request, *leaves)

@@ -16,9 +16,11 @@ from .._core.arguments import library
 from .._core.status import Status
 from .._mechanics.terms import Mechanics
 from .._model.mechanics import check_contacts, check_inverse_inertia
-from .._model.mobility import check_values, root, times
+from .._model.mobility import check_values, is_symmetric, root, times
 from .._model.problem import Problem
 from .._model.structure import Model, Structure, System
+from ..sets._base import parts_of
+from ..sets._floor import FloorWalls
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000
@@ -224,12 +226,17 @@ def checked_start(model: Model) -> Start:
     structure, x0 = model.structure, np.asarray(model.problem.x0)
     if not (structure.r or structure.has_events):
         return Start(model, x0, Local(np.zeros(0), np.zeros((0, 0))))
+    for part in parts_of(model.constraints):
+        if isinstance(part, FloorWalls):
+            part.check_start(x0, model.problem.project_start or structure.floating)
     local = look(model, 0.0, x0)
     if k := structure.elements.positions:
         check_inverse_inertia(local.mobility[:k, :k], " at t = 0 and x0")
         check_contacts(local.gradients[:, k : 2 * k], structure.owner)
     if callable(model.problem.mobility):
         check_values(local.mobility, " at t = 0 and x0")
+    if not (structure.layout.complete or local.mobility is None or is_symmetric(local.mobility)):
+        raise ValueError("neighbour lists need a symmetric mobility; give Discs(sparse=False)")
     if (model.problem.project_start or structure.floating) and np.isfinite(local.values).all():
         inside = entry(model, normal_cone(structure.penalties))
         if not np.isfinite(inside).all():

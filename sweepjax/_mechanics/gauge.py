@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._contact.linear import matvec
 from .._contact.rows import nudge
+from .._model.mechanics import frictions_of
 from .terms import Mechanics, length, unit
 
 ROUNDING = 1e-11  # of the state's size: the *grain*, to which events are located
@@ -51,6 +52,18 @@ class Gauge(NamedTuple):
     slip_compliances: Array
     wedging: Array  # what a unit multiplier adds to its compliance through friction, by direction
     levels: Reading
+    leaning: Array | None  # how each g changes with each slip, if a bound may switch with those
+
+    def impending(self, sides: Array, directions: Array) -> Array:
+        """The sides, where a state on a surface is given the one that these slips would take it to.
+
+        A bound such as `where(v > 0, a, b)` then holds a body at rest by a or b, as it is pulled.
+        """
+        if self.leaning is None:
+            return sides
+        lean = (self.leaning * directions).sum((1, 2))
+        on = ~(self.levels.above | self.levels.below) & (lean != 0)
+        return jnp.where(on, jnp.sign(lean), sides)
 
 
 def _reading(function: Any, t: Array, x: Array, size: Array, time: Array) -> Reading:
@@ -90,6 +103,20 @@ def gauge_at(law: Mechanics, step: Array, t: Array, x: Array, u: Array, past: tu
     if law.positions:
         rate = _reading(closing, *point)
         pull = jax.jvp(closing, (t, x), (jnp.ones(()), drive.drift[: x.size]))[1]
+
+    def levels(t: Array, x: Array) -> Array:
+        return law.drive(t, x, u, sides).levels
+
+    leaning = None
+    if (
+        law.positions
+        and drive.levels.size
+        and any(callable(one.bound) for one in frictions_of(law.problem.friction))
+    ):
+        slopes = law.rate_of(jax.jacfwd(levels, 1)(t, x))
+        leaning = (slopes[:, None, None] * slips.matrix).sum(-1) * (law.softness[2] == 0)[
+            :, None, None
+        ]
     wedging = matvec(slips.moves, law.per_slip(contacts.normals))
     return Gauge(
         size=size,
@@ -100,7 +127,8 @@ def gauge_at(law: Mechanics, step: Array, t: Array, x: Array, u: Array, past: tu
         slip=_slip(law, *point),
         slip_compliances=(slips.matrix * slips.moves).sum(-1).max(-1) + _TINY,
         wedging=law.grips(drive.bounds, contacts, slips)[:, None] * wedging,
-        levels=_reading(lambda t, x: law.drive(t, x, u, sides).levels, *point),
+        levels=_reading(levels, *point),
+        leaning=leaning,
     )
 
 

@@ -60,6 +60,7 @@ def classified(law: Mechanics, gauge: Gauge, motion: Motion) -> tuple[Motion, Ar
         shares = jnp.where(slip.above[:, None], unit(gauge.slip.value), shares)
     level = _beyond(jnp.abs(gauge.levels.value), layers, gauge.levels.grain)
     sides = jnp.where(level.above, jnp.sign(gauge.levels.value), jnp.where(level.below, 0.0, sides))
+    sides = gauge.impending(sides, shares)
     turned = motion.turned & ~level.above
     return Motion(Modes(closed, stuck, sides), shares, turned, motion.rates, np.False_), jump
 

@@ -244,6 +244,10 @@ class _Stage:
         residuals = jnp.where(stuck, jnp.where(soft, yielding, sticking), sliding)
 
         size = length(own)[:, None]
+        if gauge.leaning is not None:
+            sides = gauge.impending(self.modes.held_sides, lax.stop_gradient(own))
+            grips = law.grips(law.drive(self.t, self.x, self.u, sides).bounds, contacts, slips)
+            bounds = jnp.where(soft, bounds, (grips * loads)[:, None])
         excess = jnp.where(soft, (size - 1) * jnp.abs(bounds), size - bounds) * give / _FORCE_GRAINS
         guards = jnp.where(stuck, excess + (size - 1) * width, width - (slip * own).sum(1)[:, None])
         guards = jnp.where(acting, guards / grain, NEVER)[:, 0]

@@ -18,7 +18,9 @@ import numpy as np
 from .._core.arguments import MAX_CONSTRAINTS, whole
 from .._core.blame import users_line
 from .._core.runtime import usual_promotion
-from ..sets import Intersection, Set
+from ..sets import Ellipses, Intersection, Set, Walls
+from ..sets._base import at
+from ..sets._shapes import Affine, Sphere
 from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
 from .mechanics import Friction, check_inertia_shape
@@ -208,7 +210,7 @@ def _key_of(functions: list[tuple[str, Any, str]], sizes: tuple, params: Any) ->
     return reading and (reading, sizes, config.jax_enable_x64, config.jax_default_matmul_precision)
 
 
-def _rate_size(inertia: Any, n: int, m: int, params: Any) -> int:
+def rate_size(inertia: Any, n: int, m: int, params: Any) -> int:
     """The length of the `rate` that a slip takes."""
     if not callable(inertia):
         return n if inertia is None else len(inertia)
@@ -216,12 +218,32 @@ def _rate_size(inertia: Any, n: int, m: int, params: Any) -> int:
     return graph.types[graph.result][0][0]
 
 
+def on_positions(constraints: Any, inertia: Any, n: int, params: Any) -> Any:
+    """Under inertia, a ready set that is not told where it acts takes the positions."""
+    if callable(inertia):
+        check_function("inertia", inertia, n, 0, params)
+    k, extra = rate_size(inertia, n, 0, params), [] if params is None else [params]
+
+    def fitted(part: Any) -> Any:
+        if isinstance(part, Intersection):
+            return with_fields(part, parts=tuple(map(fitted, part.parts)))
+        if isinstance(part, Walls | Ellipses) and part.count is None:
+            return with_fields(part, count=k // (2 if isinstance(part, Walls) else 3))
+        if isinstance(part, Affine | Sphere) and part.coordinates is None:
+            vector = part.normals if isinstance(part, Affine) else part.center
+            shape = jax.eval_shape(lambda: jnp.atleast_1d(at(vector, 0.0, tuple(extra)))).shape
+            return with_fields(part, coordinates=tuple(range(k))) if shape[-1] == k else part
+        return part
+
+    return fitted(constraints)
+
+
 def frozen_functions(
     functions: dict[str, Any], n: int, m: int, params: Any, inertia: Any = None
 ) -> dict[str, Any]:
     """A problem's functions as they compute now, by argument name. A ready set stays one."""
     calls, own = [], []
-    rates = _rate_size(inertia, n, m, params) if "friction" in functions else n
+    rates = rate_size(inertia, n, m, params) if "friction" in functions else n
 
     def collect(name: str, function: Any, arguments: str) -> None:
         def call(*values: Any) -> jax.Array:

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..sets import Discs, Walls
 from ..sets._base import is_equality
-from ..sets._crowd import from_segments
 
 # From this many discs on, neighbour lists beat the dense Newton solve.
 _LISTED_FROM = 10
@@ -95,12 +94,14 @@ class ListedWalls(NamedTuple):
 
 def _most_within(segments: np.ndarray, distance: float) -> int:
     """A bound on how many segments lie within this distance of any one point."""
-    most, shares = 0, (np.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
-    for start, end in segments:
-        apart = np.hypot(*from_segments(start + shares * (end - start), segments))
-        within = 2 * distance + np.linalg.norm(end - start) / (2 * _SAMPLES)
-        most = max(most, int((apart <= within).sum(1).max()))
-    return most
+    import shapely
+
+    lines, shares = shapely.linestrings(segments), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    points = shapely.line_interpolate_point(lines[:, None], shares, normalized=True).ravel()
+    within = 2 * distance + np.repeat(shapely.length(lines), _SAMPLES) / (2 * _SAMPLES)
+    return int(
+        np.bincount(shapely.STRtree(lines).query(points, "dwithin", within)[0], minlength=1).max()
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,15 @@ from ..sets._base import Set
 from ..sets._shapes import Sphere
 from .controls import ControlSet
 from .free import Free, guessed, is_free
-from .functions import SIGNATURES, check_friction, check_function, constraint_count, with_fields
+from .functions import (
+    SIGNATURES,
+    check_friction,
+    check_function,
+    constraint_count,
+    on_positions,
+    rate_size,
+    with_fields,
+)
 from .mechanics import Friction, checked_inertia, checked_restitution, frictions_of
 from .mobility import checked_mobility
 from .names import checked_names
@@ -224,6 +232,9 @@ class Problem(eqx.Module):
         self.endpoint_equalities = endpoint_equalities
         self.endpoint_inequalities = endpoint_inequalities
         self.inertia = checked_inertia(inertia, self.x0.shape[0])
+        if inertia is not None:
+            given = self.inertia, self.x0.shape[0], guessed(self.params)
+            self.constraints = on_positions(constraints, *given)
         self.restitution = checked_restitution(restitution)
         self.friction = (
             friction if isinstance(friction, Friction) else frictions_of(friction) or None
@@ -296,6 +307,11 @@ class Problem(eqx.Module):
     def state_size(self) -> int:
         """n."""
         return self.x0.shape[-1]
+
+    @property
+    def position_size(self) -> int:
+        """How many states the set acts on: under inertia the positions, and else all."""
+        return rate_size(self.inertia, self.state_size, 0, guessed(self.params))
 
     @property
     def control_size(self) -> int:

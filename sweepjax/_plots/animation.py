@@ -16,9 +16,14 @@ from .shapes import Scene
 _CAPTIONED = 300  # pixels, from which there is room for a key
 
 
-def _forces(scene: Scene, trajectory: Trajectory, t: float) -> np.ndarray:
+def _forces(scene: Scene, trajectory: Trajectory, t: float, period: float) -> np.ndarray:
     node = min(int(np.searchsorted(trajectory.ts, t)), len(trajectory.ts) - 1)
     amounts = np.asarray(trajectory.stored_multipliers[node])
+    if trajectory.reactions is not None and trajectory.reactions.impulses.size:
+        # An impact shows in the frame that follows it, as its mean force over that time.
+        times, struck, impulses = trajectory.impacts
+        within = (times > t - period) & (times <= t)
+        amounts = amounts + np.bincount(struck[within], impulses[within], amounts.size) / period
     rows = (
         trajectory.stored_numbers[node]
         if trajectory.stored_numbers.size
@@ -41,7 +46,7 @@ def animate(
     scene = Scene(trajectory.context.problem, xs.shape[1], coordinates)
     figure = new_figure(path, 1, 1)
     canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
-    scene.frame(ax, xs, ts[-1])
+    scene.frame(ax, trajectory)
     width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
     inches = whole("pixels", pixels, 4096, 64) / figure.dpi
     figure.set_size_inches(inches, inches * height / width + 0.4 * (pixels >= _CAPTIONED))
@@ -49,13 +54,13 @@ def animate(
     if pixels >= _CAPTIONED:
         key = [
             "red: contact forces",
-            "grey: outside the set" * bool(scene.worst),
+            "grey: outside the set" * bool(scene.region),
             "dashes: limits" * bool(scene.limits),
         ]
         ax.set_xlabel(";  ".join(filter(None, key)), fontsize="x-small")
     clock = ax.set_title("t = 0", loc="left", family="monospace", fontsize="small", pad=3)
     times = np.linspace(0, ts[-1], frames)
-    forces = [_forces(scene, trajectory, t) for t in times]
+    forces = [_forces(scene, trajectory, t, ts[-1] / max(frames - 1, 1)) for t in times]
     sizes = np.linalg.norm(np.concatenate(forces)[:, 2:], axis=1)
     large = np.quantile(sizes, 0.98) if sizes.size else 1.0
 

@@ -16,7 +16,7 @@ from .._results.tables import one_line
 WALL = "0.82"
 EDGE = "0.35"
 FORCE = "crimson"
-TIME = "time t"
+TIME, STRENGTH = "time t", "penalty strength γ"
 _LEGEND_LINES = 9
 # Two dollar signs enclose a formula if, much as in Pandoc, each leans on what lies between them.
 _FORMULA = re.compile(r"(?<!\\)(\$(?![\s)\],;/])[^$]+(?<![\s(\[\\/])\$(?!\d))")
@@ -61,8 +61,9 @@ def draw_panels(
     path: Any,
     ax: Any,
     size: tuple[float, float] = (4.0, 3.3),
+    last: Callable[[Figure], None] | None = None,
 ) -> Figure:
-    """Draw into a user's axes, or into a new figure whose panels have this size."""
+    """Draw into a user's axes, or a new figure with panels of this size. `last` adds to it."""
     if ax is None:
         columns = 2 if len(panels) == 4 else min(len(panels), 3)
         rows = -(-len(panels) // columns)
@@ -77,7 +78,14 @@ def draw_panels(
         figure = axes[0].figure.figure  # that of a subfigure is the whole
     for draw, own in zip(panels, axes, strict=True):
         draw(own)
+    if last:
+        last(figure)
     return finish(figure, path)
+
+
+def wall_width(segments: Any) -> float:
+    """That of their lines, which is less in a plan with many."""
+    return float(np.clip(12 / np.sqrt(len(segments) or 1), 0.4, 2.0))
 
 
 def key_entry(ax: Axes, text: str, **style: Any) -> None:

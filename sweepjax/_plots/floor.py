@@ -3,18 +3,21 @@
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..sets._floor import Evacuation, Floor
-from .canvas import draw_panels, label
+from .canvas import draw_panels, label, wall_width
 
 
 def _plan(ax: Axes, floor: Floor, title: str) -> None:
-    ax.add_collection(LineCollection(list(floor.walls.segments), colors="k", lw=2, zorder=3))
-    for k, ends in enumerate(floor.exits):
-        ax.plot(*ends.T, f"C{k}", lw=4, marker="s", ms=4, zorder=4, label=f"exit {k}")
+    walls = floor.walls.segments
+    ax.add_collection(LineCollection(list(walls), colors="k", lw=wall_width(walls), zorder=3))
+    for k, outline in enumerate(floor.outlines):
+        points = np.pad(outline, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        ax.plot(*points.T, f"C{k}", lw=3, marker="s", ms=3, zorder=4, label=f"exit {k}")
     ax.set_aspect("equal")
     ax.margins(0.04)
     label(ax, title, "x", "y")
@@ -23,8 +26,10 @@ def _plan(ax: Axes, floor: Floor, title: str) -> None:
 def _distances(ax: Axes, floor: Floor) -> None:
     corners = np.concatenate([floor.walls.segments, floor.exits]).reshape(-1, 2)
     low, high = corners.min(0) - 2 * floor.radius, corners.max(0) + 2 * floor.radius
-    mesh = np.stack(np.meshgrid(*np.linspace(low, high, 200).T), axis=-1)
-    bands = ax.contourf(*mesh.T, np.ma.masked_invalid(floor.distance(mesh)).T, 16, cmap="YlGnBu")
+    mesh = np.stack(np.meshgrid(*np.linspace(low, high, 500).T), axis=-1)
+    distances = np.where(shapely.intersects_xy(floor.area, *mesh.T), floor.distance(mesh).T, np.inf)
+    distances = np.ma.masked_greater(distances, floor.farthest + floor.radius)
+    bands = ax.contourf(*mesh.T, distances, 16, cmap="YlGnBu")
     ax.figure.colorbar(bands, ax=ax, label="way to the nearest exit", shrink=0.7)
     _plan(ax, floor, "the shortest way out")
 

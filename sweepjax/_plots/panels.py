@@ -9,20 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._model.names import Names
-from .._results.solution import Batch, Solution
+from .._results.solution import Solution
 from .._results.trajectory import Trajectory
-from .canvas import TIME, as_label, draw_panels, label
-from .shapes import Scene, has_bodies, shade_over_time
+from .canvas import STRENGTH, as_label, draw_panels, label
+from .shapes import MOMENTS, Scene, has_bodies, shade_over_time, stopping_multiplier
 
 _MANY = 12
-_MOMENTS = 5  # at which a moving set is drawn
+_FAINT = 1e-2  # of a multiplier that would stop the motion: the least height of their panel
 
 
-def _names(trajectory: Trajectory) -> Names:
+def names_of(trajectory: Trajectory) -> Names:
     return Names(*(tuple(map(as_label, own)) for own in trajectory.context.names))
 
 
-def _labels(names: Sequence[str], symbol: str, count: int) -> list[str]:
+def labels_of(names: Sequence[str], symbol: str, count: int) -> list[str]:
     return list(names) or [f"{symbol}[{index}]" for index in range(count)]
 
 
@@ -35,7 +35,7 @@ def _lines(ax: Axes, ts: Any, columns: Any, labels: list[str], kind: str, **styl
 
 
 def _state_labels(trajectory: Trajectory) -> list[str]:
-    return _labels(_names(trajectory).states, "x", trajectory.xs.shape[1])
+    return labels_of(names_of(trajectory).states, "x", trajectory.xs.shape[1])
 
 
 def states(ax: Axes, trajectory: Trajectory) -> None:
@@ -52,7 +52,7 @@ def states(ax: Axes, trajectory: Trajectory) -> None:
 def controls(ax: Axes, trajectory: Trajectory) -> None:
     """u against t."""
     values = np.asarray(trajectory.controls)
-    labels = _labels(_names(trajectory).controls, "u", values.shape[1])
+    labels = labels_of(names_of(trajectory).controls, "u", values.shape[1])
     _lines(
         ax,
         trajectory.times,
@@ -74,16 +74,42 @@ def multipliers(ax: Axes, trajectory: Trajectory) -> None:
     edges = np.linspace(0, ts[-1], min(max(len(ts) // 2, 2), 400))
     totals = np.cumsum(values * np.diff(ts, prepend=0)[:, None], axis=0)
     means = [np.diff(np.interp(edges, ts, total)) / (edges[1] or 1.0) for total in totals.T]
-    labels = ["largest λ"] if many else _labels(_names(trajectory).constraints, "λ", len(means))
-    if len(labels) == 1 and _names(trajectory).constraints and not many:
+    labels = ["largest λ"] if many else labels_of(names_of(trajectory).constraints, "λ", len(means))
+    if len(labels) == 1 and names_of(trajectory).constraints and not many:
         labels = [f"λ of {labels[0]}"]
     _lines(ax, (edges[1:] + edges[:-1]) / 2, np.transpose(means), labels, "multiplier λ")
+    ax.axhline(0, color="0.85", lw=0.8, zorder=0)
+    least = 0.0 if many else _FAINT * stopping_multiplier(trajectory)
+    if np.ptp(ax.get_ylim()) < least or not values.any():
+        ax.set_ylim(-0.05 * (least or 1.0), least or 1.0)
     label(ax, "largest multiplier" if many else "multipliers")
+
+
+def impacts(ax: Axes, trajectory: Trajectory) -> None:
+    """The impulse of each impact."""
+    times, struck, impulses = trajectory.impacts
+    names = labels_of(names_of(trajectory).constraints, "λ", trajectory.constraint_count)
+    for k in np.unique(struck):
+        ax.vlines(times[struck == k], 0, impulses[struck == k], f"C{k}", label=names[k])
+        ax.plot(times[struck == k], impulses[struck == k], f"C{k}o", ms=3)
+    ax.axhline(0, color="0.85", lw=0.8, zorder=0)
+    ax.set_xlim(0, trajectory.ts[-1] or 1)
+    label(ax, "impacts", up="impulse")
+
+
+def friction(ax: Axes, trajectory: Trajectory) -> None:
+    """The force along each slip against t; its size, if the slip has several directions."""
+    forces = np.asarray(trajectory.friction_forces)
+    forces = np.linalg.norm(forces, axis=2) if forces.ndim > 2 else forces
+    labels = labels_of((), "friction", forces.shape[1])
+    _lines(ax, trajectory.ts, forces, labels, "friction force", drawstyle="steps-pre")
+    ax.axhline(0, color="0.85", lw=0.8, zorder=0)
+    label(ax, "friction")
 
 
 def contacts(ax: Axes, trajectory: Trajectory) -> None:
     """When each constraint acts."""
-    count, names = trajectory.constraint_count, _names(trajectory).constraints
+    count, names = trajectory.constraint_count, names_of(trajectory).constraints
     acting = [(i, *span) for i, spans in enumerate(trajectory.contact_intervals) for span in spans]
     if acting:
         ax.hlines(*np.transpose(acting), lw=8 if count <= _MANY else 1)
@@ -97,8 +123,8 @@ def contacts(ax: Axes, trajectory: Trajectory) -> None:
 def plane(ax: Axes, trajectory: Trajectory) -> None:
     """The paths in the plane, with the set at the end and its outline at earlier times."""
     xs, end = np.asarray(trajectory.xs), float(trajectory.ts[-1])
-    scene, times = Scene(trajectory.context.problem, xs.shape[1]), np.linspace(0, end, _MOMENTS)
-    scene.frame(ax, xs, end)
+    scene, times = Scene(trajectory.context.problem, xs.shape[1]), np.linspace(0, end, MOMENTS)
+    scene.frame(ax, trajectory)
     artists = scene.draw(ax, end, xs[-1])
     moves = scene.draw_history(ax, times, trajectory.evaluate(times))
     scene.explain(ax, artists, "at the end" if moves else "")
@@ -115,32 +141,22 @@ def plane(ax: Axes, trajectory: Trajectory) -> None:
 
 
 def cost(ax: Axes, solution: Solution) -> None:
-    """Both costs against γ; for a batch with one γ, against the member."""
-    rows: Any = solution if isinstance(solution, Batch) else solution.history
+    """Both costs against γ."""
+    rows = solution.history
     gammas = np.asarray(rows.gamma, dtype=float)
     varies = len(gammas) and np.isfinite(gammas).all()
-    if isinstance(solution, Batch):
-        varies = (
-            varies and len(set(gammas)) == len(gammas) and all(len(h) <= 1 for h in rows.history)
-        )
-    across = gammas if varies else np.arange(len(gammas))
-    order, marker = np.argsort(across), "o" if len(gammas) <= 30 else ""
-    ax.plot(across[order], rows.penalized_cost[order], marker=marker, ms=4, label="penalized")
-    ax.plot(across[order], rows.cost[order], marker=marker, ms=4, label="sweeping process")
+    across, marker = gammas if varies else np.arange(len(gammas)), "o" if len(rows) <= 30 else ""
+    ax.plot(across, rows.penalized_cost, marker=marker, ms=4, label="penalized")
+    ax.plot(across, rows.cost, marker=marker, ms=4, label="sweeping process")
     if varies and gammas.max() > 30 * gammas.min():
         ax.set_xscale("log")
-    label(
-        ax,
-        "cost",
-        "penalty strength γ" if varies else "member" if isinstance(solution, Batch) else "stage",
-        "cost",
-    )
+    label(ax, "cost", STRENGTH if varies else "stage", "cost")
 
 
 def costates(ax: Axes, solution: Solution) -> None:
     """p against t."""
-    names = [f"p of {name}" for name in _names(solution.trajectory).states]
-    labels = _labels(names, "p", solution.costates.shape[1])
+    names = [f"p of {name}" for name in names_of(solution.trajectory).states]
+    labels = labels_of(names, "p", solution.costates.shape[1])
     _lines(ax, solution.trajectory.ts, solution.costates, labels, "costate p")
     label(ax, "costates")
 
@@ -151,20 +167,25 @@ def maximum(ax: Axes, solution: Solution) -> None:
     label(ax, "the maximum condition", up="residual")
 
 
-_OF_PATH = {draw.__name__: draw for draw in (states, controls, multipliers, plane, contacts)}
+_OF_MECHANICS = impacts, friction
+_OF_PATH = {
+    draw.__name__: draw for draw in (states, controls, multipliers, plane, contacts, *_OF_MECHANICS)
+}
 _OF_SOLUTION = {draw.__name__: draw for draw in (cost, costates, maximum)}
 PANELS = [*_OF_PATH, *_OF_SOLUTION]
 
 
 def _usual(trajectory: Trajectory) -> list[str]:
     problem, n = trajectory.context.problem, trajectory.xs.shape[1]
-    swept = bool(trajectory.constraint_count)
-    planar = swept and problem is not None and (n == 2 or has_bodies(problem))
+    swept, struck = bool(trajectory.constraint_count), trajectory.impacts.times.size
+    planar = swept and problem is not None and (problem.position_size == 2 or has_bodies(problem))
     planar = planar and n > 1 and np.isfinite(trajectory.xs).all()
     wanted = {
         "states": True,
         "controls": trajectory.controls.size,
-        "multipliers": swept,
+        "multipliers": swept and (trajectory.stored_multipliers.any() or not struck),
+        "impacts": struck,
+        "friction": trajectory.friction_forces.size,
         "plane": planar,
     }
     return [name for name, yes in wanted.items() if yes]
@@ -172,14 +193,16 @@ def _usual(trajectory: Trajectory) -> list[str]:
 
 def _chosen(panels: Sequence[str] | str, known: list[str], trajectory: Trajectory) -> list[str]:
     if panels == "all":
-        return [name for name in known if name != "plane" or trajectory.xs.shape[1] > 1]
+        lacks = {"impacts", "friction"} - set(_usual(trajectory))
+        lacks |= {"plane"} if trajectory.xs.shape[1] < 2 else set()
+        return [name for name in known if name not in lacks]
     names = [panels] if isinstance(panels, str) else list(panels)
     if not names or set(names) - set(known):
         raise ValueError(f"panels must be 'all' or some of {', '.join(known)}, got {panels!r}")
     return names
 
 
-def _for_axes(usual: list[Any], ax: Any) -> list[Any]:
+def for_axes(usual: list[Any], ax: Any) -> list[Any]:
     """With no choice of panels, a user's axes get the first of the usual ones."""
     return usual if ax is None else usual[: np.size(ax)]
 
@@ -189,7 +212,7 @@ def plot_trajectory(
 ) -> Figure:
     """See `Trajectory.plot`."""
     names = (
-        _for_axes(_usual(trajectory), ax)
+        for_axes(_usual(trajectory), ax)
         if panels is None
         else _chosen(panels, list(_OF_PATH), trajectory)
     )
@@ -198,51 +221,12 @@ def plot_trajectory(
     )
 
 
-def _axis(names: Sequence[str], kind: str) -> str:
-    return names[0] if len(names) == 1 else kind
-
-
-def _overlay(batch: Batch, path: Any, ax: Any) -> Figure:
-    """A few members over each other, from dark to light."""
-    import matplotlib
-
-    good = np.flatnonzero(np.isfinite(batch.cost))
-    shown = [batch[i] for i in good[:: -(-len(good) // 8) or 1]]
-    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(shown)))
-    soft = all(len(member.history) == 1 for member in shown)
-
-    def paths(ax: Axes) -> None:
-        for member, colour in zip(shown, colours, strict=True):
-            own = member.penalized_trajectory if soft else member.trajectory
-            ax.plot(own.ts, own.xs, color=colour, lw=1)
-        label(
-            ax,
-            f"{'penalized ' * soft}states of {len(shown)} members, from dark to light",
-            TIME,
-            _axis(_names(batch[0].trajectory).states, "state x"),
-        )
-
-    def steps(ax: Axes) -> None:
-        for member, colour in zip(shown, colours, strict=True):
-            for column in member.controls.T:
-                ax.stairs(column, member.times, baseline=None, color=colour)
-        label(ax, "controls", TIME, _axis(_names(batch[0].trajectory).controls, "control u"))
-
-    return draw_panels(
-        _for_axes([lambda ax: cost(ax, batch), paths, steps], ax), path, ax, (4.4, 3.1)
-    )
-
-
 def plot_solution(
     solution: Solution, path: Any, panels: Sequence[str] | str | None, ax: Any = None
 ) -> Figure:
     """See `Solution.plot`."""
-    if isinstance(solution, Batch):
-        if panels is not None:
-            raise ValueError("panels are for one member, as in batch[0].plot(panels='all')")
-        return _overlay(solution, path, ax)
     trajectory = solution.trajectory
-    names = _for_axes(_usual(trajectory) + ["cost"] * bool(trajectory.constraint_count), ax)
+    names = for_axes(_usual(trajectory) + ["cost"] * bool(trajectory.constraint_count), ax)
     if panels is not None:
         names = _chosen(panels, PANELS, trajectory)
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,13 +15,16 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from .._model.problem import Problem
 from ..sets import Discs, Ellipses, Walls
 from ..sets._base import at, is_equality, parts_of
-from .canvas import EDGE, WALL, key_entry
+from .canvas import EDGE, WALL, key_entry, wall_width
 
+MOMENTS = 5  # at which a moving set is drawn
 _PIXELS = 160
+_SOUGHT = np.array([2.0, 8.0])  # times the paths' extent: how far the set's own is looked for
 _BODY, _EXIT, _BODIES = "lightsteelblue", "seagreen", (Discs, Walls, Ellipses)
+_OTHER = "darkorange"
 _MOST_OUTLINED = 12  # bodies, at earlier times
 _WIDEST = 0.7  # times the paths' extent: how far from their middle a wall's end is still shown
-_MOST_LIMITED = 4  # with more points, the lines of their path inequalities would hide them
+_MOST_LIMITED = 4  # with more points, the lines of their own constraints would hide them
 
 
 def _params(problem: Problem) -> tuple[Any, ...]:
@@ -38,19 +41,34 @@ def has_bodies(problem: Problem) -> bool:
     return any(isinstance(part, _BODIES) for part in parts_of(problem.constraints))
 
 
-def _worst(problem: Problem, parts: list[Any]) -> Callable[..., Any]:
-    """max ψ over some parts, for arrays of times and states."""
+def _rows(problem: Problem, parts: list[Any]) -> Callable[..., Any]:
+    """ψ of some parts, for arrays of times and states."""
 
-    def worst(t: Any, x: Any) -> Any:
-        return jnp.concatenate([_values(problem, part, t, x) for part in parts]).max()
+    def rows(t: Any, x: Any) -> Any:
+        return jnp.concatenate([_values(problem, part, t, x) for part in parts])
 
-    return jax.jit(jax.vmap(worst))
+    return jax.jit(jax.vmap(rows))
+
+
+def stopping_multiplier(trajectory: Any) -> float:
+    """About the least that could stop the motion on a path, or 0 if that is not known."""
+    problem, xs, end = trajectory.context.problem, np.asarray(trajectory.xs), trajectory.ts[-1]
+    if not (problem and problem.constraints and end and np.isfinite(xs).all()):
+        return 0.0
+    if problem.mobility is not None or problem.inertia is not None:
+        return 0.0
+    slopes = jax.jacfwd(functools.partial(_values, problem, problem.constraints, end))(xs[-1])
+    return float(np.ptp(xs, axis=0).max() / end / (np.abs(np.nan_to_num(slopes)).max() or np.inf))
 
 
 def _limits(problem: Problem) -> Callable[..., Any]:
     """The path inequalities, for an array of states."""
     values = functools.partial(_values, problem, problem.path_inequalities)
     return jax.jit(jax.vmap(values, (None, 0, None)))
+
+
+def _spans(ax: Axes) -> tuple:
+    return ax.get_xlim(), ax.get_ylim()
 
 
 def _shade(ax: Axes, first: np.ndarray, second: np.ndarray, values: Any) -> list[Any]:
@@ -73,16 +91,15 @@ def shade_over_time(ax: Axes, problem: Problem) -> None:
     parts = [part for part in parts_of(problem.constraints) if not is_equality(part)]
     if not parts:
         return
-    worst = _worst(problem, parts)
-    if _shade(ax, ts, xs, worst(ts.ravel(), xs.reshape(-1, 1))):
+    if _shade(ax, ts, xs, _rows(problem, parts)(ts.ravel(), xs.reshape(-1, 1)).max(1)):
         key_entry(ax, "outside the set", facecolor=WALL, edgecolor=EDGE)
 
 
 class Scene:
     """A problem seen in the plane: pairs of coordinates are points, or the centres of bodies.
 
-    Any other set is drawn as the positions that the first point cannot take, with the rest of
-    the state where it is.
+    Any other constraint is drawn as the positions that the first point it bounds cannot take, with
+    the rest of the state where it is.
     """
 
     def __init__(self, problem: Problem | None, n: int, coordinates: Any = None) -> None:
@@ -95,10 +112,11 @@ class Scene:
         self.exits = [part for part in parts if isinstance(part, Discs) and part.exits is not None]
         self.ellipses = next((part for part in parts if isinstance(part, Ellipses)), None)
         others = [part for part in parts if not (isinstance(part, _BODIES) or is_equality(part))]
-        self.worst = _worst(problem, others) if problem and others else None
-        self.curves = [_worst(problem, [part]) for part in parts if problem and is_equality(part)]
+        self.region = _rows(problem, others) if problem and others else None
+        self.curves = [_rows(problem, [part]) for part in parts if problem and is_equality(part)]
         self.limits = _limits(problem) if problem and problem.path_inequalities else None
-        count = max((part.count or n // 2 for part in self.crowds), default=1 if n % 2 else n // 2)
+        k = problem.position_size if problem else n
+        count = max((part.count or k // 2 for part in self.crowds), default=1 if k % 2 else k // 2)
         usual: np.ndarray = np.arange(2 * count)
         if self.ellipses and problem:
             count = len(self.ellipses.bodies(0.0, np.zeros(n), *_params(problem))[0])  # type: ignore[arg-type]
@@ -106,6 +124,17 @@ class Scene:
         self.points = np.reshape(usual if coordinates is None else coordinates, (-1, 2))
         if self.points.max() >= n:
             raise ValueError(f"coordinates {coordinates} do not fit a state of length {n}")
+
+    @property
+    def others(self) -> int:
+        """How many of the bodies, at their end, are no people."""
+        return max(
+            (part.staying for part in self.exits if part.count == len(self.points)), default=0
+        )
+
+    @property
+    def _colours(self) -> Any:
+        return [_BODY] * (len(self.points) - self.others) + [_OTHER] * self.others
 
     def radii(self, t: float) -> np.ndarray:
         """The radius of each point, or its longer semi-axis."""
@@ -120,25 +149,42 @@ class Scene:
         ends = [part.ends(t, *_params(self.problem)) for part in walls if self.problem]
         return np.concatenate([np.zeros((0, 2, 2)), *ends])
 
-    def frame(self, ax: Axes, xs: np.ndarray, end: float) -> None:
-        """Fit the axes round all bodies at all times, and round the walls that are near."""
+    def _extents(self, low: Any, high: Any, times: np.ndarray, xs: np.ndarray) -> Iterator[Any]:
+        """Corners round the set, or round its obstacles, if those are not far over the paths."""
+        middle, span = (low + high) / 2, (high - low).max() or 1.0
+        for function, (t, x) in itertools.product(self._functions, zip(times, xs, strict=True)):
+            for reach in _SOUGHT * span:
+                spans = middle[:, None] + [-reach, reach]
+                for *mesh, values in self._levels(spans, function, t, x):
+                    for side in values <= 0, values > 0:
+                        if side.any() and side.sum() == side[1:-1, 1:-1].sum():
+                            yield np.transpose([[a[side].min(), a[side].max()] for a in mesh])
+
+    @property
+    def _functions(self) -> list[Any]:
+        return [*filter(None, [self.region]), *self.curves]
+
+    def frame(self, ax: Axes, trajectory: Any) -> None:
+        """Fit the axes round all bodies and the set at all times, and the walls that are near."""
+        xs, end = np.asarray(trajectory.xs), float(trajectory.ts[-1])
+        history = (times := np.linspace(0, end, MOMENTS)), trajectory.evaluate(times)
         positions = xs[:, self.points].reshape(-1, 2)
         radius = max(self.radii(t).max() for t in (0.0, end))
         low, high = np.nanmin(positions, axis=0) - radius, np.nanmax(positions, axis=0) + radius
         corners = np.concatenate([self._walls(t).reshape(-1, 2) for t in (0.0, end)])
         widest = np.inf if self.exits else _WIDEST * (high - low).max()  # a floor is shown whole
         near = corners[np.abs(corners - (low + high) / 2).max(1) < widest]
+        near = np.vstack([near, *self._extents(low, high, *history)])
         low, high = np.vstack([low, near]).min(0), np.vstack([high, near]).max(0)
         span = (high - low).max() or 1.0
         margin = np.maximum(0.05 * span, (0.5 * span - (high - low)) / 2)
-        if self.worst is not None:
-            margin = margin + 0.2 * span
+        if self.region is not None:
+            margin = margin + 0.1 * span
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), aspect="equal")
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
 
-    def _moved(self, ax: Axes, x: np.ndarray, point: int) -> tuple[np.ndarray, ...]:
-        """A mesh over the axes, and the states that have this point on it."""
-        spans = ax.get_xlim(), ax.get_ylim()
+    def _moved(self, spans: Any, x: np.ndarray, point: int) -> tuple[np.ndarray, ...]:
+        """A mesh over two spans, and the states that have this point on it."""
         first, second = np.meshgrid(*(np.linspace(*span, _PIXELS) for span in spans))
         states = np.tile(x, (first.size, 1))
         states[:, self.points[point]] = np.transpose([first.ravel(), second.ravel()])
@@ -150,22 +196,28 @@ class Scene:
         if self.limits is None or len(self.points) > _MOST_LIMITED:
             return artists
         for point in range(len(self.points)):
-            first, second, states = self._moved(ax, x, point)
+            first, second, states = self._moved(_spans(ax), x, point)
             for values in np.nan_to_num(self.limits(t, states, u)).T.reshape(-1, *first.shape):
                 if values.min() < 0 < values.max():
                     style: Any = {"colors": EDGE, "linewidths": 0.8, "linestyles": "dashed"}
                     artists.append(ax.contour(first, second, values, [0], **style))
         return artists
 
-    def _level(self, ax: Axes, function: Any, t: float, x: np.ndarray) -> tuple[np.ndarray, ...]:
-        first, second, states = self._moved(ax, x, 0)
-        values = np.nan_to_num(function(np.full(first.size, t), states), nan=1.0)
-        return first, second, values.reshape(first.shape)
+    def _levels(self, spans: Any, function: Any, t: float, x: np.ndarray) -> Iterator[tuple]:
+        """For each point, a mesh with the largest ψ among those that bound no earlier point."""
+        drawn: Any = False
+        for point in range(len(self.points) if len(self.points) <= _MOST_LIMITED else 1):
+            first, second, states = self._moved(spans, x, point)
+            values = np.nan_to_num(function(np.full(first.size, t), states), nan=1.0)
+            if (own := (values.max(0) > values.min(0)) & ~np.asarray(drawn)).any():
+                yield first, second, values[:, own].max(1).reshape(first.shape)
+            if (drawn := drawn | own).all():
+                return
 
     def _outlines(
         self, ax: Axes, functions: list[Any], t: float, x: np.ndarray, colour: Any
     ) -> list[Any]:
-        meshes = (self._level(ax, function, t, x) for function in functions)
+        meshes = (mesh for one in functions for mesh in self._levels(_spans(ax), one, t, x))
         style: Any = {"colors": [colour], "linewidths": 1.0, "zorder": 1}
         return [
             ax.contour(*mesh, [0], **style) for mesh in meshes if mesh[2].min() < 0 < mesh[2].max()
@@ -195,19 +247,22 @@ class Scene:
 
     def draw(self, ax: Axes, t: float, x: np.ndarray) -> list[Any]:
         """Draw the set at time t, and return the artists."""
-        artists = _shade(ax, *self._level(ax, self.worst, t, x)) if self.worst else []
+        meshes = self._levels(_spans(ax), self.region, t, x) if self.region else ()
+        artists = [artist for mesh in meshes for artist in _shade(ax, *mesh)]
         artists += self._outlines(ax, self.curves, t, x, "k")
-        artists += self._segments(ax, self._walls(t), colors="k", lw=2)
+        artists += self._segments(ax, walls := self._walls(t), colors="k", lw=wall_width(walls))
         for part in self.exits:
             artists += self._segments(ax, part.exits, colors=_EXIT, lw=4, capstyle="round")
-        return artists + self._bodies(ax, t, x, fc=_BODY, ec=EDGE, lw=0.5)
+        return artists + self._bodies(ax, t, x, fc=self._colours, ec=EDGE, lw=0.5)
 
     def draw_history(self, ax: Axes, times: np.ndarray, xs: np.ndarray) -> bool:
         """Outline whatever moves at each of these times but the last. False if nothing does."""
-        functions = [*filter(None, [self.worst]), *self.curves]
         moments = list(zip(times, xs, strict=True))
-        signs = [[np.sign(self._level(ax, f, t, x)[2]) for t, x in moments] for f in functions]
-        moving = [f for f, own in zip(functions, signs, strict=True) if np.ptp(own, axis=0).any()]
+
+        def shape(function: Any, *moment: Any) -> tuple:
+            return tuple((m[2] > 0).tobytes() for m in self._levels(_spans(ax), function, *moment))
+
+        moving = [f for f in self._functions if len({shape(f, *one) for one in moments}) > 1]
         walls = np.ptp([self._walls(t) for t in times], axis=0).any()
         bodies = (self.crowds or self.ellipses) and len(self.points) <= _MOST_OUTLINED
         if not (moving or walls or bodies):
@@ -228,6 +283,8 @@ class Scene:
             key_entry(ax, f"outside the set {when}".strip(), facecolor=WALL, edgecolor=EDGE)
         if self.crowds or self.ellipses:
             key_entry(ax, f"bodies {when or 'at the end'}", facecolor=_BODY, edgecolor=EDGE)
+        if self.others:
+            key_entry(ax, "those that stay", facecolor=_OTHER, edgecolor=EDGE)
         if len(self._walls(0.0)) or self.curves:
             key_entry(ax, "equalities" if self.curves else "walls", color="k")
         if self.exits:

@@ -223,8 +223,8 @@ class Solution:
         """Draw the solution. Returns the figure, and saves it to `path` if that is given.
 
         `panels` picks from "states", "controls", "multipliers", "cost", "plane", "costates",
-        "contacts" and "maximum", or is "all". `ax` is a matplotlib axes to draw into, or one for
-        each panel. The path's suffix sets the format, such as .png, .pdf or .svg.
+        "contacts", "impacts", "friction" and "maximum", or is "all". `ax` is a matplotlib axes to
+        draw into, or one for each panel. The path's suffix sets the format, such as .png or .pdf.
         """
         from .._plots import plot_solution
 
@@ -375,6 +375,16 @@ class Batch(Solution):
 
     def shifted(self, time: float) -> Any:
         return [member.shifted(time) for member in self]
+
+    def plot(
+        self, path: Any = None, *, panels: Sequence[str] | str | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the members' costs, states and controls; for a grid of γ, also its errors."""
+        from .._plots import plot_batch
+
+        if panels is not None:
+            raise ValueError("panels are for one member, as in batch[0].plot(panels='all')")
+        return plot_batch(self, path, ax)
 
     def animate(self, path: Any = None, **options: Any) -> Any:
         raise ValueError("animate one member of the batch, as in batch[0].animate(path)")

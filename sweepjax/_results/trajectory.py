@@ -160,8 +160,9 @@ class Trajectory(eqx.Module):
     ) -> Any:
         """Draw the path. Returns the figure, and saves it to `path` if that is given.
 
-        `panels` picks from "states", "controls", "multipliers", "plane" and "contacts". `ax` is
-        a matplotlib axes to draw into, or one for each panel. The path's suffix sets the format.
+        `panels` picks from "states", "controls", "multipliers", "plane", "contacts", "impacts" and
+        "friction". `ax` is a matplotlib axes to draw into, or one for each panel. The path's suffix
+        sets the format.
         """
         from .._plots import plot_trajectory
 

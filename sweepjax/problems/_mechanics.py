@@ -59,7 +59,7 @@ def land_and_slide() -> Problem:
     """A point falls onto a rough floor, and must come to rest 3 away. Data: nosnoc; N = 20."""
     return Problem(
         dynamics=lambda t, x, u: jnp.array([x[2], x[3], u[0], -_GRAVITY]),
-        constraints=HalfSpace([0.0, -1.0], 0.0, coordinates=[0, 1]),
+        constraints=HalfSpace([0.0, -1.0], 0.0),
         inertia=np.ones(2),
         friction=Friction(coefficient=0.6),
         running_cost=_effort,

@@ -56,7 +56,8 @@ class Discs(Set):
     The pairs are ordered as by `numpy.triu_indices(count, 1)`. `radius` is one number or one a
     disc. `sparse` forces neighbour lists on or off; by default large crowds use them.
     `capacity` is the number of pairs that a list holds at first. A disc whose centre is within
-    `reach` of one of the segments `exits` has left, and touches no other; `sj.Floor` sets both.
+    `reach` of one of the segments `exits` has left, and touches no other, unless it is one of the
+    last `staying`. `sj.Floor` sets these three.
     """
 
     count: int = eqx.field(static=True)
@@ -65,6 +66,7 @@ class Discs(Set):
     capacity: int | None = eqx.field(static=True)
     exits: Any
     reach: Any
+    staying: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,6 +77,7 @@ class Discs(Set):
         capacity: int | None = None,
         exits: Any = None,
         reach: Any = None,
+        staying: int = 0,
     ) -> None:
         self.count = whole("Discs count", count, MAX_DISCS)
         self.radius = moving_length("Discs radius", radius)
@@ -82,6 +85,7 @@ class Discs(Set):
         self.capacity = None if capacity is None else whole("Discs capacity", capacity)
         self.exits = None if exits is None else segments_of("Discs exits", exits)
         self.reach = None if exits is None else np.asarray(positive("Discs reach", reach))
+        self.staying = whole("Discs staying", staying, self.count, least=0)
 
     @property
     def pairs(self) -> int:
@@ -103,7 +107,8 @@ class Discs(Set):
         """Which discs have not left, (count,)."""
         if self.exits is None:
             return jnp.ones(self.count, bool)
-        return length(*from_segments(self.centres(x), self.exits)).min(-1) > self.reach
+        inside = length(*from_segments(self.centres(x), self.exits)).min(-1) > self.reach
+        return inside | (np.arange(self.count) >= self.count - self.staying)
 
     def overlaps(self, first: Any, second: Any, t: Any, x: Array, *params: Any) -> Array:
         """ψ for the pairs (first[k], second[k])."""

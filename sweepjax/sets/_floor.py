@@ -1,19 +1,21 @@
 """A floor plan: its walls, the shortest ways out, and how a crowd has left it."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arguments import is_traced, positive, real_array, whole
-from ._base import Intersection, norm
+from .._core.arguments import MAX_DISCS, is_traced, positive, real_array, whole
+from ._base import Intersection, norm, parts_of
 from ._crowd import Discs, Walls, from_segments, length, segments_of
-from ._ways import passable, tabulate
 
-_MARGIN = 0.1  # of the plan's size, by which the tabulated rectangle is wider on each side
+_LEAN = 0.1 * np.array([np.cos(1.0), np.sin(1.0)])  # along no line of symmetry that a plan may have
+_SHUT_IN = "from where a disc of radius {:g} has no way out. Add an exit, or widen a door."
 _LEAST_SLOPE = 0.7  # where two ways are equally short the slope is less, and so is the speed
 
 
@@ -85,48 +87,69 @@ class Floor:
         reach: float | None = None,
         bounds: Any = None,
     ) -> None:
-        if is_traced((walls, exits, radius)):
-            raise TypeError("a Floor is tabulated when it is made, so its plan cannot be traced")
-        segments = segments_of("Floor walls", walls) if np.size(walls) else np.zeros((0, 2, 2))
-        self.exits, self.radius = (
-            segments_of("Floor exits", exits),
-            positive("Floor radius", radius),
-        )
-        if not len(self.exits):
-            raise ValueError("Floor exits is empty; give at least one segment")
-        self.reach = self.radius if reach is None else positive("Floor reach", reach)
-        self.walls = Walls(segments, self.radius)
-        self._gates = passable(self.exits, segments, self.radius)
-        self._table = tabulate(segments, self._gates, self.radius, self._bounds(bounds))
+        from ._plan import plan_of_walls  # shapely is loaded only for a floor
 
-    def _bounds(self, bounds: Any) -> np.ndarray:
+        _refuse_traced(walls, exits, radius)
+        segments = segments_of("Floor walls", walls) if np.size(walls) else np.zeros((0, 2, 2))
         if bounds is not None and np.shape(bounds) != (2, 2):
             raise ValueError(
                 f"Floor bounds must be two corners, (2, 2), got shape {np.shape(bounds)}"
             )
-        corners = np.concatenate([self.walls.segments, self.exits]).reshape(-1, 2)
-        margin = max(_MARGIN * np.ptp(corners, axis=0).max(), 4 * self.radius)
-        corners = np.vstack(
-            [
-                corners - margin,
-                corners + margin,
-                *([] if bounds is None else [real_array("Floor bounds", bounds)]),
-            ]
+        corners = np.zeros((0, 2)) if bounds is None else real_array("Floor bounds", bounds)
+        self.exits, self._closed = segments_of("Floor exits", exits), False
+        self.radius = positive("Floor radius", radius)
+        self._build(plan_of_walls(segments, self.exits, self.radius, corners), reach)
+
+    @classmethod
+    def from_area(
+        cls, area: Any, exits: Any, radius: float = 0.25, *, reach: float | None = None
+    ) -> "Floor":
+        """The floor whose walls are the outline of a walkable area.
+
+        Args:
+            area: a shapely polygon, which may have holes; several of them; or WKT, as text or as
+                the name of a file.
+            exits: a list of points, segments and polygons, as coordinates, shapely geometry or
+                WKT. One that lies on a wall opens it; a point does so for two radii to each side.
+            radius, reach: as for `Floor`.
+        """
+        from ._plan import plan_of_area
+
+        _refuse_traced(area, exits, radius)
+        floor = cls.__new__(cls)
+        floor.radius, floor._closed = positive("Floor radius", radius), True
+        floor._build(plan_of_area(area, exits, floor.radius), reach)
+        floor.exits = np.array(
+            [max(own, key=lambda ends: np.hypot(*(ends[1] - ends[0]))) for own in floor.outlines]
         )
-        return np.array([corners.min(0), corners.max(0)])
+        return floor
+
+    def _build(self, plan: Any, reach: float | None) -> None:
+        from ._plan import segments_in
+        from ._ways import tabulate
+
+        self.reach = self.radius if reach is None else positive("Floor reach", reach)
+        self.walls, self.area = Walls(plan.walls, self.radius), plan.area
+        self.outlines = [segments_in(exit_) for exit_ in plan.exits]
+        gates = [segments_in(gate) for gate in plan.gates]
+        self._gates, self._cuts = np.concatenate(gates), np.cumsum([len(own) for own in gates])
+        self._table = tabulate(plan.room, plan.gates, self.radius)
+        self.farthest = self._table.farthest
 
     def __repr__(self) -> str:
         walls, exits = len(self.walls.segments), len(self.exits)
         return f"Floor({walls} walls, {exits} exits, radius {self.radius:g})"
 
-    def constraints(self, people: int, radius: Any = None) -> Intersection:
+    def constraints(self, people: int, radius: Any = None, *, others: int = 0) -> Intersection:
         """The set for a crowd whose centres the state starts with. Who has left touches no one.
 
-        `radius` may give each person their own; it should be near the floor's.
+        After the people come the centres of so many `others`, such as robots, which never leave.
+        `radius` may give each disc its own; it should be near the floor's.
         """
         radius = self.radius if radius is None else radius
-        discs = Discs(people, radius, exits=self._gates, reach=self.reach)
-        return discs & Walls(self.walls.segments, radius, count=people)
+        count = whole("people", people, MAX_DISCS) + whole("others", others, MAX_DISCS, least=0)
+        discs = Discs(count, radius, exits=self._gates, reach=self.reach, staying=others)
+        return discs & FloorWalls(self, radius, count, people)
 
     def _tabulated(self, points: Array) -> Array:
         origin, cell, table, _ = self._table
@@ -141,7 +164,14 @@ class Floor:
         return inside + cell * norm(where - inner)[:, None]
 
     def _straight(self, points: Array) -> Array:
-        return length(*from_segments(points, self._gates))
+        return self._by_exit(length(*from_segments(points, self._gates)))
+
+    def _by_exit(self, gaps: Any) -> Any:
+        """The least of those to each exit's segments, along the last axis."""
+        if len(self._gates) == len(self._cuts):
+            return gaps
+        xp = np if isinstance(gaps, np.ndarray) else jnp
+        return xp.stack([own.min(-1) for own in xp.split(gaps, self._cuts[:-1], -1)], -1)
 
     def _lengths(self, points: Array) -> Array:
         """(points, exits). Near an exit no wall is in the way, and the table is blunt."""
@@ -180,6 +210,11 @@ class Floor:
         shares = jax.nn.softmax(-(lengths + tolls) / (softness or self.radius))
         fading = jnp.minimum(2 * straight / self.reach, 1.0)
         slope = (shares[..., None] * slopes).sum(1)
+        # On a ridge between two ways, the slope is under 1. A lean tips people off it.
+        unsure = jnp.maximum(1 - (slope**2).sum(1), 0.0) * (
+            lengths.min(1) < self._table.unreachable / 2
+        )
+        slope += _LEAN * unsure[:, None]
         speed = (shares * fading).sum(1) / jnp.maximum(norm(slope), _LEAST_SLOPE)
         return (-slope * speed[:, None]).reshape(jnp.shape(jnp.asarray(points)))
 
@@ -192,7 +227,10 @@ class Floor:
         """The times, and the centres at them, (K, people, 2)."""
         trajectory = getattr(trajectory, "trajectory", trajectory)
         xs = np.asarray(trajectory.xs)
-        people = xs.shape[1] // 2 if people is None else whole("people", people, xs.shape[1] // 2)
+        people = (
+            people_in(trajectory.context.problem) or xs.shape[1] // 2 if people is None else people
+        )
+        people = whole("people", people, xs.shape[1] // 2)
         return np.asarray(trajectory.ts), xs[:, : 2 * people].reshape(-1, people, 2)
 
     def evacuation(self, trajectory: Any, people: int | None = None) -> Evacuation:
@@ -200,7 +238,7 @@ class Floor:
         ts, paths = self._paths(trajectory, people)
         times, exits = np.full(paths.shape[1], np.inf), np.full(paths.shape[1], -1)
         for person, path in enumerate(paths.swapaxes(0, 1)):
-            gaps = np.hypot(*from_segments(path, self._gates))
+            gaps = self._by_exit(np.hypot(*from_segments(path, self._gates)))
             near, nearer = (_first_time(ts, gaps.min(1), level * self.reach) for level in (1, 0.5))
             if near < math.inf:  # the last piece is walked at the same speed
                 times[person] = min(2 * nearer - near, ts[-1]) if nearer < math.inf else near
@@ -222,6 +260,79 @@ class Floor:
         return plot_floor(
             self, (*self._paths(trajectory, people), self.evacuation(trajectory, people)), path, ax
         )
+
+
+class _Beside:
+    """Holds something in a static field, and is no part of what is compiled."""
+
+    def __init__(self, held: Any) -> None:
+        self.held = held
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Beside)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "…"
+
+
+class FloorWalls(Walls):
+    """The walls of a `Floor`, which can tell where a start is wrong."""
+
+    floor: _Beside = eqx.field(static=True)
+    people: int = eqx.field(static=True)
+
+    def __init__(self, floor: Floor, radius: Any, count: int, people: int) -> None:
+        super().__init__(floor.walls.segments, radius, count=count)
+        self.floor, self.people = _Beside(floor), people
+
+    def _fault(self, centres: np.ndarray, moves: bool) -> tuple[int, str] | None:
+        """The first disc whose start is wrong, and why."""
+        import shapely
+
+        floor, radii = self.floor.held, 0.0 if moves or callable(self.radius) else self.radius
+        gaps = np.hypot(*from_segments(centres, floor.walls.segments)).min(1, initial=np.inf)
+        rounding = 1e-9 * np.abs(centres).max()
+        off = floor._closed & ~shapely.intersects_xy(floor.area, *centres.T)
+        off &= ~(moves & (gaps < floor.radius))
+        if off.any():
+            return int(off.argmax()), "outside the walkable area, or within a wall. Move it."
+        if (touching := gaps < radii - rounding).any():
+            k = int(touching.argmax())
+            mend = "Move it, or pass project_start=True."
+            return (
+                k,
+                f"in a wall: the nearest is {gaps[k]:.3g} away, which is under its radius. {mend}",
+            )
+        if (shut := floor._table.shut_in(centres[: self.people])).any():
+            return int(shut.argmax()), _SHUT_IN.format(floor.radius)
+        return None
+
+    def check_start(self, x0: np.ndarray, moves: bool) -> None:
+        """Raise if someone starts in a wall or has no way out. One that `moves` may overlap."""
+        centres = x0[: 2 * (self.count or 0)].reshape(-1, 2)
+        if (fault := self._fault(centres, moves)) is None:
+            return
+        (k, cause), floor = fault, self.floor.held
+        who = f"{'person' if k < self.people else 'disc'} {k}"
+        text = "{} starts at ({:.6g}, {:.6g}), {}".format(who, *centres[k], cause)
+        if floor._closed or cause != _SHUT_IN.format(floor.radius):
+            raise ValueError(f"x0 is outside C(0): {text}" if "wall" in cause else text)
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+
+def people_in(problem: Any) -> int:
+    """How many the state starts with, by the problem's `Discs`; 0 if that is not known."""
+    crowds = [part for part in parts_of(problem and problem.constraints) if isinstance(part, Discs)]
+    leaving = [part for part in crowds if part.exits is not None] or crowds
+    return leaving[0].count - leaving[0].staying if leaving else 0
+
+
+def _refuse_traced(*plan: Any) -> None:
+    if is_traced(plan):
+        raise TypeError("a Floor is tabulated when it is made, so its plan cannot be traced")
 
 
 def _as_points(points: Any) -> tuple[Array, tuple[int, ...]]:

@@ -1,21 +1,25 @@
-"""The length of the shortest way that a disc can take round some walls, tabulated on a grid.
+"""The length of the shortest way that a disc can take to each exit, tabulated on a grid.
 
-Such a way runs straight between circles round the walls' ends. Each circle is replaced by a polygon
-round it, Dijkstra's method gives the distance from each vertex, and each grid point takes the best
-vertex that it can see along a tangent.
+The centre's ways are found exactly, among walls that are widened by the radius. Each window of
+`_windows.py` is then drawn onto the grid, and the least distance stands.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
-from ._crowd import from_segment
+from .._core.live import heartbeat
+from ._windows import Mesh, windows_from
 
-_SIDES = 32
-_MOST_CELLS = 1_500_000
-_CHUNK = 20_000  # grid points that are worked on together
-_GRAZING = 1 - 1e-7  # of the radius: the clearance that counts as enough
+_MOST_NUMBERS = 2**26  # in the table
+_CELLS = 3  # in a radius
+_SLIT = 1e-5  # radii: half the width of the hole that an exit is cut out as
+_OVERLAP = 0.75  # cells, by which a window is drawn wider, so that a narrow passage has some
+_BEYOND = 10.0  # times the longest way
+_ROWS = 200_000  # of windows, that are drawn at once
 
 
 class Table(NamedTuple):
@@ -24,174 +28,110 @@ class Table(NamedTuple):
     origin: np.ndarray
     cell: float
     distances: np.ndarray
-    unreachable: float  # the entry where no way leads to the exit
+    farthest: float  # the longest of those that there are
+
+    @property
+    def unreachable(self) -> float:
+        """The entry where no way leads to the exit."""
+        return _BEYOND * self.farthest
+
+    def shut_in(self, points: np.ndarray) -> np.ndarray:
+        """Whether no way leads from each to any exit."""
+        places = np.round((points - self.origin) / self.cell).astype(int)
+        i, j = places.clip(0, np.subtract(self.distances.shape[1:], 1)).T
+        return self.distances[:, i, j].min(0) > self.unreachable / 2
 
 
-def _from_walls(points: np.ndarray, walls: np.ndarray) -> np.ndarray:
-    """To each point from the nearest point of any wall, as a complex number."""
-    nearest = np.full(points.shape[:-1], np.inf, complex)
-    for wall in walls:
-        du, dv, _ = from_segment(points[..., 0], points[..., 1], *wall.ravel())
-        offsets = du + 1j * dv
-        nearest = np.where(np.abs(offsets) < np.abs(nearest), offsets, nearest)
-    return nearest
+def _counted(firsts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whole numbers in each of some ranges, and which range each is in."""
+    firsts = np.ceil(firsts).astype(int)
+    counts = np.maximum(np.floor(lasts).astype(int) - firsts + 1, 0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(owners)) + np.repeat(firsts - np.cumsum(counts) + counts, counts), owners
 
 
-def clearance(points: np.ndarray, walls: np.ndarray) -> np.ndarray:
-    """The distance from each point to the nearest wall."""
-    return np.abs(_from_walls(points, walls))
+def _covered(corners: np.ndarray, wedges: tuple | None = None) -> Iterator[tuple[Any, Any, Any]]:
+    """The grid points (i, j) in each triangle, or its wedge (root, left, right), and in which."""
+    points, sides = corners, np.roll(corners, -1, 1) - corners
+    if wedges is not None:
+        points = np.column_stack([points, wedges[0], wedges[0]])
+        sides = np.column_stack([sides, -wedges[1], wedges[2]])
+    sides = sides / np.abs(sides)
+    low, high = (
+        np.array([extreme(corners.real, 1), extreme(corners.imag, 1)]) + margin
+        for extreme, margin in ((np.min, -_OVERLAP), (np.max, _OVERLAP))
+    )
+    # Along a row, the grid points lie to the left of each side if slope·j ≥ offset + tilt·i.
+    slopes, tilts = np.where(np.abs(sides.real) < 1e-12, 1e-12, sides.real), sides.imag
+    offsets = slopes * points.imag - tilts * points.real - _OVERLAP
+    parts = np.cumsum(high[0] - low[0] + 1) // _ROWS
+    for own in np.split(np.arange(len(corners)), np.flatnonzero(np.diff(parts)) + 1):
+        i, rows = _counted(low[0, own], high[0, own])
+        rows = own[rows]
+        bounds = (offsets[rows] + tilts[rows] * i[:, None]) / slopes[rows]
+        above = slopes[rows] > 0
+        first = np.where(above, bounds, -np.inf).max(1).clip(low[1, rows], high[1, rows] + 1)
+        last = np.where(above, np.inf, bounds).min(1).clip(low[1, rows] - 1, high[1, rows])
+        j, within = _counted(first, last)
+        yield i[within], j, rows[within]
 
 
-def _stand_ins(points: np.ndarray, walls: np.ndarray, room: float) -> np.ndarray:
-    """Each point, or if a wall is within `room` of it, the point pushed out that far."""
-    offsets = _from_walls(_pairs(points), walls)
-    return points + np.maximum(room - np.abs(offsets), 0.0) * np.exp(1j * np.angle(offsets))
+def _drawn(mesh: Mesh, windows: np.ndarray, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """The distances on the grid, infinite with no way and NaN in the walls, and the roots."""
+    triangles, root, own, left, right = windows.T
+    distances, roots = np.full(shape, np.nan), np.zeros(shape, complex)
+    for i, j, _ in _covered(mesh.corners):
+        distances[i, j] = np.inf
+    for i, j, k in _covered(mesh.corners[triangles.real.astype(int)], (root, left, right)):
+        places, lengths = i * shape[1] + j, own.real[k] + np.abs(i + 1j * j - root[k])
+        np.minimum.at(distances.ravel(), places, lengths)
+        least = distances.ravel()[places] == lengths
+        roots.ravel()[places[least]] = root[k[least]]
+    return distances, roots
 
 
-def passable(exits: np.ndarray, walls: np.ndarray, radius: float) -> np.ndarray:
-    """The longest piece of each exit that the centre of a disc can reach."""
-    pieces = []
-    for index, (first, last) in enumerate(exits):
-        points = np.linspace(first, last, 2001)
-        clear = clearance(points, walls) >= radius
-        runs = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
-        if not runs.size:
-            raise ValueError(
-                f"Floor exits[{index}] is nowhere {radius:g} clear of the walls, so no disc of "
-                "that radius can reach it. Leave a wider gap there, or give a smaller radius."
-            )
-        pieces.append(points[runs[np.argmax(np.diff(runs))] - [0, 1]])
-    return np.array(pieces)
-
-
-class _Plan:
-    """The walls, and the vertices round their ends. Points are complex numbers here."""
-
-    def __init__(self, walls: np.ndarray, radius: float) -> None:
-        self.walls, self.radius = walls @ [1, 1j], radius
-        self.corners, self.outer = np.unique(self.walls), radius / np.cos(np.pi / _SIDES)
-        turns = np.exp(2j * np.pi * np.arange(_SIDES) / _SIDES)
-        self.vertices = (self.corners[:, None] + self.outer * turns).ravel()
-        (self.clear,) = np.nonzero(clearance(_pairs(self.vertices), walls) >= _GRAZING * radius)
-        ends = np.meshgrid(self.vertices[self.clear], self.vertices[self.clear])
-        seen = self.sees(ends[0].ravel(), ends[1].ravel()).reshape(ends[0].shape)
-        self.edges = np.where(seen, np.abs(ends[0] - ends[1]) + 1e-300, 0.0)
-
-    def sees(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Whether a disc that fits at both ends can go straight between them."""
-        seen, left, ways = np.zeros(starts.size, bool), np.arange(starts.size), ends - starts
-        for first, last in self.walls:
-            back, along = ways.conj(), (last - first).conjugate()
-            apart = ((first - starts) * back).imag * ((last - starts) * back).imag < 0
-            side = ((starts - first) * along).imag
-            free = ~(apart & (side * (side + (ways * along).imag) < 0))
-            left, starts, ways = left[free], starts[free], ways[free]
-        ways = np.where(ways == 0, 1e-100, ways)
-        for corner in self.corners:
-            offsets = corner - starts
-            free = (
-                np.abs(offsets - (offsets / ways).real.clip(0, 1) * ways) >= _GRAZING * self.radius
-            )
-            left, starts, ways = left[free], starts[free], ways[free]
-        seen[left] = True
-        return seen
-
-    def from_vertices(self, exit_: np.ndarray) -> np.ndarray:
-        """The distance of each vertex from an exit."""
-        from scipy.sparse import csgraph, csr_array
-
-        points = self.vertices[self.clear]
-        nearest = _nearest(points, exit_)
-        graph = np.pad(self.edges, (0, 1))
-        graph[-1, :-1] = np.where(
-            self.sees(points, nearest), np.abs(points - nearest) + 1e-300, 0.0
-        )
-        distances = np.full(self.vertices.size, np.inf)
-        distances[self.clear] = csgraph.dijkstra(csr_array(graph), indices=points.size)[:-1]
-        return distances
-
-    def tangents(self, points: np.ndarray) -> np.ndarray:
-        """For each point, the two vertices of each polygon at which a way round it would start."""
-        offsets, per_radian = points[:, None] - self.corners, _SIDES / (2 * np.pi)
-        facing = np.angle(offsets) * per_radian
-        turn = np.arccos(np.minimum(self.outer / np.abs(offsets), 1.0)) * per_radian
-        sides = (
-            np.maximum(np.round(facing + turn), np.ceil(facing)),
-            np.minimum(np.round(facing - turn), np.floor(facing)),
-        )
-        return np.hstack(
-            [side.astype(int) % _SIDES + _SIDES * np.arange(self.corners.size) for side in sides]
-        )
-
-    def ways(
-        self, points: np.ndarray, exit_: np.ndarray, known: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's distance, and where its way leads first. `known` is `from_vertices`."""
-        vertices = self.tangents(points)
-        aims = np.column_stack([_nearest(points, exit_), self.vertices[vertices]])
-        lengths = np.abs(aims - points[:, None]) + np.pad(known[vertices], ((0, 0), (1, 0)))
-        distances, first, left = np.full(points.size, np.inf), points.copy(), np.arange(points.size)
-        for ranked in np.argsort(lengths, axis=1).T:  # the shortest that is in sight
-            left = left[np.isfinite(lengths[left, ranked[left]])]
-            seen = self.sees(points[left], aims[left, ranked[left]])
-            done, left = left[seen], left[~seen]
-            distances[done], first[done] = lengths[done, ranked[done]], aims[done, ranked[done]]
-        return distances, first
-
-
-def _pairs(points: np.ndarray) -> np.ndarray:
-    return np.stack([points.real, points.imag], axis=-1)
-
-
-def _nearest(points: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    du, dv, _ = from_segment(points.real, points.imag, *segment.ravel())
-    return points - (du + 1j * dv)
-
-
-def _extended(
-    points: np.ndarray,
-    free: np.ndarray,
-    taken: np.ndarray,
-    distances: np.ndarray,
-    first: np.ndarray,
-) -> np.ndarray:
-    """Distances on the whole grid, linear from those at the points `taken` for the `free` ones."""
+def _extended(distances: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The table is smoothed, so it goes on linearly into the walls, where no centre can be."""
     from scipy.ndimage import distance_transform_edt
 
-    nearest = tuple(distance_transform_edt(~free, return_distances=False, return_indices=True))
-    source = (np.cumsum(free).reshape(free.shape) - 1)[nearest]
-    headings = np.exp(1j * np.angle(first - taken))
-    return distances[source] - ((points - taken[source]) * headings[source].conj()).real
+    walled = np.isnan(distances)
+    i, j = distance_transform_edt(walled, return_distances=False, return_indices=True)[:, walled]
+    near, here = i + 1j * j, np.argwhere(walled) @ [1, 1j]
+    away = np.exp(1j * np.angle(near - roots[i, j]))
+    distances[walled] = distances[i, j] + ((here - near) * away.conj()).real
+    return distances
 
 
-@functools.lru_cache(8)
-def _tabulate(wall_bytes: bytes, exit_bytes: bytes, radius: float, box: tuple[float, ...]) -> Table:
-    walls, exits = (np.frombuffer(data).reshape(-1, 2, 2) for data in (wall_bytes, exit_bytes))
-    (low, high), cell = np.reshape(box, (2, 2)), radius / 3
-    if np.prod((high - low) / cell) > _MOST_CELLS:
+def _to_exit(room: Any, gate: Any, shape: tuple[int, int]) -> np.ndarray:
+    """In cells, as the geometry is."""
+    slit = gate.buffer(_SLIT * _CELLS, cap_style="square", join_style="mitre")
+    mesh = Mesh(room.difference(slit))
+    (edges,) = np.nonzero(mesh.twins < 0)
+    middles = (mesh.points[mesh.tails[edges]] + mesh.points[mesh.heads[edges]]) / 2
+    near = shapely.dwithin(gate, shapely.points(middles.real, middles.imag), 2 * _SLIT * _CELLS)
+    return _extended(*_drawn(mesh, windows_from(mesh, edges[near]), shape))
+
+
+def check_size(bounds: Any, exits: int, radius: float) -> None:
+    """Raise if the table for a rectangle with these corners would be too large."""
+    size = np.ptp(np.reshape(bounds, (2, 2)), axis=0)
+    if exits * np.prod(size / radius) > (most := _MOST_NUMBERS // _CELLS**2):
         raise ValueError(
-            f"the Floor is {np.round(high - low, 2).tolist()} across, which is too large for the "
-            f"radius {radius:g}: it may cover {_MOST_CELLS // 9:,} square radii. Check the units."
+            f"the Floor is {np.round(size, 2).tolist()} across, which is too large for the radius "
+            f"{radius:g}: its area times its exits may be {most:,} square radii. Check the units."
         )
-    across, up = (
-        np.arange(a - 2 * cell, b + 3 * cell, cell) for a, b in zip(low, high, strict=True)
-    )
-    plan, points = _Plan(walls, radius), across[:, None] + 1j * up
-    # The table is smoothed, so it must go on into the strip along the walls where no centre can be.
-    moved, tables = _stand_ins(points, walls, plan.outer), []
-    free = clearance(_pairs(moved), walls) >= radius
-    for exit_ in exits:
-        chunks, known = (
-            np.array_split(moved[free], 1 + free.sum() // _CHUNK),
-            plan.from_vertices(exit_),
-        )
-        found = zip(*(plan.ways(chunk, exit_, known) for chunk in chunks), strict=True)
-        tables.append(_extended(points, free, moved[free], *map(np.concatenate, found)))
+
+
+@functools.lru_cache(4)
+def tabulate(room: Any, gates: tuple[Any, ...], radius: float) -> Table:
+    """The table for the `room` in which centres can be, and the lines by which they leave it."""
+    (low, high), cell = np.reshape(room.bounds, (2, 2)), radius / _CELLS
+    origin, tables = low - 3 * radius, []  # type: ignore[var-annotated]
+    shape = tuple(np.ceil((high + 3 * radius - origin) / cell).astype(int))
+    room, *lines = shapely.transform([room, *gates], lambda points: (points - origin) / cell)
+    with heartbeat(lambda: f"finding the ways to exit {len(tables) + 1} of {len(gates)}"):
+        for gate in lines:
+            tables.append(cell * _to_exit(room, gate, shape))
     distances = np.array(tables)
-    unreachable = 10 * distances[np.isfinite(distances)].max()
-    return Table(low - 2 * cell, cell, np.minimum(distances, unreachable), unreachable)
-
-
-def tabulate(walls: np.ndarray, exits: np.ndarray, radius: float, bounds: np.ndarray) -> Table:
-    """The table for the rectangle with the corners `bounds`."""
-    return _tabulate(walls.tobytes(), exits.tobytes(), radius, tuple(bounds.ravel()))
+    farthest = distances.max(where=np.isfinite(distances), initial=0.0)
+    return Table(origin, cell, np.minimum(distances, _BEYOND * farthest, out=distances), farthest)

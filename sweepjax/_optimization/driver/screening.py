@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._contact.penalty import normal_cone
 from ..._integration.accuracy import COARSE, first_scales, follow
-from ..._integration.geometry import Start, checked_start
+from ..._integration.geometry import Start, checked_start, look
 from ..._integration.integrators import IMPLICIT
 from ..._integration.paths import Path, Setup
 from ..._model.structure import Model
@@ -24,6 +24,7 @@ from .messages import violations
 _SAMPLES, _BEST, _GENERATIONS, _CHILDREN = 96, 4, 3, 12
 _WIDER = 10.0  # times the reach, for every other one of the first: a crash makes that too short
 _SHRINKING = 0.4, 6  # the factor by which a sample that fails is drawn to the guess, and how often
+_LOOKS = 24  # at the gaps along a path
 _UNMOVED = 1e-4  # of a violation
 
 Sample = tuple[Guess, Path]
@@ -68,14 +69,28 @@ class Screen:
         sizes = np.fmax(np.median(amounts, axis=0), to_go)
         return np.where(sizes > 0, sizes, amounts.max(0) + 1e-100)
 
-    def _rank(self, sizes: np.ndarray, sample: Sample) -> tuple[bool, float, float]:
+    def _miss(self, path: Path) -> float:
+        """Under inertia: how near a path comes to what the failed one did not strike."""
+        model = self.start.model
+        if not (model.structure.has_impacts and self.failed.ok) or self.failed.acted.all():
+            return 0.0
+        nodes = np.searchsorted(path.ts, np.linspace(0, path.ts[-1], _LOOKS))
+        seen = [look(model, path.ts[k], path.ys[k, : model.structure.n]) for k in nodes]
+        return min((-one.values / one.slopes)[~self.failed.acted].min() for one in seen)
+
+    def _rank(self, sizes: np.ndarray, sample: Sample) -> tuple[bool, float, float, float]:
         """One that leaves a constraint as broken as the failure did is on the same flat ground."""
         model, path = self.start.model, sample[1]
         amounts = violations(model, path)
         before = violations(model, self.failed) if self.failed.ok else 0 * amounts
         flat = (np.abs(amounts - before) < _UNMOVED * before).any()
         flat |= self.strikes and not (path.acted & ~self.failed.acted).any()
-        return bool(flat), ((amounts / sizes) ** 2).sum(), path.cost
+        return (
+            bool(flat),
+            self._miss(path) if flat else 0.0,
+            ((amounts / sizes) ** 2).sum(),
+            path.cost,
+        )
 
     def best(self, guess: Guess, reach: Any) -> list[Sample]:
         """A few starts with their paths, the nearest to feasible first, or else the cheapest."""
