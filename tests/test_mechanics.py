@@ -142,7 +142,7 @@ def two_discs(p, x0):
         x0=x0,
         horizon=1.5,
     )
-    return problem, sj.simulate(problem, tol=1e-5)
+    return problem, sj.simulate(problem, integrator=sj.Implicit(300))
 
 
 def thrown(seed, **changes):

@@ -23,6 +23,7 @@ from .._results.archive import solutions_from, solutions_to
 from .._results.report import solution_of
 from .._results.solution import Solution
 from .members import Members
+from .options import guess_of
 
 
 def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
@@ -39,16 +40,25 @@ def _refused(model: Model, settings: Settings, error: Exception) -> Outcome:
     return Outcome(Verdict(status, str(error)), decision, path)
 
 
-def _attempt(members: Members, i: int, model: Model, settings: Settings, start: int) -> Outcome:
+def _attempt(
+    members: Members, i: int, model: Model, settings: Settings, start: int, before: Solution | None
+) -> Outcome:
     try:
         members.check(i)
-        return search(model, settings, members.guess(i), start)
+        warm = before is not None and before.success
+        guess = guess_of(model.problem, before, settings) if warm else members.guess(i)
+        return search(model, settings, guess, start)
     except ValueError as error:
         return _refused(model, settings, error)
 
 
 def _solve(
-    members: Members, shared: Settings, indices: Sequence[int], vectorize: bool, width: int
+    members: Members,
+    shared: Settings,
+    indices: Sequence[int],
+    vectorize: bool,
+    width: int,
+    before: Solution | None,
 ) -> list[Solution]:
     models, settings = [members.model(i) for i in indices], [shared] * len(indices)
     if members.gammas is not None:
@@ -58,7 +68,7 @@ def _solve(
     outcomes: list[list[Outcome]] = [[] for _ in indices]
     while wanted := [(k, i) for k, own in enumerate(outcomes) for i in next_starts(shared, own)]:
         tasks = [
-            functools.partial(_attempt, members, indices[k], models[k], settings[k], i)
+            functools.partial(_attempt, members, indices[k], models[k], settings[k], i, before)
             for k, i in wanted
         ]
         for (k, _), outcome in zip(wanted, run_many(tasks, vectorize, width), strict=True):
@@ -75,10 +85,15 @@ class Chunks:
     journal: Journal | None
     vectorize: bool
     width: int
+    continues: bool  # each chunk is one member, which starts from the one before
+    last: Solution | None = None
     firsts: list[int] = dataclasses.field(default_factory=lambda: [0])
 
     def _solve_here(self, indices: Sequence[int]) -> list[Solution]:
-        return _solve(self.members, self.settings, indices, self.vectorize, self.width)
+        before = None
+        if self.continues and indices and indices[0]:
+            before = self.last if indices[0] == self.firsts[-1] else self.again(indices[0] - 1)[0]
+        return _solve(self.members, self.settings, indices, self.vectorize, self.width, before)
 
     def _solve_together(self, indices: Sequence[int]) -> list[Solution]:
         solved = self._solve_here(indices[process_index() :: process_count()])
@@ -102,6 +117,7 @@ class Chunks:
         else:
             chunk = self._unpack(saved)
         self.firsts.append(first + len(chunk))
+        self.last = chunk[-1]
         return chunk
 
     def again(self, k: int) -> list[Solution]:

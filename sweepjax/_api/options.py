@@ -23,7 +23,7 @@ from .simulate import checked_integrator, checked_shares, require_finite_gamma, 
 
 MAX_STARTS = 10_000
 _EVALUATIONS = 50_000
-_LEAST_TOL = 1e-12
+_TOL, _LEAST_TOL = 1e-6, 1e-12
 
 
 def _checked_starts(starts: Any) -> int | None:
@@ -81,7 +81,8 @@ def checked_settings(
     **others: Any,
 ) -> Settings:
     """The settings among an entry point's arguments. Raises for one that cannot be right."""
-    (intervals, grid), tol = _checked_grid(intervals, grid), positive("tol", tol)
+    (intervals, grid), loosens = _checked_grid(intervals, grid), tol is None
+    tol = _TOL if loosens else positive("tol", tol)
     if is_traced(tol):
         raise TypeError("tol sets the sizes of arrays, so it must be a number that is not traced")
     if not _LEAST_TOL <= tol < 1:
@@ -98,7 +99,7 @@ def checked_settings(
     budget = _EVALUATIONS if max_evaluations is None else whole("max_evaluations", max_evaluations)
     starts, seed = _checked_starts(starts), whole("seed", seed, least=0)
     settings = Settings(
-        intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed, grid
+        intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed, grid, loosens
     )
     _check_optimizer(model, settings)
     return settings

@@ -36,7 +36,7 @@ def solve(
     *,
     intervals: int | None = None,
     grid: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     guess: Any = None,
     state_guess: Any = None,
     schedule: Schedule | None = None,
@@ -57,10 +57,10 @@ def solve(
             given `grid` has.
         grid: the N + 1 control times as shares of T, or "free" to optimize them too. By default
             the intervals are equal.
-        tol: relative to max(1, |cost|). By default γ rises and the steps shrink until the
-            penalized cost, the real cost and the real cost on a coarser grid agree to `tol`,
-            and the end and path constraints hold to `tol`. A cost or constraint in small units is
-            held to its own size.
+        tol: relative to max(1, |cost|). γ rises and the steps shrink until the penalized cost,
+            the real cost and the real cost on a coarser grid agree to `tol`, and the end and path
+            constraints hold to `tol`. A cost or constraint in small units is held to its own
+            size. It is 1e-6 by default, or for a crowd as many digits as its cost has.
         guess: an `(N, m)` array, a constant, a function of t, a `Solution` on any grid, or
             `solution.shifted(time)`. It is projected onto U.
         state_guess: a function of t, or rows of states at equally spaced times from 0 to T. The
@@ -73,8 +73,8 @@ def solve(
         starts: the guess and `starts` − 1 random starts are solved, and the best is returned.
             "auto" adds starts until new ones stop finding lower minima.
         seed: of everything random.
-        progress: show a live line, and a row for each γ. By default a terminal gets both, and a
-            notebook the line.
+        progress: show a live line, and a row for each γ. By default a terminal gets both, a
+            notebook the line, and a log a line now and then if the work is long.
         throw: raise `SolveError` unless the solve succeeds. If False, only `status` says so.
         max_evaluations: the budget of each start, 50,000 by default.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.

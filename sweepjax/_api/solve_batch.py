@@ -48,7 +48,7 @@ def solve_batch(
     guesses: Any = None,
     intervals: int | None = None,
     grid: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     guess: Any = None,
     state_guess: Any = None,
     schedule: Schedule | None = None,
@@ -63,6 +63,7 @@ def solve_batch(
     journal: Journal | None = None,
     chunk_size: int | None = None,
     vectorize: bool | None = None,
+    continuation: bool = False,
 ) -> Batch:
     """Solve B variants of a problem. Member i takes entry i of each batch argument given.
 
@@ -81,6 +82,8 @@ def solve_batch(
         chunk_size: how many members are worked on at a time. It bounds the memory.
         vectorize: True runs a chunk in lockstep under vmap; False gives each member to a thread.
             By default only a single CPU device uses threads, since they are faster there.
+        continuation: start each member from the answer of the one before, if that is a success. A
+            grid of γ then follows one local minimum. The members are solved one by one.
     """
     options = dict(locals())
     _refuse_traced(gammas, params, x0s, guesses, guess, state_guess, schedule, grid)
@@ -100,6 +103,11 @@ def solve_batch(
         warn_if_soft(problem, members.gammas.min())
     elif schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
+    if not isinstance(continuation, bool | np.bool_):
+        raise TypeError(f"continuation must be True or False, got {continuation!r}")
+    if continuation and guesses is not None:
+        raise ValueError("continuation gives each member its start; leave guesses out")
+    chunk_size = 1 if continuation else chunk_size
     vectorize = vectorizes_by_default() if vectorize is None else vectorize
     if chunk_size is None:
         chunk_size = max(_lanes(model, settings) // together, 1) * process_count()
@@ -109,13 +117,17 @@ def solve_batch(
     stored = journal is not None and members.size > PART
     if not stored:
         _check_memory(members.size)
-    chunks = Chunks(members, settings, journal, vectorize, width)
+    chunks = Chunks(members, settings, journal, vectorize, width, continuation)
 
     meet()
     began, compiled = time.perf_counter(), compile_seconds()
     held: list[Solution] = []
     with (
-        claimed(journal, lambda: subject(model, settings, *members.numbers()), shared=True),
+        claimed(
+            journal,
+            lambda: subject(model, settings, *members.numbers(), continuation or None),
+            shared=True,
+        ),
         member_bar(progress if process_index() == 0 else False, members.size) as advance,
     ):
         while chunks.firsts[-1] < members.size:

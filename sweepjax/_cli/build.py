@@ -133,6 +133,7 @@ def solve_options(options: Options, folder: Path) -> dict[str, Any]:
     return {
         **{name: getattr(options, name) for name in Options.model_fields},
         "intervals": options.intervals if "intervals" in options.model_fields_set else None,
+        "tol": options.tol if "tol" in options.model_fields_set else None,
         "guess": load(locate(guess, folder)) if isinstance(guess, str) else guess,
         "schedule": _choose(options.schedule, schedules, "schedule"),
         "integrator": _choose(options.integrator, integrators, "integrator"),

@@ -32,7 +32,7 @@ from .._results.solution import Batch, Solution
 from ..problems._known import KNOWN
 from .build import batch_options, build_problem, solve_options
 from .figures import check_figures, draw, figure_files, known_answer
-from .schema import DEVICES, Config, Method, Options, read_config
+from .schema import DEVICES, BatchTable, Config, Method, Options, read_config
 from .text import match
 
 
@@ -209,6 +209,8 @@ def _same_work(saved: dict[str, Any], notes: dict[str, Any]) -> bool:
     before, now = saved["config"] or {}, notes["config"]
     # A result may be older than the digest and some of the options, which then had their defaults.
     before["solve"] = Options().model_dump() | before.get("solve", {})
+    if before.get("batch"):
+        before["batch"] = BatchTable().model_dump() | before["batch"]
     same_problem = saved.get("problem_digest", notes["problem_digest"]) == notes["problem_digest"]
     return same_problem and all(
         before.get(key) == now[key] for key in ("problem", "solve", "batch")

@@ -106,6 +106,7 @@ class BatchTable(Table):
     guesses: list[Any] | dict[str, Any] | None = None
     chunk_size: Whole | None = None
     vectorize: bool | None = None
+    continuation: bool = False
 
 
 class RunTable(Table):

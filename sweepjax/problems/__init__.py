@@ -1,4 +1,4 @@
-"""Ready problems. Each function in `__all__` builds a `Problem`, and the other two a `Floor`."""
+"""Ready problems. Each function in `__all__` builds a `Problem`, and the other three a `Floor`."""
 
 from ._applied import corridor, ellipse_detour, marine_vehicles, push_ball
 from ._classical import (
@@ -11,8 +11,9 @@ from ._classical import (
 )
 from ._crowd import evacuation
 from ._floors import partitioned_room as partitioned_room
-from ._floors import round_a_partition, two_exits
+from ._floors import robot_in_a_crowd, round_a_partition, two_exits
 from ._floors import school_wing as school_wing
+from ._floors import small_hall as small_hall
 from ._general import (
     diode_bridge,
     heavy_block,
@@ -56,6 +57,7 @@ __all__ = [
     "periodic_cam",
     "play_operator",
     "push_ball",
+    "robot_in_a_crowd",
     "rolling_blade",
     "round_a_partition",
     "steer_box",

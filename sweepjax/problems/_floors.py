@@ -50,6 +50,31 @@ def school_wing() -> Floor:
     return Floor(walls, [[(0, 0.6), (0, 2.4)], [(17, 0.5), (17, 2.5)]], 0.2)
 
 
+def small_hall() -> Floor:
+    """The floor of `robot_in_a_crowd`: a room of 8 m by 6 m with one door."""
+    corners = [(8, 3.6), (8, 6), (0, 6), (0, 0), (8, 0), (8, 2.4)]
+    return Floor(_segments(corners), [[(8, 2.4), (8, 3.6)]], 0.2)
+
+
+def robot_in_a_crowd(people: int = 30, seed: int = 0) -> Problem:
+    """A robot must cross a stream of people who leave, and should delay them little (N = 10).
+
+    The cost is their mean time inside, the robot's effort, and its squared distance from its goal.
+    """
+    people, floor, rng = whole("people", people, 63), small_hall(), np.random.default_rng(seed)
+    seats = rng.permutation(np.mgrid[0.6:4.3:0.6, 0.6:5.5:0.6].reshape(2, -1).T)[:people]
+    centres = seats + rng.uniform(-0.05, 0.05, (people, 2))
+    return Problem(
+        dynamics=lambda t, x, u: jnp.append(1.2 * floor.direction(x[:-2]), u),
+        constraints=floor.constraints(people, others=1),
+        running_cost=lambda t, x, u: floor.inside(x[:-2]).mean() + 0.1 * jnp.sum(u**2),
+        terminal_cost=lambda x: jnp.sum((x[-2:] - np.array([7.0, 5.0])) ** 2),
+        x0=np.append(centres, [7.0, 1.0]),
+        horizon=8.0,
+        control_set=Box([-1, -1], [1, 1]),
+    )
+
+
 def two_exits(people: int = 100, seed: int = 0) -> Problem:
     """Two classes leave by a corridor. Signs can send them from the near exit to the far one.
 

@@ -72,6 +72,7 @@ class Settings:
     starts: int | None  # None adds starts until they stop finding lower minima
     seed: int
     grid: Any = None  # None for equal intervals, "free", or the shares
+    loosens: bool = False  # tol is the default, which a crowd's cost need not have the digits for
     on_stage: Callable[[Stage], None] | None = None
     on_iterate: Observer | None = None
     journal: Journal | None = None

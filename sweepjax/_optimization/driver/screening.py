@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..._contact.penalty import normal_cone
-from ..._integration.accuracy import COARSE, first_scales, follow
+from ..._integration.accuracy import COARSE, accuracy_for, first_scales
 from ..._integration.geometry import Start, checked_start, look
 from ..._integration.integrators import IMPLICIT
+from ..._integration.march import march
 from ..._integration.paths import Path, Setup
 from ..._model.structure import Model
 from ..._transcription.guess import Guess, scattered
@@ -39,7 +40,8 @@ def setup_of(start: Start, guess: Guess) -> Setup:
 def walk(start: Start, guess: Guess) -> Path:
     """Its rough path."""
     scales = first_scales(start.model.structure, start.x0)
-    return follow(start.model, IMPLICIT, setup_of(start, guess), COARSE, scales)
+    accuracy = accuracy_for(start.model.structure, COARSE, len(guess.controls), scales)
+    return march(start.model, IMPLICIT, setup_of(start, guess), accuracy._replace(chords=False))
 
 
 def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) -> Guess:
