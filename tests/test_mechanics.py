@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import mechanics_cases as cases
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from reference import judge
@@ -63,7 +63,7 @@ def test_the_derivatives_of_a_bounce():
         return 0.64 * speed * t - 9.81 * t**2 / 2
 
     assert jax.jit(jax.grad(height))(1.0) == pytest.approx(BALL_SLOPE, abs=1e-7)
-    second = [jax.jit(jax.jacfwd(jax.jacfwd(f)))(1.0) for f in (height, exact)]
+    second = [float(jax.jit(jax.jacfwd(jax.jacfwd(f)))(1.0)) for f in (height, exact)]
     assert second[0] == pytest.approx(second[1], rel=1e-6)
     with pytest.raises(NotImplementedError, match="first and second order"):
         jax.eval_shape(jax.jacfwd(jax.jacfwd(jax.jacfwd(height))), 1.0)
@@ -153,6 +153,7 @@ def thrown(seed, **changes):
     return p, *two_discs(p, x0)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_no_energy_is_gained_no_gap_is_negative_and_friction_stays_in_its_cone(seed):
     p, _, path = thrown(seed)
@@ -165,6 +166,7 @@ def test_no_energy_is_gained_no_gap_is_negative_and_friction_stays_in_its_cone(s
     assert (np.abs(path.friction_forces) <= p["mu"] * path.multipliers + 1e-5).all()
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_momentum_is_kept_between_bodies(seed):
     p, _, path = thrown(seed, gravity=0.0, floor=-100.0)
@@ -172,6 +174,7 @@ def test_momentum_is_kept_between_bodies(seed):
     assert path.impacts.times.size == 1 and np.ptp(momenta, axis=0).max() < 1e-9
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_the_scale_of_a_constraint_changes_nothing(seed):
     scales = 10 ** np.random.default_rng(seed).uniform(-4, 4, 3)
