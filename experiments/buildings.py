@@ -94,10 +94,12 @@ def main() -> None:
         emptied(floor, centres, 80),
     )
     ways = shapely.linestrings(path.xs.reshape(len(path.ts), -1, 2).swapaxes(0, 1))
+    assert area.covers(ways).all()
+    nodes = shapely.points(path.xs.reshape(-1, 2))
     row = [
         f"{error:.2%}",
         f"{floor.evacuation(path).time:.1f}",
-        f"{shapely.distance(area.boundary, ways).min():.3f}",
+        f"{area.boundary.distance(nodes).min():.4f}",
         f"{spent:.1f}",
     ]
     print(

@@ -104,7 +104,8 @@ def test_people_leave_a_building_through_no_wall():
     path = buildings.emptied(floor, buildings.people_in(area, 40), 30)
     ways = shapely.linestrings(path.xs.reshape(len(path.ts), -1, 2).swapaxes(0, 1))
     assert floor.evacuation(path).time < 30
-    assert shapely.distance(shapely.multilinestrings(floor.walls.segments), ways).min() > 0.18
+    walls, nodes = shapely.multilinestrings(floor.walls.segments), path.xs.reshape(-1, 2)
+    assert not walls.intersects(ways).any() and walls.distance(shapely.points(nodes)).min() > 0.1999
 
 
 CROWD = """

@@ -231,7 +231,7 @@ def test_a_constraint_that_can_move_nothing_is_named_with_its_time():
     ("mobility", "text"),
     [
         ([1, 2, 3], r"mobility must have shape \(2,\)"),
-        ([[1, 0.5], [0, 1]], "mobility must be symmetric"),
+        ([[1, 4], [1, 1]], "mobility .* negative eigenvalue -1"),
         ([[1, 2], [2, 1]], "mobility .* negative eigenvalue -1"),
         ([1, -1e-9], "mobility .* negative eigenvalue"),
         (lambda t, x: jnp.ones(3), r"mobility must return shape \(2,\)"),

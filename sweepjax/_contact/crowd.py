@@ -50,7 +50,8 @@ class ListedRows(Rows):
         """The walls that are rows, if this part is the listed one."""
         return near.walls if self.layout.walls and self.layout.walls.part == index else None
 
-    def _radii(self, t: Any) -> Array:
+    def radii(self, t: Any) -> Array:
+        """Those of the discs."""
         return self.discs.radii(t, *self.system.params)
 
     def first(self) -> Neighbours:
@@ -59,17 +60,27 @@ class ListedRows(Rows):
         return no_neighbours(count, self.layout.capacity)._replace(walls=none)
 
     def enter(self, x: Array, near: Neighbours) -> Neighbours:
-        """Who has left is decided before the stage, in which Newton's method could not."""
+        """Who has left is decided before the stage, in which Newton's method could not.
+
+        A disc comes back only where it overlaps no other, which would throw it out again.
+        """
         if self.discs.exits is None:
             return near
-        present = self.discs.present(x)
+        present, centres = self.discs.present(x), self.discs.centres(x)
+
+        def clear() -> Array:
+            du, dv = (z[:, None] - z for z in centres.T)
+            gaps = length(du, dv) - near.radii[:, None] - near.radii
+            return near.present | (((gaps < 0) & present).sum(1) <= 1)
+
+        present &= lax.cond((present & ~near.present).any(), clear, lambda: near.present)
         returned = (present & ~near.present).any()
         return near._replace(present=present, centres=jnp.where(returned, jnp.inf, near.centres))
 
     def refresh(
         self, t: Any, x: Array, mu: Array, near: Neighbours, penalty: Penalty
     ) -> tuple[Array, Neighbours]:
-        capacity, centres, radii = self.layout.capacity, self.discs.centres(x), self._radii(t)
+        capacity, centres, radii = self.layout.capacity, self.discs.centres(x), self.radii(t)
 
         def rebuild() -> tuple[Array, Neighbours]:
             new = find_neighbours(centres, radii, reach_of(penalty), capacity, near.present)
@@ -100,7 +111,7 @@ class ListedRows(Rows):
         """How far the discs move apart from their mean, or past any walls, in radii."""
         moves = self.discs.centres(move)
         walled = any(isinstance(part, Walls) for part in self.others.values())
-        return (norm(moves if walled else moves - moves.mean(0)) / self._radii(t)).max()
+        return (norm(moves if walled else moves - moves.mean(0)) / self.radii(t)).max()
 
     def damping(self, done: Array) -> Any:
         """1/δ is the contacts' stiffness in a step. Softer ones buckle where the jam holds."""
@@ -135,7 +146,7 @@ class ListedRows(Rows):
                 yield self._part(part, count)
 
     def _of_pairs(self, t: Any, x: Array, mu: Array, near: Neighbours) -> Touching:
-        first, second, radii = near.first, near.second, self._radii(t)
+        first, second, radii = near.first, near.second, self.radii(t)
         du, dv = (take(z, second) - take(z, first) for z in planar(x))
         distances, slope = length(du, dv), 2**0.5
         overlaps, inverse = take(radii, first) + take(radii, second) - distances, 1 / distances

@@ -20,7 +20,9 @@ from .._compile.lanes import choose, over_lanes, read, write
 from .._compile.program import Program, program
 from .._core.arguments import MAX_STEPS
 from .._core.status import Status
+from .._model.layout import ListedLayout
 from .._model.structure import Model, Structure, System
+from ..sets._base import parts_of
 from .decision import Clock, Decision, capacity, padded
 from .events import Timeline
 from .feedback import Law, Policy
@@ -67,6 +69,7 @@ class Cursor(NamedTuple):
     y: Any
     fresh: Any = True  # the force may jump here
     crossed: Any = np.inf  # where a fixed step first went through an obstacle
+    presence: Any = None  # see `Stepper.presence`. It is set only between calls of the loop
 
 
 def _peaks(system: System, ts: tuple, ys: tuple, u: Array) -> tuple[Array, Array]:
@@ -219,10 +222,14 @@ def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple
     def unfinished(carry: Carry) -> Array:
         return (carry.attempts < len(records)) & (over_lanes(steps.going(carry).astype(int)) > 0)
 
-    cursor = cursor._replace(fresh=jnp.array(True))  # the last step's force is not handed on
+    carried = cursor.presence is not None
+    memory = stepper.resumed(memory, cursor.presence) if carried else memory
+    # The last step's force is not handed on.
+    cursor = cursor._replace(fresh=jnp.array(True), presence=None)
     applied = None if setup.policy is None else setup.controls
     first = Carry(jnp.zeros((), int), cursor, memory, records, applied)
     count, cursor, memory, records, controls = lax.while_loop(unfinished, steps.attempt, first)
+    cursor = cursor._replace(presence=stepper.presence(memory) if carried else None)
     ends = system.terminal(setup.start, steps.origin), system.terminal(setup.start, cursor.y)
     return cursor, memory.code, system.cost(setup.start, cursor.y), ends, count, records, controls
 
@@ -257,6 +264,14 @@ def _padded(setup: Setup) -> Setup:
     return Setup(*setup[:2], controls, setup.horizon, shares, None, policy, setup.pinned)  # type: ignore[call-arg]
 
 
+def _first_cursor(model: Model, integrator: Integrator, step: float, y: np.ndarray) -> Cursor:
+    layout = model.structure.layout
+    if not (isinstance(layout, ListedLayout) and isinstance(integrator, Implicit)):
+        return Cursor(0.0, step, y)
+    discs: Any = parts_of(model.problem.constraints)[layout.crowd]
+    return Cursor(0.0, step, y, presence=np.ones(discs.count, bool))
+
+
 def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program:
     """The compiled loop behind `march`."""
     structure, rows = model.structure, capacity(len(setup.controls), *_CAPACITY)
@@ -266,7 +281,7 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     key = (*key, graph) if graph else key
     if key in structure.programs:
         return structure.programs[key]
-    cursor = Cursor(0.0, 0.0, np.zeros(structure.width))
+    cursor = _first_cursor(model, integrator, 0.0, np.zeros(structure.width))
     example = model.data, _padded(setup), 1.0, equal_steps(structure, 1), cursor
     function = functools.partial(_march, integrator)
     return program(structure, key, function, example, portable=not graph or graph.portable)
@@ -326,7 +341,10 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
         setup = setup._replace(start=entry(own, setup.penalty))
     loop, given = march_program(model, integrator, setup), _padded(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
-    cursor, head = Cursor(0.0, float(accuracy.longest), y0), 1 + accuracy.scales.size
+    cursor, head = (
+        _first_cursor(model, integrator, float(accuracy.longest), y0),
+        1 + accuracy.scales.size,
+    )
     blocks: list[Nodes] = []
     cuts = head, head + (_forces(structure) if isinstance(integrator, Implicit) else structure.r)
     status, watch = Status.SUCCESS, _Watch(own, integrator, setup, accuracy)

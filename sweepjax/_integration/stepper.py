@@ -68,6 +68,14 @@ class Stepper(abc.ABC):
         """A step as a `Replay`, if it is a chain of segments that can be expanded one by one."""
         return None
 
+    def presence(self, memory: Any) -> Any:
+        """Which discs have not left, if that is what the state alone does not say."""
+        return None
+
+    def resumed(self, memory: Any, presence: Any) -> Any:
+        """A first memory, with the `presence` of an earlier one."""
+        return memory
+
     def errors(self, bend: Array, reach: Array, memory: Any, accuracy: Any) -> tuple[Array, Array]:
         """A step's bend and overreach, as they count for an `Accuracy`."""
         return bend, reach

@@ -44,6 +44,16 @@ class Sweeping(Stepper):
     def _near(self, memory: Memory) -> Any:
         return memory.stages and jax.tree.map(lambda array: array[1], memory.stages.near)
 
+    def presence(self, memory: Memory) -> Any:
+        return getattr(self._near(memory), "present", None)
+
+    def resumed(self, memory: Memory, presence: Any) -> Memory:
+        assert memory.stages is not None and self.cone is not None
+        near = memory.stages.near
+        radii = jnp.broadcast_to(self.cone.rows.radii(0.0), near.radii.shape)  # type: ignore[attr-defined]
+        near = near._replace(present=jnp.stack([presence, presence]), radii=radii)
+        return memory._replace(stages=memory.stages._replace(near=near))
+
     def contacts(self, t: Array, y: Array, u: Array, memory: Memory) -> tuple[Array, Array]:
         if self.cone is None:
             return jnp.zeros(0), jnp.zeros(0, int)

@@ -20,6 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+_ARITHMETIC: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+}
 # A constant that would be expanded to more entries than this, as by `jnp.zeros`, stays a step.
 _LARGEST_FOLD = 2**16
 # A longer table stays an array of its own. Cutting it from the vector in each step would copy it.
@@ -134,8 +140,17 @@ def _fold(equation: Any, inputs: list[_Constant]) -> list[_Constant]:
     # NumPy does the commonest, which JAX would have to compile.
     if name == "convert_element_type":
         return [_Constant(values[0].astype(params["new_dtype"]))]
-    if name == "broadcast_in_dim" and not values[0].ndim and isinstance(values[0], np.ndarray):
-        return [_Constant(np.full(params["shape"], values[0]))]
+    if all(isinstance(value, np.ndarray) for value in values):
+        if name == "broadcast_in_dim":
+            shape = np.ones(len(params["shape"]), int)
+            shape[list(params["broadcast_dimensions"])] = values[0].shape
+            return [_Constant(np.broadcast_to(values[0].reshape(shape), params["shape"]).copy())]
+        if name == "slice" and params["strides"] is None:
+            cuts = map(slice, params["start_indices"], params["limit_indices"])
+            return [_Constant(values[0][tuple(cuts)])]
+        if name in _ARITHMETIC and values[0].dtype == float:
+            with np.errstate(all="ignore"):
+                return [_Constant(_ARITHMETIC[name](*values))]
     with jax.core.eval_context():
         return [_Constant(value) for value in _bind(equation.primitive, params, values)]
 

@@ -19,6 +19,7 @@ from .panels import for_axes, labels_of, names_of
 
 _MOST_SHOWN, _MOST_MARKED = 16, 64  # members whose paths are drawn, and whose minima are compared
 _MOST_PANELS = 6  # for the states, and as many for the controls
+_NOISE = 1e-10  # of the largest state: a change that is not magnified
 _TIMES = 400  # at which two paths are compared
 # Two members share a minimum if their real paths are within the first share of their travel, plus
 # the second times what the penalty moves each.
@@ -58,7 +59,7 @@ class _Members:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, gammas = batch, np.asarray(batch.gamma, float)
-        self.soft = all(len(rows) <= 1 for rows in batch.history) and np.isfinite(gammas).all()
+        self.soft = all(len(rows) <= 1 for rows in batch.history) and all(np.isfinite(gammas))
         self.by_gamma = self.soft and 1 < len(set(gammas)) == len(gammas)
         places = gammas if self.by_gamma else np.arange(len(batch))
         self.good = np.array([k for k in np.argsort(places) if np.isfinite(batch.cost[k])], int)
@@ -119,6 +120,9 @@ class _Members:
         for member, *place in self.shown:
             path = (member.penalized_trajectory if self.soft else None) or member.trajectory
             ax.plot(path.ts, path.xs[:, columns], **self._style(*place))
+        size = max((np.abs(one.trajectory.xs).max() for one, *_ in self.shown), default=0.0)
+        if np.ptp(ax.get_ylim()) < _NOISE * size:
+            ax.set_ylim(np.mean(ax.get_ylim()) + size * np.array([-0.1, 0.1]))
         label(ax, f"{'penalized ' * self.soft}state", TIME, name)
 
     def controls(self, columns: Any, name: str, ax: Axes) -> None:

@@ -156,8 +156,8 @@ class Floor:
         where = (points - origin) / cell
         inner = jnp.clip(where, 1.0, np.array(table.shape[1:]) - 2.001)
         corners = jnp.floor(inner).astype(int)
-        patches = jax.vmap(lambda at: lax.dynamic_slice(table, (0, *(at - 1)), (len(table), 4, 4)))(
-            corners
+        patches = jax.vmap(lambda at: lax.dynamic_slice(table, at, (len(table), 4, 4)))(
+            jnp.pad(corners - 1, ((0, 0), (1, 0)))
         )
         weights = _spline_weights(inner - corners)
         inside = (patches * weights[:, None, 0, :, None] * weights[:, None, 1, None, :]).sum((2, 3))
