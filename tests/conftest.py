@@ -43,6 +43,12 @@ def optimization(request, monkeypatch):
         monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(UNOPTIMIZED, ""))
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """What a test prints must not depend on how long it takes."""
+    monkeypatch.setattr("sweepjax._core.live._PATIENCE", 1e4)
+
+
 @pytest.fixture
 def compilations():
     """A context that gives the list of the programs that JAX lowers inside it."""

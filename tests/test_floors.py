@@ -108,6 +108,24 @@ def test_people_leave_a_building_through_no_wall():
     assert not walls.intersects(ways).any() and walls.distance(shapely.points(nodes)).min() > 0.1999
 
 
+@pytest.mark.optimized
+def test_a_default_solve_of_a_jam_says_how_many_digits_its_cost_has(monkeypatch):
+    for name in "_RATION", "_LEAST_RATION":  # the full rations take half a minute
+        monkeypatch.setattr(f"sweepjax._optimization.driver.refinement.{name}", 4)
+    problem = sj.problems.robot_in_a_crowd(24)
+    with pytest.warns(RuntimeWarning, match="solved to tol = .* accurate to about"):
+        solution = sj.solve(problem, intervals=2)
+    assert solution.success and "left to gain" not in solution.message
+    fine = sj.simulate(problem, solution.controls, integrator=sj.Implicit(1500))
+    assert solution.cost == pytest.approx(fine.cost, rel=1e-2) and solution.cost < 6
+
+
+def test_long_work_is_not_silent_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr("sweepjax._core.live._PATIENCE", 0.01)
+    sj.Floor.from_area(buildings.storey(3, 1, seed=1), [(-1, 1)], 0.2)
+    assert "sweepjax: finding the ways to exit 1 of 1" in capsys.readouterr().err
+
+
 CROWD = """
 import sys
 if sys.argv[1] == "without":

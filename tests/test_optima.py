@@ -6,7 +6,7 @@ import families
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from reference import judge
 from score import BEST
@@ -56,6 +56,7 @@ def test_pushing_with_feedback(name, most):
 
 @settings(max_examples=15)
 @given(st.floats(-25, 0), st.floats(0, 25))
+@example(0.0, 13.0)
 def test_the_least_time_for_any_bounds_that_hold_it(below, above):
     horizon = sj.FreeTime(2 * math.exp(below), 2 * math.exp(above))
     solution = sj.solve(sj.problems.minimum_time().replace(horizon=horizon))

@@ -117,6 +117,7 @@ def climb(
     coarse: Path,
     scales: np.ndarray,
     excess: Callable[[Path, Path], float],
+    patience: float = 1.0,
 ) -> tuple[Path, Path, float]:
     """Like `converge`, for a path that may be chaotic and whose steps are costly.
 
@@ -133,7 +134,7 @@ def climb(
             return pair if tolerance < COARSE else (coarse, fine, tolerance)
         pair, over = (coarse, fine, tolerance), excess(coarse, fine)
         idle, best = (idle + 1) * (over > best / math.sqrt(_RUNG)), min(best, over)
-        cheap = len(fine.ts) * (model.structure.n + model.structure.rows) < _CHEAP
+        cheap = len(fine.ts) * (model.structure.n + model.structure.rows) < patience * _CHEAP
         if over <= 1 or idle > cheap or (not cheap and _out_of_reach(model, fine, tolerance, over)):
             break
         tolerance /= min(max(1.5 * over, 4.0), _RUNG)

@@ -22,6 +22,11 @@ _NO_STAGE = Stage(math.nan, math.nan, math.nan, math.nan, math.nan, 0, 0, 0)
 def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
     """What a user must know of a success."""
     texts = []
+    if outcome.loosened:
+        texts.append(
+            f"solved to tol = {outcome.loosened:g}, since a crowd's cost has no more digits: it is "
+            f"accurate to about {outcome.cost_error:.1e}."
+        )
     if outcome.jump:
         texts.append(f"not shown to be optimal: {outcome.jump}")
     elif outcome.flat:
@@ -37,9 +42,13 @@ def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
         )
     elif outcome.stalled:
         left = f"with about {outcome.gain:.1e} left to gain"
+        if math.isnan(outcome.gain):
+            left = "on the kinks of a crowd's cost, where the gain that is left cannot be told"
         if outcome.solved is None:
             left = "above the guess, which is returned in its place"
         mend = "Solve again with this solution as the guess, loosen tol, or try starts='auto'"
+        if math.isnan(outcome.gain):
+            mend = "Compare a few seeds, or pass starts"
         if settings.alone:
             mend = "Give the optimizer other settings, or let the default method finish its work"
         texts.append(f"not shown to be optimal: the solve stalled {left}. {mend}.")

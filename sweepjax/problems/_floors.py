@@ -68,8 +68,8 @@ def robot_in_a_crowd(people: int = 30, seed: int = 0) -> Problem:
         dynamics=lambda t, x, u: jnp.append(1.2 * floor.direction(x[:-2]), u),
         constraints=floor.constraints(people, others=1),
         running_cost=lambda t, x, u: floor.inside(x[:-2]).mean() + 0.1 * jnp.sum(u**2),
-        terminal_cost=lambda x: jnp.sum((x[-2:] - np.array([6.0, 5.0])) ** 2),
-        x0=np.append(centres, [6.0, 1.0]),
+        terminal_cost=lambda x: jnp.sum((x[-2:] - np.array([5.0, 5.0])) ** 2),
+        x0=np.append(centres, [5.0, 0.5]),
         horizon=8.0,
         control_set=Box([-1, -1], [1, 1]),
     )

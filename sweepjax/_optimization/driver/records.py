@@ -72,7 +72,8 @@ class Settings:
     starts: int | None  # None adds starts until they stop finding lower minima
     seed: int
     grid: Any = None  # None for equal intervals, "free", or the shares
-    loosens: bool = False  # tol is the default, which a crowd's cost need not have the digits for
+    loosens: bool = False  # tol is the default, which a crowd's cost need not have the digits for,
+    loosened: bool = False  # and has not
     on_stage: Callable[[Stage], None] | None = None
     on_iterate: Observer | None = None
     journal: Journal | None = None
@@ -144,6 +145,7 @@ class Outcome:
     violation: float = math.nan
     gain: float = math.inf  # the estimate of what is left to gain
     allowed: float = 0.0  # the most that may be left of an optimum
+    loosened: float = 0.0  # the tol that took the default's place, if one did
     untouched: bool = False  # the cost hangs on a contact that never came about
     jump: str = ""  # what to say of a jump on the path that the gradients miss
     flat: bool = False  # every control that was tried had this cost

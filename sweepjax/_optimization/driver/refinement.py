@@ -180,10 +180,15 @@ def _refine(run: Run, real: Path, again: bool) -> None:
 
 
 def _chaotic(run: Run) -> Verdict | None:
-    """End the run with the stage just solved, if finer grids would not give a jam's cost to tol."""
-    if run.settings.refines and run.fineness < COARSE:
+    """If finer grids would not give a jam's cost to tol, loosen the default or end the run."""
+    early = run.may_loosen and run.course.row.level >= FIRM
+    if run.settings.refines and not run.settings.loosened and (early or run.fineness < COARSE):
         run.verified = run.verifier.chaos(run.setup(), run.sizes)
     if run.verified is None:
+        return None
+    if run.may_loosen:
+        run.loosen(run.settings.tol * run.verifier.disagreement(*run.verified[:2]))
+        run.loop.steer(level=max(_top(run), run.course.row.level))
         return None
     run.record(run.verified.fine)
     return run.verifier.chaotic(run.verified)
@@ -233,7 +238,7 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
             return verdict
         real, closing = _next_grid(run, ratio)
         run.record(real)
-        if run.verified:
+        if run.verified or (closing and run.settings.loosened and run.verifier.feasible(real)):
             return SOLVED
         closings += closing
         if closings == _MAX_CLOSINGS or (not settings.refines and (closing or _settled(run))):

@@ -1,6 +1,7 @@
 """One run from one start: its course through the loop, its grid, and its history."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ from ..loop import MOST_ROWS, Report
 from ..methods.nelder_mead import NelderMead
 from ..methods.newton import Newton
 from .calling import Looping
-from .messages import failed_stage
+from .messages import SOLVED, failed_stage
 from .planning import fixed_substeps, forces_for, may_use_barrier, may_use_newton, plan_for
 from .records import Outcome, Settings, Solved, Stage, rows
 from .verification import Verified, Verifier, first_limits
@@ -39,6 +40,9 @@ from .verification import Verified, Verifier, first_limits
 # Newton's grids: the longest step, as a share of T·√tolerance, and how fast steps may grow.
 _LONGEST, _GRADING = 3.0, 0.1
 _ROUGH = 1e-4  # at tolerances this loose, and in soft stages, a crowd's gradient may be tamed
+# The loosest tol that a crowd is given, and the coarsest check of its cost: two coarse grids may
+# agree far more closely than either is right.
+_LOOSEST, _LAST_LOOK = 0.1, COARSE / 16
 _SAVED = "barrier", "chaotic", "fineness", "grid", "sizes", "limits"
 
 
@@ -106,6 +110,8 @@ class Run:
 
     def _resume(self, saved: dict[str, np.ndarray]) -> None:
         vars(self).update({key: saved[key][()] for key in _SAVED}, history=rows(saved["history"]))
+        if saved.get("loosened", 0):
+            self.loosen(0.99 * saved["loosened"])
         loop = self.loop = Looping(self.model, self.settings, self.course, bool(saved["newton"]))
         leaves, tree = jax.tree.flatten((loop.course, loop.state))
         leaves = [saved[f"loop.{k}"][()] for k in range(len(leaves))]
@@ -118,6 +124,7 @@ class Run:
             arrays = {f"loop.{k}": leaf for k, leaf in enumerate(leaves)}
             arrays |= {key: getattr(self, key) for key in _SAVED}
             arrays |= {"history": np.array(self.history, float), "newton": self.loop.newton}
+            arrays["loosened"] = self.settings.loosened * self.settings.tol
             self.settings.journal.write(self.name, arrays)
 
     @property
@@ -129,6 +136,25 @@ class Run:
         """Let Newton's method go on from where the course has turned back to."""
         self.loop = Looping(self.model, self.settings, self.course, True)
         self.loop.expect()
+
+    @property
+    def may_loosen(self) -> bool:
+        """Whether this is a crowd for which the user has asked for no accuracy."""
+        settings = self.settings
+        return (
+            settings.loosens
+            and settings.refines
+            and not settings.schedule
+            and self.structure.layout.buckles
+        )
+
+    def loosen(self, error: float) -> None:
+        """Work only to the digits that a cost with this relative error has."""
+        unit = 10.0 ** math.floor(math.log10(error := max(error, self.settings.tol)))
+        tol = min(unit * math.ceil(error / unit), _LOOSEST)
+        self.settings = dataclasses.replace(self.settings, tol=tol, loosened=True)
+        self.verifier, self.verified = Verifier(self.model, self.settings), None
+        self.limits = first_limits(tol, self.scales.units.constraints)
 
     def setup(self, penalty: Penalty | None = None) -> Setup:
         """The present controls, with any gains, on the sweeping process or under a penalty."""
@@ -271,8 +297,18 @@ class Run:
 
     def outcome(self, verdict: Verdict) -> Outcome:
         """Check the end of a schedule on the sweeping process."""
-        settings = self.settings
+        if self.settings.loosened:
+            fineness = min(self.fineness, _LAST_LOOK)
+            paths = (
+                self.verifier.simulate(self.setup(), self.sizes, fineness, k) for k in (False, True)
+            )
+            self.verified = Verified(next(paths), next(paths), fineness)
         outcome = self.verifier.examine(self.setup(), self.sizes, self.verified)
+        if self.may_loosen and outcome.cost_error > outcome.allowed:
+            self.loosen(self.settings.tol * outcome.cost_error / outcome.allowed)
+            outcome.allowed = self.settings.allowed(outcome.path.cost)
+            outcome.verdict = SOLVED if outcome.cost_error <= outcome.allowed else outcome.verdict
+        settings, outcome.loosened = self.settings, self.settings.loosened * self.settings.tol
         if verdict.status is not Status.SUCCESS:
             outcome.verdict = verdict
         elif outcome.success and isinstance(settings.integrator, RK4):
@@ -284,6 +320,8 @@ class Run:
         if self.solved and self.advanced:
             gain, cost = self.solved.reached.gain, outcome.path.cost
             outcome.gain = float(remaining_gain(self.course, gain, cost, settings.allowed(cost)))
+            if self.structure.layout.buckles and outcome.stalled:
+                outcome.gain = math.nan  # a model of a cost that is all kinks promises far too much
         if self.loop.newton and self.advanced:
             outcome.node_adjoints = self.loop.state.seeds.costates.copy()
         outcome.solved, outcome.history = self.solved, self.history

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,9 +133,13 @@ class _Search:
         """One run through its schedule."""
         run = self._run(further, settings or self.settings)
         schedule = run.settings.schedule
-        return run.outcome(
+        found = run.outcome(
             follow_schedule(run, schedule) if schedule else raise_gamma(run) or SOLVED
         )
+        if found.loosened and settings is None:
+            self.settings = dataclasses.replace(self.settings, tol=found.loosened, loosened=True)
+            self.verifier = Verifier(self.model, self.settings)
+        return found
 
     def scattered(self, index: int) -> Guess:
         """A random start."""
@@ -200,11 +204,25 @@ class _Search:
             failed = self.best.verdict.status in _UNMET
             if not (failed and bounds.lower / slack < horizon < bounds.upper * slack):
                 continue
-            guess = self.guess.with_horizon(float(np.clip(horizon, bounds.lower, bounds.upper)))
-            if (path := walk(self.start, guess)).ok:
-                scales = self._survey(guess, path)
-                guess = shaken(self.model, guess, scales.reach, self.settings.seed)
-                yield _Further(f"-horizon{power}", guess, LONG_REACH, scales=scales)
+            yield from self._at_horizon(
+                f"-horizon{power}", np.clip(horizon, bounds.lower, bounds.upper)
+            )
+
+    def _at_horizon(self, name: str, horizon: Any) -> Iterator[_Further]:
+        guess = self.guess.with_horizon(float(horizon))
+        if (path := walk(self.start, guess)).ok:
+            scales = self._survey(guess, path)
+            guess = shaken(self.model, guess, scales.reach, self.settings.seed)
+            yield _Further(name, guess, LONG_REACH, scales=scales)
+
+    def fresh_scales(self) -> Iterator[_Further]:
+        """In the scales of a horizon that is far off, a real gain may look like none."""
+        measured = self.scales.forces.horizon
+        while self.best.success and not self.settings.alone:
+            ratio, measured = self.best.decision.horizon / measured, self.best.decision.horizon
+            if max(ratio, 1 / ratio) < _HORIZON_FACTOR:
+                return
+            yield from self._at_horizon(f"-scales{len(self.runs)}", measured)
 
     def fresh_weights(self) -> Iterator[_Further]:
         """If Newton's method stalled, it goes on once more from the firm level."""
@@ -352,7 +370,9 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
     reasons = runs.other_horizons, runs.other_impacts, runs.cheaper_controls, runs.feasible_controls
-    for reason in () if index else (*reasons, runs.fresh_weights):
+    for reason in (
+        [runs.fresh_scales] if index else (*reasons, runs.fresh_scales, runs.fresh_weights)
+    ):
         for further in reason():
             runs.attempt(further)
     runs.improve()

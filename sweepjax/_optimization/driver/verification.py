@@ -23,6 +23,7 @@ _LARGE_UNITS = 100.0
 _HOPELESS_REPLAY = 300.0
 # A jam's cost that stops converging within this factor of tol may only have been unlucky.
 _HOPELESS_JAM = 16.0
+_IMPATIENCE = 0.1  # of the usual work in search of a jam's digits, if the user has asked for none
 # Controls need feedback if step errors of this many tol cost this many times more without it.
 # Feedback also cancels the first-order errors of a stable path, which gains a factor of tens.
 _REPLAY_ERRORS, _AMPLIFICATION = 10.0, 200.0
@@ -124,7 +125,8 @@ class Verifier:
         if not self.model.structure.layout.buckles:
             return None
         first = self.simulate(setup, sizes, COARSE)
-        rungs = climb(self.model, IMPLICIT, setup, first, sizes, self.disagreement)
+        patience = _IMPATIENCE if self.settings.loosens else 1.0
+        rungs = climb(self.model, IMPLICIT, setup, first, sizes, self.disagreement, patience)
         last = Verified(*rungs)
         hopeless = last.fine.ok and self.disagreement(last.coarse, last.fine) > _HOPELESS_JAM
         return last if hopeless else None
