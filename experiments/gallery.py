@@ -1,5 +1,6 @@
-"""Draw the manual's pictures: python experiments/gallery.py [FOLDER]. It takes a few minutes."""
+"""Draw the manual's pictures: python experiments/gallery.py [FOLDER]. It takes ten minutes."""
 
+import itertools
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,10 @@ import tempfile
 from pathlib import Path
 
 import fit_play
+import matplotlib.pyplot as plt
+import numpy as np
 import receding_horizon
+from matplotlib.animation import PillowWriter
 
 import sweepjax as sj
 
@@ -43,6 +47,44 @@ def kinds(out: Path) -> None:
     lens.plot(out / "free_grid.png", panels=["controls", "states"])
     sj.solve(ready.stiff_circuit()).plot(out / "stiff_circuit.png", panels=["controls", "states"])
     sj.simulate(ready.two_ellipses()).animate(out / "two_ellipses.gif", frames=30, pixels=400)
+
+
+def crawling(solution: sj.Solution, path: Path, strides: int = 3) -> None:
+    """The two blocks of `crawler`, dark while they stick, and the muscle's force."""
+    figure, (above, below) = plt.subplots(2, figsize=(4.6, 2.8), layout="constrained")
+    times, trajectory = np.linspace(0, solution.horizon, 24, endpoint=False), solution.trajectory
+    stride = trajectory.xs[-1, 0] - trajectory.xs[0, 0]
+    below.stairs(solution.controls[:, 0], solution.times, baseline=None)
+    below.set(xlabel="time in the stride", ylabel="muscle force")
+    clock, writer = below.axvline(0, color="k", lw=0.8), PillowWriter(fps=15)
+    with writer.saving(figure, path, 90):
+        for count, t in itertools.product(range(strides), times):
+            places, speeds = trajectory.evaluate(t).reshape(2, 2) + np.array(
+                [[count * stride], [0]]
+            )
+            above.clear()
+            above.set(xlim=(-0.4, 2.6), ylim=(0, 0.6), aspect="equal", yticks=[])
+            above.plot(np.linspace(*places, 21), 0.15 + 0.04 * (-1) ** np.arange(21), "k", lw=0.8)
+            colours = np.where(np.abs(speeds) < 1e-6, "steelblue", "lightsteelblue")
+            above.bar(places, [0.42, 0.3], [0.42, 0.3], color=colours, ec="0.35", zorder=3)
+            clock.set_xdata([t, t])
+            writer.grab_frame()
+
+
+def mechanics(out: Path) -> None:
+    """The pictures of the page on friction and impacts."""
+    ready = sj.problems
+    landing = sj.solve(ready.land_and_slide(), intervals=20)
+    landing.plot(out / "land_and_slide.png", panels=["states", "controls", "friction"])
+    sj.solve(ready.bat_ball(), intervals=20).animate(out / "bat_ball.gif", frames=42, pixels=400)
+    sj.solve(ready.steer_box(), intervals=20).animate(out / "steer_box.gif", frames=40, pixels=440)
+    crawling(sj.solve(ready.crawler(), intervals=20), out / "crawler.gif")
+
+
+def gamma_grid(out: Path) -> None:
+    """The paper's second example under sixteen values of γ."""
+    gammas = np.geomspace(20, 1e6, 16)
+    sj.solve_batch(sj.problems.growing_lens(), gammas=gammas).plot(out / "gamma_grid.png")
 
 
 def two_exits(out: Path) -> None:
@@ -83,6 +125,8 @@ def main(folder: str | Path = ROOT / "docs" / "images") -> None:
     )
     pushing(out)
     kinds(out)
+    mechanics(out)
+    gamma_grid(out)
     two_exits(out)
     receding_horizon.main(str(out / "receding_horizon.png"))
     fit_play.main(str(out / "fit_play.png"))

@@ -11,6 +11,7 @@ from .._model.free import Free
 from .._model.mechanics import Friction
 from .._model.problem import Problem
 from ..sets import Discs, HalfSpace
+from ..sets._base import norm
 
 _GRAVITY = 9.81
 
@@ -80,9 +81,13 @@ def steer_box(goal: tuple[float, float, float] = (3.0, 1.5, 1.2), mu: float = 0.
         cos, sin, (right, up) = jnp.cos(x[4]), jnp.sin(x[4]), vector[:2] - vector[2:4]
         return jnp.array([cos * right + sin * up, cos * up - sin * right])
 
+    def overlap(t: Any, x: Array) -> Array:
+        """The box has corners of radius 0.05."""
+        return 0.05 - norm(jnp.maximum(jnp.abs(in_box(x, x)) - 0.45, 0.0))
+
     return Problem(
         dynamics=lambda t, x, u: jnp.append(u, jnp.zeros(3)),
-        constraints=lambda t, x: in_box(x, x)[0] + 0.5,
+        constraints=overlap,
         mobility=[0, 0, 1, 1, 0.383**-2],  # 0.383 is the mean distance from the centre
         friction=Friction(lambda t, x, rate: in_box(x, rate)[1] - rate[4] * in_box(x, x)[0], mu),
         path_inequalities=lambda t, x, u: in_box(x, x)[1] ** 2 - 0.45**2,
