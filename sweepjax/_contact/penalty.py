@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from .._core.arguments import is_traced, library
 
+_LONGEST_RAMP = 1e3  # the level whose ramp the softer ones keep
+
 
 class Penalty(NamedTuple):
     """The multipliers λ_i = gain_i·exp(ψ_i / softness_i).
@@ -20,8 +22,8 @@ class Penalty(NamedTuple):
     On a start that moves with the free values, the force acts for the time `lead` beforehand. That
     takes the place of the paper's shift, and is smooth in those values.
 
-    Where there are impacts, each control takes over from the last within the time `ramp`. That
-    rounds off the kink that the cost has where an impact falls on a control time.
+    Where there are events, each control takes over from the last within the time `ramp`. That
+    rounds off the kink that the cost has where an event falls on a control time.
     """
 
     softness: Any
@@ -97,7 +99,9 @@ class Forces(NamedTuple):
         log_gain = self.log_rates + xp.log(xp.where(poles, self.swings / self.depths, level))
         lead = xp.where(finite, self.horizon / xp.where(barrier, level**2, level), 1.0)
         log_gain = xp.where(finite, log_gain, 0.0)
-        return Penalty(softness, log_gain, 1.0 * barrier, lead, self.ramp / level)
+        return Penalty(
+            softness, log_gain, 1.0 * barrier, lead, self.ramp / xp.maximum(level, _LONGEST_RAMP)
+        )
 
     def gamma(self, level: Any) -> Any:
         """The smallest γ_i of that penalty, in the problem's units."""

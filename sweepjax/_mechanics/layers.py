@@ -12,10 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .terms import Mechanics
+from .terms import Mechanics, length
 
 _LINEAR = 30.0  # beyond ± this, softplus is the identity or the exponential, to rounding
+_BREAKAWAY = 100.0  # δ at the level 1
 _DIAGONAL = 0.3  # of the scheme's matrix, roughly
+
+
+def friction_share(law: Mechanics, trial: Array, width: Array) -> Array:
+    """The share s of its bound that a soft friction has, if s + its slip is `trial`.
+
+    The slip is width·s·δ/(1 + δ − |s|). A large δ makes that linear. Under a barrier δ falls with
+    the level, so that a body feels from afar that it is about to break away.
+    """
+    level = jnp.sqrt(law.problem.nominal_horizon / law.penalty.lead)
+    delta = lax.stop_gradient(jnp.where(law.penalty.barrier > 0, _BREAKAWAY / level, 1e8))
+    size, pole, give = length(trial)[:, None], 1 + delta, width * delta
+    root = jnp.sqrt((pole - size) ** 2 + give * (give + 2 * (pole + size)) + 1e-200)
+    return trial * 2 * pole / (pole + give + size + root)
 
 
 class Curve(NamedTuple):

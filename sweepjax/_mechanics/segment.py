@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._contact.linear import matmul, matvec
 from .gauge import Gauge, Reading
-from .layers import Curve
+from .layers import Curve, friction_share
 from .terms import Contacts, Drive, Mechanics, length, unit
 
 _RADAU, _IN_TURN = np.array([[5 / 12, -1 / 12], [3 / 4, 1 / 4]]), np.tri(2)
@@ -239,7 +239,7 @@ class _Stage:
         # Less than a unit of slip is added, so the direction outlasts a reversal.
         share = 0.5 / lax.stop_gradient(length(slip)[:, None] + reach)
         sliding = own - unit(own + share * slip) + _change(own)
-        yielding = slip - width * own - reach * _change(own)
+        yielding = own - friction_share(law, own + slip / reach, width / reach) + _change(own)
         sticking = self._held(slip, gauge.slip) - give * _change(own)
         residuals = jnp.where(stuck, jnp.where(soft, yielding, sticking), sliding)
 
@@ -248,8 +248,10 @@ class _Stage:
             sides = gauge.impending(self.modes.held_sides, lax.stop_gradient(own))
             grips = law.grips(law.drive(self.t, self.x, self.u, sides).bounds, contacts, slips)
             bounds = jnp.where(soft, bounds, (grips * loads)[:, None])
-        excess = jnp.where(soft, (size - 1) * jnp.abs(bounds), size - bounds) * give / _FORCE_GRAINS
-        guards = jnp.where(stuck, excess + (size - 1) * width, width - (slip * own).sum(1)[:, None])
+        excess = jnp.where(
+            soft, length(slip)[:, None] - width, (size - bounds) * give / _FORCE_GRAINS
+        )
+        guards = jnp.where(stuck, excess, width - (slip * own).sum(1)[:, None])
         guards = jnp.where(acting, guards / grain, NEVER)[:, 0]
         change = (impulses[..., None] * slips.moves).sum((0, 1))
         shares = jnp.where(soft, own, unit(own))

@@ -26,7 +26,7 @@ from .layout import Layout, is_crowd, layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
-from .surfaces import Surfaces, surfaces_of
+from .surfaces import Surfaces, comparisons_of, surfaces_of
 from .switches import switches_of
 
 _MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
@@ -101,10 +101,11 @@ def _floats(problem: Problem, free: tuple[int, ...]) -> bool:
 
 
 def _surfaces(problem: Problem) -> Surfaces:
-    """A crowd with neighbour lists has a law of its own, so none are looked for there."""
+    """A crowd with neighbour lists has a law of its own, which locates none."""
     plain = problem.inertia is None and problem.friction is None
     if plain and any(map(is_crowd, parts_of(problem.constraints))):
-        return Surfaces()
+        compares = any(comparisons_of(one.graph).count for one in switchable(problem))
+        return Surfaces(unlocated=("comparisons",) * compares)
     n, m = problem.state_size, problem.control_size
     return surfaces_of(switchable(problem), n, m, problem.params, max(_MOST_SWITCHED - n, 0))
 

@@ -211,9 +211,8 @@ class Floor:
         fading = jnp.minimum(2 * straight / self.reach, 1.0)
         slope = (shares[..., None] * slopes).sum(1)
         # On a ridge between two ways, the slope is under 1. A lean tips people off it.
-        unsure = jnp.maximum(1 - (slope**2).sum(1), 0.0) * (
-            lengths.min(1) < self._table.unreachable / 2
-        )
+        has_way = jnp.clip(1.5 - lengths.min(1) / self.farthest / 4, 0.0, 1.0)
+        unsure = jnp.maximum(1 - (slope**2).sum(1), 0.0) * has_way
         slope += _LEAN * unsure[:, None]
         speed = (shares * fading).sum(1) / jnp.maximum(norm(slope), _LEAST_SLOPE)
         return (-slope * speed[:, None]).reshape(jnp.shape(jnp.asarray(points)))
