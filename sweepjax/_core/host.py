@@ -61,7 +61,8 @@ def _view(address: int | None, shape: tuple[int, ...], dtype: np.dtype) -> np.nd
     """An array on XLA's memory. A loop asks for the same ones again and again."""
     if not (size := math.prod(shape) * dtype.itemsize):
         return np.zeros(shape, dtype)
-    return np.frombuffer((ctypes.c_char * size).from_address(address or 0), dtype).reshape(shape)
+    memory: Any = (ctypes.c_char * size).from_address(address or 0)
+    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 def _serve(frame: Any) -> None:

@@ -155,6 +155,8 @@ class Smoother:
         needed = near_onsets(psi, now.layer.softness + 1 / self.gamma, 0) & (cells.cuts > 1)
         stale = (now.width < 0) | (now.width == 0) & (needed & (now.cuts == 1)).any()
         layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, jnp.diff(ts).max())
+        # A contact that closes along a tangent has no onset to resolve.
+        stale &= (now.width < 0) | (cuts > 1).any()
         new = now._replace(layer=layer, cuts=cuts, grids=now.grids + 1)
         return choose(stale, new, now), stale
 

@@ -83,7 +83,7 @@ class Chart:
         """The expansion of the y at the end of a step that was taken through `stages`."""
         if stages is not None and self.stepper.plain and self.cuts[1] == self.cuts[-1]:
             return self._expand_by_stages(self.clock.time_at(ends), self._join(y), stages, seed)
-        if self.stepper.by_segments(*ends, self.u, stages) is not None:
+        if self.stepper.by_segments(ends[0], ends[1], self.u, stages) is not None:
             return self._expand_by_segments(ends, y, stages, seed)
 
         def step(z: Array) -> Array:
@@ -101,11 +101,14 @@ class Chart:
         n, seed = self.cuts[0] + 1, jnp.pad(seed, (1, self.cuts[0] + 1 - seed.size))
 
         def reverse(count: Array, later: Expansion) -> Expansion:
-            taken = self.stepper.by_segments(*ends, self.u, stages).taken(stages.count - 1 - count)
+            taken = self.stepper.by_segments(ends[0], ends[1], self.u, stages).taken(
+                stages.count - 1 - count
+            )
 
             def posed(z: Array) -> tuple:
                 stepper, clock, y, u = self._split(z[1:])
-                replay = stepper.by_segments(*clock.time_at(ends), u, stages)
+                t0, t1 = clock.time_at(ends)
+                replay = stepper.by_segments(t0, t1, u, stages)
                 return replay, jnp.append(z[0], y)
 
             own = jnp.append(matvec(later.jacobian[:, :n].T, seed), seed[n])[: 1 + y.size]

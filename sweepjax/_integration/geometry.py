@@ -20,7 +20,7 @@ from .._model.mobility import check_values, is_symmetric, root, times
 from .._model.problem import Problem
 from .._model.structure import Model, Structure, System
 from ..sets._base import parts_of
-from ..sets._floor import FloorWalls
+from ..sets._floor_walls import FloorWalls
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000

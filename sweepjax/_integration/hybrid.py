@@ -42,12 +42,12 @@ class Memory(NamedTuple):
     stages: Segments
     motion: Motion
     inverse: Array  # of Newton's matrix,
-    serves: Array  # and the length of the flow that it is for, or 0
+    serves: Any  # and the length of the flow that it is for, or 0
     report: Report
     corners: Array  # how far the ends of the segments are from the step's chord
-    code: Array
+    code: Any
     held: Array  # the control,
-    lasted: Array  # and the step's length
+    lasted: Any  # and the step's length
 
 
 class _Progress(NamedTuple):

@@ -115,7 +115,7 @@ class Path:
         return np.append(short, False) | np.append(False, short)
 
     @property
-    def touched(self) -> bool:
+    def touched(self) -> Any:
         """Whether the set exerted a force."""
         return self.multipliers.any() or np.bool_(self.impacts is not None and self.impacts.any())
 

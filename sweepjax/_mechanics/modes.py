@@ -32,7 +32,7 @@ class Motion(NamedTuple):
         sides = resting_sides(switchable(law.problem), elements.surfaces)
         modes = Modes(np.ones(structure.r, bool), np.ones(elements.count, bool), sides)
         shares, lifts = np.zeros((elements.count, elements.dimension)), bool(law.positions)
-        sizes = structure.n, structure.r, structure.r * lifts, shares.shape, sides.size
+        sizes: Any = structure.n, structure.r, structure.r * lifts, shares.shape, sides.size
         return cls(modes, shares, sides == 0, Unknowns(*map(np.zeros, sizes)), np.True_)
 
 
@@ -113,8 +113,8 @@ def first_guards(segment: Segment) -> Array:
     slip = (length(gauge.slip.value) - law.softness[1]) / gauge.slip.grain[:, 0]
     level = (sides * gauge.levels.value - law.softness[2]) / gauge.levels.grain
     layer = (jnp.abs(gauge.levels.value) - law.softness[2]) / gauge.levels.grain
-    guards = gauge.psi.value / gauge.psi.grain, jnp.where(stuck, slip, -slip)
-    guards = jnp.concatenate([*guards, jnp.where(sides == 0, layer, -level)])
+    firsts = gauge.psi.value / gauge.psi.grain, jnp.where(stuck, slip, -slip)
+    guards = jnp.concatenate([*firsts, jnp.where(sides == 0, layer, -level)])
     return jnp.where(of_forces(segment), 0.0, guards)
 
 

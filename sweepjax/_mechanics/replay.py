@@ -53,7 +53,7 @@ class Segments(NamedTuple):
     """Those of a step, each as one row of numbers. Only the first `count` are used."""
 
     rows: Array
-    count: Array
+    count: Any  # type: ignore[assignment]
     size: Array  # as in `Gauge`
     ramp: Ramp
 
@@ -66,9 +66,12 @@ def as_row(taken: Taken) -> Array:
 def _from_row(example: Taken, row: Array) -> Taken:
     leaves, tree = jax.tree.flatten(example)
     parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return tree.unflatten(
-        part.reshape(leaf.shape).astype(leaf.dtype)
-        for part, leaf in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        tree,
+        [
+            part.reshape(leaf.shape).astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ],
     )
 
 
@@ -171,7 +174,7 @@ class Replay(NamedTuple):
         def tangents(solution: tuple, inputs: tuple, differentiate: Any) -> list[Array]:
             return jax.tree.leaves(differentiate(lambda inputs: _varied(inputs, order)))
 
-        moves, effects = tree.unflatten(implicit(tangents, tuple(leaves), given))
+        moves, effects = jax.tree.unflatten(tree, implicit(tangents, tuple(leaves), given))
         return start + moves, report.after(segment, moves[0], effects)
 
     def whole(self, y: Array, order: int) -> tuple[Array, Report]:

@@ -128,7 +128,7 @@ class Segment(NamedTuple):
         xs = self.x + matmul(self.matrix, z.dx)
         returned = self.bounces * self.law.restitution(self.t, self.x) * z.push[0]
 
-        def stage(share: Array, x: Array, z: Unknowns, modes: Modes) -> tuple[Unknowns, Effects]:
+        def stage(share: Any, x: Array, z: Unknowns, modes: Modes) -> tuple[Unknowns, Effects]:
             expands = self.jump & (share > _TIMES[0])
             return _Stage(self, h, self.t + share * h, x, z, modes).equations(expands, returned)
 

@@ -68,7 +68,7 @@ class Slips(NamedTuple):
 
 
 @functools.lru_cache(64)
-def _translations(size: int, dimension: int) -> np.ndarray:
+def _translations(size: int, dimension: int) -> Any:
     """Masks of the evenly spaced coordinates that may be one body's position."""
     strides, places = sorted({1, 2, size // 2, size // 3} - {0}), np.arange(size)
     firsts = [(first, k) for k in strides for first in range(size - k * (dimension - 1))]

@@ -29,7 +29,7 @@ class Elements(NamedTuple):
         return bool(self.positions or self.slips or self.dependent)
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         """The number of slips."""
         return sum(shape[0] for shape in self.slips)
 

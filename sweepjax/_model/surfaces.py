@@ -34,14 +34,14 @@ class Comparisons(NamedTuple):
     """What one graph holds that may jump with x."""
 
     steps: tuple[int, ...]
-    count: int  # of their entries
+    count: int  # type: ignore[assignment]  # of their entries
     opaque: tuple[str, ...]  # the names of other such operations
 
 
 class Surfaces(NamedTuple):
     """Those of some functions."""
 
-    count: int = 0
+    count: int = 0  # type: ignore[assignment]
     # For each entry of each comparison: 1 + the number of its surface, negative if their sides are
     # swapped, or 0 if it hides no jump.
     owners: tuple[int, ...] = ()
@@ -123,7 +123,7 @@ def jumps_along(function: Callable[[Array], Array]) -> Array:
         change = jnp.where(change > 1e-9 * jnp.abs(values[0]), change, 0.0)
         return low + (bends[1] > bends[0]) * width / 2, change
 
-    changes = lax.scan(halve, jnp.zeros(()), 0.5 ** np.arange(_HALVINGS[1] + 1))[1]
+    changes = lax.scan(halve, jnp.zeros(()), 0.5 ** jnp.arange(_HALVINGS[1] + 1.0))[1]
     far, near = changes[_HALVINGS[0]], changes[_HALVINGS[1]]
     return ((near > 0.7 * far) & (near < 1.3 * far)).any()
 
@@ -197,9 +197,10 @@ def _generic(arrays: Any, everything: bool) -> Any:
     return jax.tree.map(stand_in, arrays)
 
 
-def _merged(jumping: np.ndarray, levels: np.ndarray) -> tuple[int, ...]:
+def _merged(jumping: Any, levels: np.ndarray) -> tuple[int, ...]:
     """Comparisons whose g have a fixed ratio at all samples get one owner."""
-    owners, firsts = np.zeros(jumping.size, int), []
+    owners = np.zeros(jumping.size, int)
+    firsts: list[int] = []
     for entry in np.flatnonzero(jumping):
         for number, first in enumerate([*firsts, entry]):
             with np.errstate(all="ignore"):

@@ -10,9 +10,10 @@ from PIL import Image
 
 from .._core.arguments import positive, whole
 from .._results.trajectory import Trajectory
-from .canvas import FORCE, new_figure
+from .canvas import EDGE, FORCE, new_figure
 from .shapes import Scene
 
+_MOST_TRAILS = 3  # of discs
 _CAPTIONED = 300  # pixels, from which there is room for a key
 
 
@@ -78,6 +79,8 @@ def animate(
                 list(spokes), colors=FORCE, lw=3 * np.sqrt(np.minimum(sizes[:, 0], 1))
             )
             artists.append(ax.add_collection(lines, autolim=False))
+            for pair in scene.points if len(scene.points) <= _MOST_TRAILS else ():
+                artists += ax.plot(*np.vstack([xs[ts < t], x])[:, pair].T, color=EDGE, lw=0.6)
         else:
             trail = np.vstack([xs[ts < t], x])
             for k, (first, second) in enumerate(scene.points):

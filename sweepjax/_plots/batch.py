@@ -72,7 +72,9 @@ class _Members:
             self.errors = np.array([_state_error(batch[k]) for k in self.good])
             self.minima = minima_of([batch[k] for k in self.good], self.errors)
         shown = _spread(len(self.good), _MOST_SHOWN)
-        self.shown = [(batch[self.good[k]], self.places[k], self.minima[k]) for k in shown]
+        self.shown: list[Any] = [
+            (batch[self.good[k]], self.places[k], self.minima[k]) for k in shown
+        ]
 
     def _series(self, ax: Axes, values: np.ndarray, colour: str, text: str) -> None:
         """No line joins members in different minima."""

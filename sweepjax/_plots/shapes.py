@@ -174,18 +174,18 @@ class Scene:
         corners = np.concatenate([self._walls(t).reshape(-1, 2) for t in (0.0, end)])
         widest = np.inf if self.exits else _WIDEST * (high - low).max()  # a floor is shown whole
         near = corners[np.abs(corners - (low + high) / 2).max(1) < widest]
-        near = np.vstack([near, *self._extents(low, high, *history)])
+        near = np.vstack([near, *(extents := list(self._extents(low, high, *history)))])
         low, high = np.vstack([low, near]).min(0), np.vstack([high, near]).max(0)
         span = (high - low).max() or 1.0
         margin = np.maximum(0.05 * span, (0.5 * span - (high - low)) / 2)
         if self.region is not None:
-            margin = margin + 0.1 * span
+            margin = margin + (0.08 if extents else 0.2) * span
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), aspect="equal")
         ax.set(ylim=(low[1] - margin[1], high[1] + margin[1]))
 
     def _moved(self, spans: Any, x: np.ndarray, point: int) -> tuple[np.ndarray, ...]:
         """A mesh over two spans, and the states that have this point on it."""
-        first, second = np.meshgrid(*(np.linspace(*span, _PIXELS) for span in spans))
+        first, second = np.meshgrid(*(np.linspace(low, high, _PIXELS) for low, high in spans))
         states = np.tile(x, (first.size, 1))
         states[:, self.points[point]] = np.transpose([first.ravel(), second.ravel()])
         return first, second, states

@@ -134,8 +134,8 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
         for name in _NODES:
             _put(arrays, f"{kind}.{name}", [getattr(path, name) for path in paths])
         for name in Reactions._fields:
-            values = [getattr(path.reactions, name, None) for path in paths]
-            _put_optional(arrays, f"{kind}.reactions.{name}", values)
+            parts = [getattr(path.reactions, name, None) for path in paths]
+            _put_optional(arrays, f"{kind}.reactions.{name}", parts)
         for name in ("cost", "status", "message", "constraint_count"):
             arrays[f"{kind}.{name}"] = np.array([getattr(path, name) for path in paths])
     return arrays

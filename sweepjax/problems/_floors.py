@@ -52,7 +52,7 @@ def school_wing() -> Floor:
 
 def small_hall() -> Floor:
     """The floor of `robot_in_a_crowd`: a room of 8 m by 6 m with one door."""
-    corners = [(8, 3.6), (8, 6), (0, 6), (0, 0), (8, 0), (8, 2.4)]
+    corners: Any = [(8, 3.6), (8, 6), (0, 6), (0, 0), (8, 0), (8, 2.4)]
     return Floor(_segments(corners), [[(8, 2.4), (8, 3.6)]], 0.2)
 
 

@@ -1,10 +1,8 @@
 """A floor plan: its walls, the shortest ways out, and how a crowd has left it."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +11,9 @@ from jax import Array, lax
 from .._core.arguments import MAX_DISCS, is_traced, positive, real_array, whole
 from ._base import Intersection, norm, parts_of
 from ._crowd import Discs, Walls, from_segments, length, segments_of
+from ._floor_walls import FloorWalls
 
 _LEAN = 0.1 * np.array([np.cos(1.0), np.sin(1.0)])  # along no line of symmetry that a plan may have
-_SHUT_IN = "from where a disc of radius {:g} has no way out. Add an exit, or widen a door."
 _LEAST_SLOPE = 0.7  # where two ways are equally short the slope is less, and so is the speed
 
 
@@ -96,7 +94,7 @@ class Floor:
                 f"Floor bounds must be two corners, (2, 2), got shape {np.shape(bounds)}"
             )
         corners = np.zeros((0, 2)) if bounds is None else real_array("Floor bounds", bounds)
-        self.exits, self._closed = segments_of("Floor exits", exits), False
+        self.exits, self.closed = segments_of("Floor exits", exits), False
         self.radius = positive("Floor radius", radius)
         self._build(plan_of_walls(segments, self.exits, self.radius, corners), reach)
 
@@ -117,7 +115,7 @@ class Floor:
 
         _refuse_traced(area, exits, radius)
         floor = cls.__new__(cls)
-        floor.radius, floor._closed = positive("Floor radius", radius), True
+        floor.radius, floor.closed = positive("Floor radius", radius), True
         floor._build(plan_of_area(area, exits, floor.radius), reach)
         floor.exits = np.array(
             [max(own, key=lambda ends: np.hypot(*(ends[1] - ends[0]))) for own in floor.outlines]
@@ -133,8 +131,8 @@ class Floor:
         self.outlines = [segments_in(exit_) for exit_ in plan.exits]
         gates = [segments_in(gate) for gate in plan.gates]
         self._gates, self._cuts = np.concatenate(gates), np.cumsum([len(own) for own in gates])
-        self._table = tabulate(plan.room, plan.gates, self.radius)
-        self.farthest = self._table.farthest
+        self.table = tabulate(plan.room, plan.gates, self.radius)
+        self.farthest = self.table.farthest
 
     def __repr__(self) -> str:
         walls, exits = len(self.walls.segments), len(self.exits)
@@ -152,7 +150,7 @@ class Floor:
         return discs & FloorWalls(self, radius, count, people)
 
     def _tabulated(self, points: Array) -> Array:
-        origin, cell, table, _ = self._table
+        origin, cell, table, _ = self.table
         where = (points - origin) / cell
         inner = jnp.clip(where, 1.0, np.array(table.shape[1:]) - 2.001)
         corners = jnp.floor(inner).astype(int)
@@ -184,7 +182,7 @@ class Floor:
         """The length of the shortest way to each exit, along a last axis; infinite for none."""
         flat, shape = _as_points(points)
         lengths = self._lengths(flat).reshape(*shape, -1)
-        return jnp.where(lengths < self._table.unreachable / 2, lengths, jnp.inf)
+        return jnp.where(lengths < self.table.unreachable / 2, lengths, jnp.inf)
 
     def distance(self, points: Any) -> Array:
         """The length of the shortest way to the nearest exit."""
@@ -259,67 +257,6 @@ class Floor:
         return plot_floor(
             self, (*self._paths(trajectory, people), self.evacuation(trajectory, people)), path, ax
         )
-
-
-class _Beside:
-    """Holds something in a static field, and is no part of what is compiled."""
-
-    def __init__(self, held: Any) -> None:
-        self.held = held
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Beside)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return "…"
-
-
-class FloorWalls(Walls):
-    """The walls of a `Floor`, which can tell where a start is wrong."""
-
-    floor: _Beside = eqx.field(static=True)
-    people: int = eqx.field(static=True)
-
-    def __init__(self, floor: Floor, radius: Any, count: int, people: int) -> None:
-        super().__init__(floor.walls.segments, radius, count=count)
-        self.floor, self.people = _Beside(floor), people
-
-    def _fault(self, centres: np.ndarray, moves: bool) -> tuple[int, str] | None:
-        """The first disc whose start is wrong, and why."""
-        import shapely
-
-        floor, radii = self.floor.held, 0.0 if moves or callable(self.radius) else self.radius
-        gaps = np.hypot(*from_segments(centres, floor.walls.segments)).min(1, initial=np.inf)
-        rounding = 1e-9 * np.abs(centres).max()
-        off = floor._closed & ~shapely.intersects_xy(floor.area, *centres.T)
-        off &= ~(moves & (gaps < floor.radius))
-        if off.any():
-            return int(off.argmax()), "outside the walkable area, or within a wall. Move it."
-        if (touching := gaps < radii - rounding).any():
-            k = int(touching.argmax())
-            mend = "Move it, or pass project_start=True."
-            return (
-                k,
-                f"in a wall: the nearest is {gaps[k]:.3g} away, which is under its radius. {mend}",
-            )
-        if (shut := floor._table.shut_in(centres[: self.people])).any():
-            return int(shut.argmax()), _SHUT_IN.format(floor.radius)
-        return None
-
-    def check_start(self, x0: np.ndarray, moves: bool) -> None:
-        """Raise if someone starts in a wall or has no way out. One that `moves` may overlap."""
-        centres = x0[: 2 * (self.count or 0)].reshape(-1, 2)
-        if (fault := self._fault(centres, moves)) is None:
-            return
-        (k, cause), floor = fault, self.floor.held
-        who = f"{'person' if k < self.people else 'disc'} {k}"
-        text = "{} starts at ({:.6g}, {:.6g}), {}".format(who, *centres[k], cause)
-        if floor._closed or cause != _SHUT_IN.format(floor.radius):
-            raise ValueError(f"x0 is outside C(0): {text}" if "wall" in cause else text)
-        warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def people_in(problem: Any) -> int:
