@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -9,19 +10,20 @@ from typing import Any
 
 import numpy as np
 from reference import judge
-from scipy.optimize import brentq
+from scipy.optimize import minimize_scalar
 from timing import machine, seconds, table
 
 import sweepjax as sj  # isort: skip (it sets JAX up)
 import jax
 import jax.numpy as jnp
 
-GRAVITY, RESTITUTION, HORIZON, SLOPE = 9.81, 0.8, 1.5, 0.6755560109
+GRAVITY, RESTITUTION, HORIZON = 9.81, 0.8, 1.5
+HEIGHT, SLOPE = 0.4028620218, 0.6755560109  # in closed form
 NOSNOC = (2, 2), (2, 3), (3, 3), (4, 3)  # Radau's stages, and finite elements in an interval
 BALL = """<mujoco><option gravity="0 0 -9.81" iterations="1"/><worldbody>
-<geom type="plane" size="1 1 1" condim="1" solimp="0.9999 0.9999 0.001"/>
+<geom type="plane" size="1 1 1" condim="1"/>
 <body pos="0 0 0.5"><joint type="slide" axis="0 0 1"/>
-<geom size="0.5" mass="1" condim="1" solimp="0.9999 0.9999 0.001"/></body></worldbody></mujoco>"""
+<geom size="0.5" mass="1" condim="1"/></body></worldbody></mujoco>"""
 
 
 def by_nosnoc(stages: int, elements: int) -> tuple[float, np.ndarray]:
@@ -79,39 +81,52 @@ def our_slope(steps: int) -> Callable[[], Any]:
     return lambda: float(slope(1.0))
 
 
-def _damping_ratio() -> float:
-    """That of a spring and a damper which cannot pull, and give this restitution."""
+def by_mjx() -> Callable[..., np.ndarray]:
+    """The height at T and its derivative, as a function of the steps and the contact's settings.
 
-    def restitution(ratio: float) -> float:
-        return math.exp(-2 * ratio / math.sqrt(1 - ratio**2) * math.acos(ratio))
-
-    return brentq(lambda ratio: restitution(ratio) - RESTITUTION, 0, 0.5)
-
-
-def mjx_slope() -> Callable[[int, float], float]:
-    """The same as a function of the number of steps, and of how many of them a bounce lasts."""
+    A bounce lasts so many steps, and the force sets in over this share of its depth.
+    """
     import mujoco
     from mujoco import mjx
 
-    blank, ratio = mjx.put_model(mujoco.MjModel.from_xml_string(BALL)), _damping_ratio()
+    blank = mjx.put_model(mujoco.MjModel.from_xml_string(BALL))
 
-    def height(y0: Any, steps: Any, lasting: Any) -> Any:
+    def height(y0: Any, steps: Any, lasting: Any, onset: Any, damping: Any) -> Any:
         frequency = np.pi * steps / (HORIZON * lasting)
-        spring = jnp.tile(-jnp.array([frequency**2, 2 * ratio * frequency]), (2, 1))
-        model = blank.tree_replace({"opt.timestep": HORIZON / steps, "geom_solref": spring})
+        spring = -jnp.array([frequency**2, 2 * damping * frequency])
+        impedance = jnp.array([1e-4, 0.9999, onset * math.sqrt(2 * GRAVITY) / frequency, 0.5, 2])
+        contact = {"geom_solref": spring, "geom_solimp": impedance}
+        contact = {name: jnp.stack([own, own]) for name, own in contact.items()}
+        model = blank.tree_replace({"opt.timestep": HORIZON / steps, **contact})
         first = mjx.step(model, mjx.make_data(blank).replace(qpos=y0[None]))
         return jax.lax.fori_loop(1, steps, lambda _, data: mjx.step(model, data), first).qpos[0]
 
-    slope = jax.jit(jax.jacfwd(height))
-    return lambda steps, lasting: float(slope(jnp.ones(()), steps, 1.0 * lasting))
+    @jax.jit
+    def both(*given: Any) -> Any:
+        return jnp.stack(jax.jvp(lambda y0: height(y0, *given), (jnp.ones(()),), (jnp.ones(()),)))
+
+    return lambda *given: np.asarray(both(*given))
+
+
+def tuned(run: Callable[..., np.ndarray], steps: int) -> tuple:
+    """The settings with the best derivative, of those whose damping gives the right height."""
+    found = []
+    for contact in itertools.product([10.0, 30.0, 100.0, 300.0], [0.1, 0.5]):
+        if contact[0] <= steps / 10:
+            fit = minimize_scalar(
+                lambda damping, own=contact: (run(steps, *own, float(damping))[0] - HEIGHT) ** 2,
+                bounds=(0.04, 0.12),
+                options={"xatol": 1e-4},
+            )
+            found.append((steps, *contact, float(fit.x)))
+    return min(found, key=lambda settings: abs(run(*settings)[1] - SLOPE))
 
 
 def bounce() -> str:
-    """MJX gets the best of several stiffnesses, which is chosen knowing the answer."""
-    theirs, runs = mjx_slope(), {"sweepjax, 200 steps": our_slope(200)}
-    for steps in 200, 2000, 20_000, 200_000:
-        best = min((3, 10, 30, 100, 300, 1000), key=lambda k: abs(theirs(steps, k) - SLOPE))
-        runs[f"MJX, {steps:,} steps, {best} in a bounce"] = functools.partial(theirs, steps, best)
+    """MJX's settings are chosen knowing the answer."""
+    theirs, runs = by_mjx(), {"sweepjax, 200 steps": our_slope(200)}
+    for steps in 200, 2000, 20_000:
+        runs[f"MJX, {steps:,} steps"] = lambda best=tuned(theirs, steps): theirs(*best)[1]  # noqa: B008
     errors, times = (
         [abs(run() - SLOPE) for run in runs.values()],
         seconds(*runs.values(), repeats=3),

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._core.arguments import is_traced, library
 
-_LONGEST_RAMP = 1e3  # the level whose ramp the softer ones keep
+_LONGEST_RAMP = 1e2  # the level whose ramp the softer ones keep
 
 
 class Penalty(NamedTuple):

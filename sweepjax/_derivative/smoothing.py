@@ -34,7 +34,7 @@ from .onsets import WIDTHS, Cells, Layer, near_onsets, nodes_of, resolved
 # Newton's method: the gain and the violation that it aims at, the gain that will do, its most
 # evaluations for each width, and the factor on its first weights.
 _GAIN, _VIOLATION, _ENOUGH, _EVALUATIONS, _HEAVY = 1e-14, 1e-8, 1e-6, 200, 1e3
-_RAMP_LEVEL = 1e6  # whose ramp holds an event on a control time
+_RAMP_LEVEL = 1e5  # whose ramp holds an event on a control time
 _MOST_GRIDS = 5  # that are made while an onset moves out of its short steps
 
 

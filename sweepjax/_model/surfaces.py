@@ -200,7 +200,7 @@ def _generic(arrays: Any, everything: bool) -> Any:
 def _merged(jumping: Any, levels: np.ndarray) -> tuple[int, ...]:
     """Comparisons whose g have a fixed ratio at all samples get one owner."""
     owners = np.zeros(jumping.size, int)
-    firsts: list[int] = []
+    firsts: list[Any] = []
     for entry in np.flatnonzero(jumping):
         for number, first in enumerate([*firsts, entry]):
             with np.errstate(all="ignore"):

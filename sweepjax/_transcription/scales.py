@@ -24,6 +24,7 @@ from .reach import Prober
 # impact needs steps within it, which the last number gives in all. The layers have their own
 # events, so they stay until rounding would fill them, and round off the kinks of the cost.
 _RIGID_IMPACTS, _RIGID_LAYERS, _SOFT_STEPS = 1e3, 1e9, 300
+_RAMP = 0.1  # of the horizon, over the level. A longer one delays the control by more than tol
 _HELD = 1e-8  # of the largest travel: a state that moves by less is held by an element
 
 
@@ -124,7 +125,7 @@ def _forces(model: Model, horizon: Any, paths: Outline, seen: Sequence[Local]) -
         xp.append(own.swings, swings),
         horizon,
         np.array(hardening + [_RIGID_LAYERS] * len(swings)),
-        horizon,
+        _RAMP * horizon,
     )
 
 
