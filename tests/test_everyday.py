@@ -203,3 +203,18 @@ def test_hints(change, text):
 def test_a_wrong_order_that_happens_to_run_is_warned_of():
     with pytest.warns(UserWarning, match=r"names its arguments \(x, u, t\)"):
         sj.problems.moving_interval().replace(dynamics=lambda x, u, t: u)
+
+
+def test_the_plane_shows_the_whole_set_and_the_obstacle_of_each_body():
+    inside = sj.sets.Ball(lambda t: jnp.array([t, 0.0]), 3.0, coordinates=[0, 1])
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: jnp.array([0.0, 0.5, 1, 0]),
+        constraints=inside & sj.sets.OutsideBall([0, 2], 0.5, coordinates=[2, 3]),
+        x0=[0, 0, 0, 0.5],
+        horizon=1,
+    )
+    path = sj.simulate(problem, integrator=sj.Implicit(10))
+    plane, forces = path.plot(panels=["plane", "multipliers"]).axes
+    assert plane.get_xlim()[0] < -3 and plane.get_xlim()[1] > 4
+    assert sum(getattr(artist, "filled", False) for artist in plane.collections) == 2
+    assert forces.get_ylim()[1] > 1e-3

@@ -90,3 +90,26 @@ def test_an_unstable_rk4_cannot_pass_off_a_stall_as_an_optimum():
     solution = sj.solve(INTERVAL, schedule=sj.FixedGamma(2170), integrator=sj.RK4(2), throw=False)
     assert solution.status == "diverged"
     assert "substeps" in solution.message
+
+
+def test_the_figure_of_a_grid_of_gammas_marks_local_minima_and_continuation_follows_one():
+    wells = sj.Problem(
+        dynamics=lambda t, x, u: u,
+        constraints=lambda t, x: x - 1,
+        terminal_cost=lambda x: (x[0] ** 2 - 1.2) ** 2,
+        x0=[0.0],
+        horizon=1,
+        control_set=sj.Box(-2, 2),
+    )
+    options = {"gammas": [30, 100, 300, 1000], "intervals": 2}
+    apart = sj.solve_batch(wells, guesses=[1, -1, 1, 1], **options)
+    one = sj.solve_batch(wells, guess=-1, continuation=True, **options)
+    assert one.cost == pytest.approx(np.zeros(4), abs=1e-6)
+    assert one.evaluations[1:].max() < one.evaluations[0]
+    for batch, minima in (apart, 2), (one, 0):
+        cost, error, *_, bar = batch.plot().axes
+        assert (
+            sum("local minimum" in text for text in cost.get_legend_handles_labels()[1]) == minima
+        )
+        assert (error.get_xscale(), error.get_yscale()) == ("log", "log")
+        assert "ln γ / γ" in error.get_legend_handles_labels()[1] and "γ" in bar.get_ylabel()
