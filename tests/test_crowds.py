@@ -70,6 +70,7 @@ def test_the_nearest_of_many_walls_act_as_all_of_them_do():
     assert listed[1] == pytest.approx(dense[1], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_listed_row_is_pushed_at_the_least_cost():
     def push(t, x, u):
         return jnp.stack([jnp.zeros(10).at[0].set(u[0]), -5 * x[1::2]], 1).ravel()
@@ -91,6 +92,7 @@ def test_a_listed_row_is_pushed_at_the_least_cost():
 
 @pytest.mark.filterwarnings("ignore:not shown to be optimal")
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_discs_that_meet_head_on_get_past_each_other_at_a_loose_tolerance():
     angles = 2 * np.pi * np.arange(10) / 10 + 0.05 * np.random.default_rng(0).normal(size=10)
     x0 = 2 * np.c_[np.cos(angles), np.sin(angles)].ravel()

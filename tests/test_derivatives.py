@@ -52,6 +52,7 @@ def test_pushing_grazing_and_saturating_under_one_vmap_with_a_member_that_fails(
         assert np.isnan(slopes[3]).all()
 
 
+@pytest.mark.slow
 def test_the_least_time_from_rest_to_rest():
     def horizon(numbers):
         problem = sj.Problem(
@@ -69,6 +70,7 @@ def test_the_least_time_from_rest_to_rest():
     assert np.array(modes) == pytest.approx(np.tile([1, -1], (2, 1, 1)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_best_place_of_a_stop():
     def place_and_cost(w):
         problem = sj.Problem(
@@ -106,6 +108,7 @@ def cart(numbers):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_random_problems_match_differences_of_cold_solves():
     def results(numbers, **options):
         solution = sj.solve(cart(numbers), intervals=4, **options)

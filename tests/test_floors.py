@@ -90,6 +90,11 @@ def test_a_wrong_start_is_named_with_its_place(start, text):
         sj.simulate(walkers(floor, [1, 1, *start]))
 
 
+def test_a_corridor_that_a_disc_just_fits_is_a_way():
+    floor = sj.Floor.from_area(shapely.box(0, 0, 5, 0.5), [[(5, 0), (5, 0.5)], (0.5, 0.25)])
+    assert floor.distances([2, 0.25]) == pytest.approx(np.array([3, 1.5]), abs=1e-3)
+
+
 def test_someone_between_two_equal_ways_takes_one_of_them():
     floor = sj.Floor.from_area(ROOM, [(7, 3)], 0.2)
     path = sj.simulate(walkers(floor, [1, 3]), tol=1e-4)

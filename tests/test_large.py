@@ -56,6 +56,7 @@ def test_a_floor_names_an_exit_that_no_one_fits_through():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_chaotic_jam_says_how_accurate_it_is():
     path = sj.simulate(sj.problems.evacuation(49), throw=False)
     assert path.status == "inaccurate" and "chaotic" in path.message
@@ -64,6 +65,7 @@ def test_a_chaotic_jam_says_how_accurate_it_is():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_solve_that_a_chaotic_jam_keeps_from_tol_ends_and_keeps_its_controls(monkeypatch):
     for name in "_RATION", "_LEAST_RATION":  # the full rations take minutes
         monkeypatch.setattr(f"sweepjax._optimization.driver.refinement.{name}", 4)
@@ -97,7 +99,7 @@ def test_a_jam_that_buckles_within_each_step_settles():
     assert deepest_overlap(path.xs, discs.radius, walls.segments) < 1e-6
 
 
-@pytest.mark.parametrize(("people", "tries"), [(100, 3), (300, 1)])
+@pytest.mark.parametrize(("people", "tries"), [(100, 3), pytest.param(300, 1, marks=pytest.mark.slow)])
 def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people, tries):
     problem, controls = sj.problems.evacuation(people), np.full((4, 5), math.pi / 4)
     slope = jax.jit(

@@ -52,7 +52,6 @@ def test_a_ball_bounces_and_after_infinitely_many_bounces_rests(tmp_path):
     assert 1e-5 < abs(soft.xs[-1, 0] - 0.4028620218) < 1e-2 and not soft.impacts.times.size
 
 
-@pytest.mark.core
 def test_the_derivatives_of_a_bounce():
     def height(y0):
         return sj.simulate(cases.ball(height=y0), integrator=sj.Implicit(200)).xs[-1, 0]

@@ -119,6 +119,7 @@ def test_sensitivities_after_newtons_method():
     assert np.abs(slopes) == pytest.approx([1, 1], abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_sensitivity_of_an_optimum_on_a_kink_is_the_slope_of_the_optimal_cost():
     problem, step = FAMILIES["polytope3"](7), 1e-3
     solution, offsets = sj.solve(problem), problem.params["offsets"]

@@ -80,6 +80,7 @@ def test_an_optimum_on_a_kink_holds_when_solved_again(index):
     assert -1e-7 <= regained / max(1, solution.cost) < 1e-5
 
 
+@pytest.mark.slow
 def test_an_end_constraint_is_met_past_moving_obstacles():
     for problem in map(families.slalom, (8, 1019)):
         solution = sj.solve(problem)

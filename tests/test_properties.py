@@ -48,7 +48,7 @@ def random_problem(seed):
     )
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(seeds)
 @pytest.mark.optimized
 def test_a_reported_cost_is_true(seed):

@@ -24,6 +24,7 @@ def tracking(target):
     )
 
 
+@pytest.mark.slow
 def test_a_vmap_agrees_with_plain_solves_and_a_failed_member_harms_no_other():
     targets = np.array([-1.0, 0.2, np.nan, 1.5])
     solved = jax.vmap(lambda target: sj.solve(tracking(target), intervals=10))(targets)

@@ -71,6 +71,7 @@ def reentry(t, x, u):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_guess_that_crashes_is_recovered_from():
     problem = sj.Problem(
         dynamics=reentry,

@@ -14,7 +14,7 @@ from .._core.arguments import real_array
 from ._ways import check_size
 
 _ARC = 8  # sides of a quarter circle round a corner
-_OUTER = 1 / np.cos(np.pi / (4 * _ARC))  # times the radius, at which those sides clear the circle
+_NEARLY = 1 - 1e-6  # of the radius, which leaves a way open where a disc just fits
 _MARGIN = 0.1  # of an open plan's size, by which its area is wider on each side
 _ON_WALL = 0.25  # radii, within which an exit lies on a wall
 _DOOR = 2.0  # radii, by which a point on a wall opens it to each side
@@ -120,7 +120,7 @@ def _opening(outline: Geometry, exit_: Geometry, radius: float) -> list[Geometry
     else:
         zone = exit_.buffer(near, cap_style="flat", join_style="mitre")
     pieces = _parts(shapely.line_merge(outline.intersection(zone)))
-    wide = [one for one in pieces if one.length > 2 * radius and one.distance(exit_) <= near]
+    wide = [one for one in pieces if one.length > 2 * _NEARLY * radius and one.distance(exit_) <= near]
     return [one.buffer(1e-6 * radius, cap_style="flat") for one in wide]
 
 
@@ -142,7 +142,7 @@ def _planned(area: Geometry, walls: np.ndarray, exits: list[Geometry], radius: f
     check_size(area.bounds, len(exits), radius)
     lines = shapely.line_merge(shapely.multilinestrings(walls))
     posts = shapely.points(walls[(walls[:, 0] == walls[:, 1]).all(1), 0])
-    widened = shapely.buffer([*_parts(lines), *posts], _OUTER * radius, quad_segs=_ARC)
+    widened = shapely.buffer([*_parts(lines), *posts], _NEARLY * radius, quad_segs=_ARC)
     room, gates = area.difference(shapely.union_all(widened)), []
     for index, exit_ in enumerate(exits):
         lines = _lines_of(exit_, radius)

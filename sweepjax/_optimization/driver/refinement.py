@@ -81,21 +81,6 @@ def _shortfall(run: Run, real: Path) -> float:
     return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
 
 
-def _real_path(run: Run) -> Path:
-    """With Newton's gains, unless it is better without.
-
-    A body that sticks creeps in its layer. Gains that steer by that creep upset a rigid one.
-    """
-    run.feedback, doubted = True, run.loop.newton and run.structure.has_events
-    real = run.simulate(run.setup(), True)
-    if doubted and (over := _shortfall(run, real) if real.ok else math.inf) > 1:
-        run.feedback = False
-        if (alone := run.simulate(run.setup(), True)).ok and _shortfall(run, alone) < over:
-            return alone
-        run.feedback = True
-    return real
-
-
 def _close(run: Run) -> Path:
     """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
 
@@ -103,7 +88,7 @@ def _close(run: Run) -> Path:
     halvings in a row must agree.
     """
     fineness, verifier, agreed = run.fineness, run.verifier, 0
-    coarse, real = None, _real_path(run)
+    coarse, real = None, run.simulate(run.setup(), True)
     while real.ok and _shortfall(run, real) <= 1 and fineness > run.fineness / _MOST_CLOSING:
         coarse = coarse or run.simulate(run.setup())
         agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0

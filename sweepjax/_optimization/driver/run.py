@@ -91,7 +91,6 @@ class Run:
         self.verifier = Verifier(self.model, settings)
         self.forces = forces_for(self.structure, settings, scales)
         self.barrier = opening.barrier and may_use_barrier(self.structure, settings)
-        self.feedback = True  # Newton's gains are applied on the sweeping process too
         self.chaotic = False  # buckling dominates a crowd's gradient
         # The tolerance that sets the grid, its nodes, and the sizes that its steps are held to.
         self.fineness, self.grid, self.sizes = COARSE, scales.grid, scales.states
@@ -161,7 +160,6 @@ class Run:
         decision, policy = self.course.place.decision, None
         if self.loop.newton:
             policy = self.loop.state.policy._replace(**decision._asdict())
-            policy = policy._replace(gains=policy.gains * bool(penalty or self.feedback))
         penalty = penalty or normal_cone(self.structure.penalties)
         return Setup(penalty, self.start.x0, *decision, policy)
 
