@@ -54,7 +54,11 @@ def test_every_config_is_listed_here():
     assert {path.stem for path in CONFIGS.glob("*.toml")} == {*SHIPPED, *COMPARISONS}
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+def with_slow(names, slow):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name == slow)) for name in names]
+
+
+@pytest.mark.parametrize("name", with_slow(SHIPPED, "evacuation"))
 def test_shipped_configs(name, command):
     edits, holds = SHIPPED[name]
     result = command("run", cut_down(name, edits), "--out", "out")
@@ -63,7 +67,7 @@ def test_shipped_configs(name, command):
     assert Image.open("out/solution.png").width > 500
 
 
-@pytest.mark.parametrize("name", COMPARISONS)
+@pytest.mark.parametrize("name", with_slow(COMPARISONS, "compare_growing_lens"))
 @pytest.mark.optimized
 def test_shipped_comparisons(name, command):
     result = command(

@@ -152,7 +152,10 @@ def replayed(problem, controls):
 
 @pytest.mark.parametrize(
     ("name", "best", "share"),
-    [("stiff_circuit", 0.2895081, 1e-5), ("hypersensitive", 201.02, 1e-3)],
+    [
+        ("stiff_circuit", 0.2895081, 1e-5),
+        pytest.param("hypersensitive", 201.02, 1e-3, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.optimized
 def test_stiff_problems_reach_their_best_known_costs(name, best, share):

@@ -99,7 +99,9 @@ def test_a_jam_that_buckles_within_each_step_settles():
     assert deepest_overlap(path.xs, discs.radius, walls.segments) < 1e-6
 
 
-@pytest.mark.parametrize(("people", "tries"), [(100, 3), pytest.param(300, 1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("people", "tries"), [(100, 3), pytest.param(300, 1, marks=pytest.mark.slow)]
+)
 def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people, tries):
     problem, controls = sj.problems.evacuation(people), np.full((4, 5), math.pi / 4)
     slope = jax.jit(

@@ -145,7 +145,6 @@ def assert_alike(first, second):
     assert first == pytest.approx(second, abs=1e-7)
 
 
-@pytest.mark.core
 @given(seeds, st.sampled_from([30.0, 1e4, math.inf]))
 def test_a_constant_mobility_is_a_change_of_variables(seed, gamma):
     rng = np.random.default_rng(seed)

@@ -47,7 +47,6 @@ def test_the_riccati_solver_agrees_with_dense_bounded_least_squares(seed):
     assert decrease <= found.decrease + 1.01 * found.gap
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("optimizer", [NEWTON, None], ids=["newton", "default"])
 def test_the_gains_of_a_linear_quadratic_problem_are_riccatis(optimizer):
     problem = sj.Problem(
@@ -129,7 +128,7 @@ def test_the_sensitivity_of_an_optimum_on_a_kink_is_the_slope_of_the_optimal_cos
     assert slope == pytest.approx((wider - narrower) / (2 * step), rel=0.01)
 
 
-@pytest.mark.parametrize("vectorize", [False, True])
+@pytest.mark.parametrize("vectorize", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_batch(vectorize):
     options = {"optimizer": NEWTON, "vectorize": vectorize}
     batch = sj.solve_batch(sj.problems.moving_interval(), x0s=[0.0, -0.5, 5.0], **options)

@@ -33,7 +33,7 @@ def confirmed(problem, solution):
         ("brachistochrone", 50, 1e-5),
         ("narrow_time", 50, 1e-5),
         ("cart_pole", 50, 1e-5),
-        ("distant_push", 30, 1e-4),
+        pytest.param("distant_push", 30, 1e-4, marks=pytest.mark.slow),
     ],
 )
 def test_best_known_costs_from_five_seeds(name, intervals, rel):
@@ -45,7 +45,10 @@ def test_best_known_costs_from_five_seeds(name, intervals, rel):
     confirmed(problem, solution)
 
 
-@pytest.mark.parametrize(("name", "most"), [("pass_discs", 1.471), ("open_gate", 0.03353)])
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("pass_discs", 1.471), pytest.param("open_gate", 0.03353, marks=pytest.mark.slow)],
+)
 @pytest.mark.optimized
 def test_pushing_with_feedback(name, most):
     problem = getattr(sj.problems, name)()

@@ -67,7 +67,6 @@ def test_a_killed_grid_resumes(python, tmp_path):
     assert not (tmp_path / "out/journal").exists()
 
 
-@pytest.mark.core
 def test_the_batched_solver_lowers_for_cuda_with_no_host_call():
     sj.solve(problem := sj.problems.growing_lens())
     programs = model_of(problem).structure.programs

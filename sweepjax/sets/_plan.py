@@ -120,7 +120,9 @@ def _opening(outline: Geometry, exit_: Geometry, radius: float) -> list[Geometry
     else:
         zone = exit_.buffer(near, cap_style="flat", join_style="mitre")
     pieces = _parts(shapely.line_merge(outline.intersection(zone)))
-    wide = [one for one in pieces if one.length > 2 * _NEARLY * radius and one.distance(exit_) <= near]
+    wide = [
+        one for one in pieces if one.length > 2 * _NEARLY * radius and one.distance(exit_) <= near
+    ]
     return [one.buffer(1e-6 * radius, cap_style="flat") for one in wide]
 
 
