@@ -16,6 +16,18 @@ from jax import Array, lax
 
 from .lanes import like, vectorizes_by_default
 
+_LONG = 1024  # numbers
+
+
+def _by_kind(places: list[tuple]) -> tuple[list[tuple], list[tuple]]:
+    """The scalars of each type, which NumPy moves together, and the arrays, with their indices."""
+    scalars: dict[Any, list[int]] = {}
+    for index, (place, _, kind) in enumerate(places):
+        if isinstance(place, int):
+            scalars.setdefault(kind, []).append(index)
+    groups = [(kind, own, np.array([places[k][0] for k in own])) for kind, own in scalars.items()]
+    return groups, [(k, *place) for k, place in enumerate(places) if isinstance(place[0], slice)]
+
 
 class Packing:
     """How a pytree of arrays lies in one float64 vector. One transfer costs less than many."""
@@ -30,9 +42,11 @@ class Packing:
             place = slice(self.size, self.size + array.size) if array.shape else self.size
             self.places.append((place, array.shape if array.ndim > 1 else None, kind))
             self.size += array.size
+        self._scalars, self._arrays = _by_kind(self.places)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Packing) and vars(self) == vars(other)
+        same = isinstance(other, Packing) and self.treedef == other.treedef
+        return same and self.places == other.places  # type: ignore[attr-defined]
 
     def __hash__(self) -> int:
         return self.size
@@ -40,13 +54,22 @@ class Packing:
     def unpack(self, vector: Any) -> Any:
         if not isinstance(vector, np.ndarray) and self.places:
             return self._unpack_traced(vector)
-        leaves = []
-        for place, shape, kind in self.places:
+        leaves = [None] * len(self.places)
+        for kind, indices, places in self._scalars:
+            for index, leaf in zip(indices, vector[places].astype(kind), strict=True):
+                leaves[index] = leaf
+        for index, place, shape, kind in self._arrays:
             leaf = vector[place].reshape(shape) if shape else vector[place]
-            if kind is not None:
-                leaf = kind(leaf) if isinstance(leaf, float) else leaf.astype(kind)
-            leaves.append(leaf)
+            leaves[index] = leaf if kind is None else leaf.astype(kind)
         return self.treedef.unflatten(leaves)
+
+    def fill(self, vector: np.ndarray, tree: Any) -> None:
+        """Write a pytree of NumPy's arrays and plain numbers into the vector."""
+        leaves = self.treedef.flatten_up_to(tree)
+        for _, indices, places in self._scalars:
+            vector[places] = [leaves[index] for index in indices]
+        for index, place, shape, _ in self._arrays:
+            vector[place] = leaves[index].ravel() if shape else leaves[index]
 
     def _unpack_traced(self, vector: Array) -> Any:
         """The same in fewer operations, since each takes long to trace."""
@@ -125,11 +148,16 @@ class Machine(NamedTuple):
         inputs = jax.eval_shape(packing.unpack, vector)
         shapes, sizes = self.shapes(inputs), [Packing(field).size for field in inputs]
         given = dict(zip(inputs._fields, lax.split(vector, sizes), strict=True))
-        fields = [Packing(field) for field in shapes[1:]]
+        fields, outside = [Packing(field) for field in shapes[1:]], packing.unpack(vector)
+
+        def opened() -> Any:
+            """A phase would copy a long array out of the vector in every pass."""
+            inside = packing.unpack(vector)
+            return jax.tree.map(lambda a, b: a if a.size >= _LONG else b, outside, inside)
 
         def apply(phase: Callable[[Any, Any], Any], carry: tuple) -> tuple:
             before = [own.unpack(part) for own, part in zip(fields, carry[1:], strict=True)]
-            number, *after = phase(packing.unpack(vector), type(shapes)(carry[0], *before))
+            number, *after = phase(opened(), type(shapes)(carry[0], *before))
             parts = zip(carry[1:], before, after, strict=True)
             return like(carry[0], number), *(v if a is b else packed(b) for v, a, b in parts)
 

@@ -180,9 +180,7 @@ class Program:
         room = np.empty(self.inputs.size + 8)
         start = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % 64 // 8
         vector = room[start : start + self.inputs.size]
-        leaves = self.inputs.treedef.flatten_up_to(inputs)
-        for (place, shape, _), leaf in zip(self.inputs.places, leaves, strict=True):
-            vector[place] = leaf.ravel() if shape else leaf
+        self.inputs.fill(vector, inputs)
         return vector
 
     def __call__(self, inputs: Any, work: float = 0) -> Any:

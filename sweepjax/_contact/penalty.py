@@ -9,6 +9,8 @@ from jax import Array, lax
 from .._core.arguments import is_traced, library
 
 _LONGEST_RAMP = 1e2  # the level whose ramp the softer ones keep
+_UNDERFLOW = 600.0  # exp(−this) counts as 0
+_ASYMPTOTIC = 1e4  # from here on, four terms of its series give ω to 1e-13
 
 
 class Penalty(NamedTuple):
@@ -49,6 +51,10 @@ class Penalty(NamedTuple):
         """dψ/d(ln λ): the width of the boundary layer there."""
         return self.softness * jnp.exp(self.barrier * (self.log_gain - log_multipliers))
 
+    def unfelt(self, values: Array) -> Array:
+        """Where these ψ give no force that a float can hold."""
+        return (values < -self.softness * (_UNDERFLOW + self.log_gain)) & (self.barrier == 0)
+
     def pushes(self, total: Array, slopes: Array, a: Array) -> tuple[Array, Array]:
         """The pushes ν = a·λ·|∇ψ| at which ν + ψ/|∇ψ| = `total`, and the layer widths in x."""
         widths = self.softness / slopes
@@ -59,7 +65,9 @@ class Penalty(NamedTuple):
 
         def exponential() -> tuple[Array, Array]:
             shift = self.log_gain + jnp.log(a * slopes / safe)
-            return safe * wright_omega(jnp.minimum(total / safe, 1e250) + shift), widths
+            z = jnp.minimum(total / safe, 1e250) + shift
+            far = ((z > _ASYMPTOTIC) | (z < -_UNDERFLOW)).all()
+            return safe * lax.cond(far, _far_omega, wright_omega, z), widths
 
         def barrier() -> tuple[Array, Array]:
             # The push and the gap have a known product and a known difference.
@@ -119,9 +127,16 @@ def reach_of(penalty: Penalty, entry: int = 0) -> Any:
     return penalty.softness[entry] * xp.maximum(23.0 + penalty.log_gain[entry], 1.0)
 
 
+def _far_omega(z: Array) -> Array:
+    """`wright_omega` outside the boundary layer, where firm stages spend nearly all their steps."""
+    large = jnp.maximum(z, _ASYMPTOTIC)
+    log, inverse = jnp.log(large), 1 / large
+    return jnp.where(z > 0, large - log + log * inverse * (1 + (log / 2 - 1) * inverse), 0.0)
+
+
 def wright_omega(z: Array) -> Array:
     """The solution ω of ω + ln ω = z, to about 1e-13 relative."""
-    bounded = jnp.maximum(z, -600.0)
+    bounded = jnp.maximum(z, -_UNDERFLOW)
     # Winitzki's approximation of Lambert's W, at exp(z): within 2 %.
     softplus = jnp.maximum(bounded, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(bounded)))
     omega = softplus * (1 - jnp.log1p(softplus) / (2 + softplus))
@@ -131,4 +146,4 @@ def wright_omega(z: Array) -> Array:
     fifth = p * (-1 / 5 + p * (13 / 12 + p * (-7 / 4 + p * 7 / 8)))
     fourth = p * (1 / 4 + p * (-5 / 6 + p * 5 / 8))
     omega += omega * s * (1 + s * (p / 2 + s * (p * (p / 2 - 1 / 3) + s * (fourth + s * fifth))))
-    return jnp.where(z > -600.0, omega, 0.0)
+    return jnp.where(z > -_UNDERFLOW, omega, 0.0)

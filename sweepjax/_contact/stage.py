@@ -131,6 +131,15 @@ def _iterate(cone: Cone, t: Array, b: Array, a: Array, state: _Iterate) -> _Iter
     return _Iterate(x + dx, (left.pushes + change) / left.local.yields, near, done + 1, excess)
 
 
+def _flies(cone: Cone, t: Array, b: Array, guess: Stage) -> Any:
+    """Whether the guess is free flight, and no constraint is near enough to change that."""
+    layout = cone.structure.layout
+    if cone.control is not None or any(layout.equal) or not layout.complete:
+        return False
+    unfelt = cone.row_penalty.unfelt(cone.rows.values(t, b, guess.near))
+    return (unfelt & (guess.multipliers == 0)).all() & (guess.x == b).all()
+
+
 def _newton(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Stage, Array]:
     rows = cone.rows
 
@@ -138,7 +147,8 @@ def _newton(cone: Cone, t: Array, b: Array, a: Array, guess: Stage) -> tuple[Sta
         lost = rows.overflowed(state.near) & (state.done > 0)
         return (state.residual > 1) & (state.done < rows.most_iterations) & ~lost
 
-    start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), jnp.array(jnp.inf))
+    residual = jnp.where(_flies(cone, t, b, guess), 0.0, jnp.inf)
+    start = _Iterate(guess.x, a * guess.multipliers, guess.near, jnp.array(0), residual)
     last = lax.while_loop(unfinished, functools.partial(_iterate, cone, t, b, a), start)
     code = jnp.where(last.residual <= 1, 0, Status.NEWTON_FAILED.code)
     code = jnp.where(rows.overflowed(last.near), Status.CONTACT_OVERFLOW.code, code)

@@ -52,22 +52,60 @@ class Screen:
                 print(row, file=sys.stderr, flush=True)
 
 
+class _Ticker:
+    """Calls each of `beats` now and then, on one thread, which ends once there are none.
+
+    To start and join a thread for each call would take a twentieth of a small solve.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.beats: list[Callable[[], None]] = []
+        self.thread: threading.Thread | None = None
+
+    def _run(self) -> None:
+        while self.thread is threading.current_thread():
+            time.sleep(_PERIOD)
+            with self.lock:
+                self.thread = self.thread if self.beats else None
+                for beat in self.beats:
+                    beat()
+
+    @contextlib.contextmanager
+    def calling(self, beat: Callable[[], None]) -> Iterator[None]:
+        with self.lock:
+            self.beats.append(beat)
+            if not (self.thread and self.thread.is_alive()):
+                self.thread = threading.Thread(target=self._run, name="sweepjax-line", daemon=True)
+                self.thread.start()
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.beats.remove(beat)
+
+
+_ticker = _Ticker()
+
+
 @contextlib.contextmanager
 def heartbeat(line: Callable[[], str]) -> Iterator[Screen]:
     """A screen that shows `line()`, with the time so far."""
-    screen, began, ended = Screen(), time.perf_counter(), threading.Event()
+    screen, began = Screen(), time.perf_counter()
+    due = _DELAY if screen.redraws else _PATIENCE
 
-    def tick() -> None:
-        wait = _DELAY if screen.redraws else _PATIENCE
-        while not ended.wait(wait):
-            text = f"{line()}, {(seconds := time.perf_counter() - began):.1f} s"
-            screen.draw(text) if screen.redraws else screen.print(f"sweepjax: {text}")
-            wait = _PERIOD if screen.redraws else max(_PATIENCE, seconds / 10)
+    def beat() -> None:
+        nonlocal due
+        if (seconds := time.perf_counter() - began) < due:
+            return
+        if screen.redraws:
+            screen.draw(f"{line()}, {seconds:.1f} s")
+        else:
+            screen.print(f"sweepjax: {line()}, {seconds:.1f} s")
+            due = seconds + max(_PATIENCE, seconds / 10)
 
-    (thread := threading.Thread(target=tick, name="sweepjax-progress", daemon=True)).start()
     try:
-        yield screen
+        with _ticker.calling(beat):
+            yield screen
     finally:
-        ended.set()
-        thread.join()
         screen.draw("")

@@ -24,7 +24,7 @@ from .stepper import Stepper
 
 # Path inequalities are reduced to their peak over each half of each control interval.
 PEAKS_PER_INTERVAL = 2
-_TAPE_NUMBERS = 2**14
+_TAPE_NUMBERS, _SAMPLED_NUMBERS = 2**15, 2**14
 _LONGEST_TAPE = 2**24
 
 
@@ -71,7 +71,7 @@ class _Backward(NamedTuple):
 
 def sample_count(structure: Structure, intervals: int) -> int:
     """At how many nodes, at most, the adjoint is reported."""
-    return max(min(_TAPE_NUMBERS // structure.n, 400), 4 * intervals)
+    return max(min(_SAMPLED_NUMBERS // structure.n, 400), 4 * intervals)
 
 
 def _buffers(example: Any, length: int) -> Any:
@@ -118,6 +118,11 @@ class Sweeper:
         self.steps = over_lanes(grid.steps)
         self.blocks = (self.steps + self.block - 1) // self.block
 
+    def span(self, index: Array) -> tuple[Array, Array]:
+        """A block's steps. The first is the short one, as only the last is not taken again."""
+        end = self.steps - (self.blocks - 1 - index) * self.block
+        return jnp.maximum(end - self.block, 0), end
+
     def _locate(self, k: Array) -> tuple[Array, Array, Array]:
         """Step k's positions, its interval, and the peaks that its ends belong to."""
         ends = lax.dynamic_slice_in_dim(self.grid.positions, jnp.minimum(k, self.grid.steps - 1), 2)
@@ -143,18 +148,20 @@ class Sweeper:
         return _Forward(y, memory, peaks, peak_at)
 
     def _run_block(self, index: Array, state: _Forward, tape: Any) -> tuple[_Forward, Any]:
+        first, end = self.span(index)
+
         def unfinished(carry: tuple) -> Array:
             healthy = over_lanes((carry[1].memory.code == 0).astype(int)) > 0
-            return (carry[0] < jnp.minimum((index + 1) * self.block, self.steps)) & healthy
+            return (carry[0] < end) & healthy
 
         def advance(carry: tuple) -> tuple:
             k, state, tape = carry
             new = self._forward(k, state)
             if tape is not None:
-                tape = write(tape, k - index * self.block, (state.y, new.memory.stages))
+                tape = write(tape, k - first, (state.y, new.memory.stages))
             return k + 1, new, tape
 
-        return lax.while_loop(unfinished, advance, (index * self.block, state, tape))[1:]
+        return lax.while_loop(unfinished, advance, (first, state, tape))[1:]
 
     def _finish(
         self, y: Array, peaks: Array, values: Any = None
@@ -228,7 +235,7 @@ class _Reversal:
     def _visit(self, count: Array, carry: tuple) -> tuple:
         """Visits run through the blocks and back. The last block is reversed on its first visit."""
         (state, last, checkpoints, tape, back), sweeper = carry, self.sweeper
-        block, blocks, outward = sweeper.block, sweeper.blocks, count < sweeper.blocks
+        blocks, outward = sweeper.blocks, count < sweeper.blocks
         index = jnp.where(outward, count, 2 * blocks - 2 - count)
         begin = choose(outward, state[:2], read(checkpoints, index))
         checkpoints = write(checkpoints, index, begin)
@@ -240,16 +247,14 @@ class _Reversal:
         end = jnp.append(sweeper.clock.intervals, pulled[0][: sweeper.structure.n])
         adjoints = write(back.adjoints, jnp.array(self.samples), end)
         back = back._replace(y=jnp.where(outward, seeds, back.y), adjoints=adjoints)
-        length = jnp.minimum(block, sweeper.steps - index * block)
+        first, stop = sweeper.span(index)
         healthy = over_lanes((last.memory.code == 0).astype(int))
 
         def reverse(i: Array, back: _Backward) -> _Backward:
-            slot = length - 1 - i
-            return self._backward(
-                index * block + slot, read(tape, slot), back, pulled, last.peak_at
-            )
+            k = stop - 1 - i
+            return self._backward(k, read(tape, k - first), back, pulled, last.peak_at)
 
-        back = lax.fori_loop(0, length * healthy * (count >= blocks - 1), reverse, back)
+        back = lax.fori_loop(0, (stop - first) * healthy * (count >= blocks - 1), reverse, back)
         return state, last, checkpoints, tape, back
 
     def _passes(self) -> tuple[_Forward, Decision, Array]:

@@ -172,7 +172,7 @@ class Start:
                 f"{'0' if self.equalities[worst] else '<= 0'}. "
                 "Move x0 into the set, check that constraint's sign, or pass project_start=True."
             )
-        self.active = np.flatnonzero((local.values >= -noise) & ~self.equalities)
+        self.active = (local.values >= -noise) & ~self.equalities
 
     @functools.cached_property
     def _direction(self) -> np.ndarray:
@@ -204,11 +204,11 @@ class Start:
         """x0 + σ·d if x0 is on the boundary under a finite exponential penalty, and else x0."""
         exponential = penalty.softness.any() and not penalty.barrier
         shifts = exponential and self.model.structure.shifts_start
-        if not (self.active.size and self.local.gradients.size and shifts):
+        if not (self.active.any() and self.local.gradients.size and shifts):
             return self.x0
-        problem, active = self.model.problem, np.isin(np.arange(self.equalities.size), self.active)
+        problem = self.model.problem
         fixed = problem, self.model.structure, self.local
-        distance = distance_for(*fixed, active, self._direction, penalty)
+        distance = distance_for(*fixed, self.active, self._direction, penalty)
         for _ in range(HALVINGS):
             x, values = self._on_equalities(self.x0 + distance * self._direction)
             if values.max() < 0 and (problem.constants is not None or self._deeper(values)):
@@ -217,8 +217,7 @@ class Start:
         return self.x0
 
     def _deeper(self, values: np.ndarray) -> bool:
-        others = np.delete(np.arange(values.size), self.active)
-        return bool(np.all(values[others] <= 0.5 * self.local.values[others]))
+        return bool((self.active | (values <= 0.5 * self.local.values)).all())
 
 
 def checked_start(model: Model) -> Start:

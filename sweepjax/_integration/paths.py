@@ -61,6 +61,8 @@ class Nodes(NamedTuple):
 
 
 def _stacked(blocks: tuple[np.ndarray, ...], padding: Any) -> np.ndarray:
+    if len({block.shape[1] for block in blocks}) == 1:
+        return np.concatenate(blocks, dtype=type(padding), casting="unsafe")
     shape = sum(map(len, blocks)), max(block.shape[1] for block in blocks)
     whole, row = np.full(shape, padding), 0
     for block in blocks:

@@ -1,6 +1,5 @@
 """What a solve is asked to do, and what it keeps from one stage to the next."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -116,6 +115,11 @@ def rows(table: np.ndarray) -> list[Stage]:
     return [Stage(*row[:5], *map(int, row[5:])) for row in table.tolist()]
 
 
+def _own(leaf: Any) -> Any:
+    """A view would keep the loop's whole output alive."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
 class Solved(NamedTuple):
     """The objective of a stage, how it came about, and the end of its last minimization."""
 
@@ -129,8 +133,7 @@ class Solved(NamedTuple):
         """Without the padding of its grid and its adjoints."""
         grid = sub.grid._replace(positions=sub.grid.positions[: sub.grid.steps + 1].copy())
         reached = reached._replace(adjoints=reached.adjoints[reached.adjoints[:, 0] >= 0])
-        # A view would keep the loop's whole output alive.
-        terms, reached = jax.tree.map(copy.copy, (terms_of(sub), reached))
+        terms, reached = jax.tree.map(_own, (terms_of(sub), reached))
         return cls(plan, course.row.level, sub._replace(grid=grid, **terms), reached)
 
 
