@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._core.arguments import INTERVALS, MAX_INTERVALS, is_traced, positive, whole
-from .._model.freezing import digest
+from .._model.freezing import digest, retime
 from .._model.graph import without_addresses
 from .._model.problem import Problem
 from .._model.structure import Model
@@ -92,6 +92,8 @@ def checked_settings(
             "schedule must be None, sj.LinearSchedule(start, step, tol) or sj.FixedGamma(gamma), "
             f"got {schedule!r}"
         )
+    if isinstance(grid, str) or is_traced(grid):
+        retime(model, stretched=True)
     integrator = checked_integrator(integrator, intervals, model)
     stiffen_if_told(model, integrator)
     if schedule is not None and not is_traced(schedule):

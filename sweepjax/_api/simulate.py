@@ -34,7 +34,7 @@ from .._integration.scan import scan_program
 from .._integration.shift import shift_program
 from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
 from .._model.controls import NoControl
-from .._model.freezing import model_of
+from .._model.freezing import model_of, retime
 from .._model.functions import frozen_law
 from .._model.problem import Problem
 from .._model.structure import Model
@@ -93,6 +93,8 @@ def simulate(
     if horizon is None:
         horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
     horizon = positive("horizon", horizon)
+    if is_traced((horizon, shares)):
+        retime(model, stretched=True)
     if law is not None:
         starts = horizon * (np.arange(rows) / rows if shares is None else shares[:-1])
         policy = Law(frozen_law(law, model.structure.n, model.structure.m), starts)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._model.structure import Structure, System
@@ -52,6 +53,25 @@ class Timeline(NamedTuple):
         _, before, *_, found = lax.while_loop(lambda s: s[3] - s[1] > _ROUNDING * end, clear, begin)
         before = jnp.where(found, jnp.minimum(before, end - width), end)
         return jnp.where(crossing, past, before), crossing
+
+    def snapped(self, positions: Array, substeps: Array) -> Array:
+        """Equal steps, with two nodes moved to either side of each switch that a step has.
+
+        A step across a switch is only of first order. The control times stay where they are.
+        """
+
+        def visit(k: Array, positions: Array) -> Array:
+            interval, start, end = k // substeps, k / substeps, (k + 1) / substeps
+            before, crossing = self.until_switch(start, end, width := _WIDTH * end)
+            place = jnp.where(crossing, start, before - width / 2)
+            place = jnp.clip(place, interval + width / 2, interval + 1 - 3 * width)
+            node = interval * substeps + jnp.clip(k % substeps, 1, substeps - 2)
+            old = lax.dynamic_slice_in_dim(positions, node, 2)
+            new = jnp.where(crossing | (before < end), place + np.array([0, 2]) * width, old)
+            return lax.dynamic_update_slice_in_dim(positions, new, node, 0)
+
+        steps = jnp.where(substeps > 2, substeps * positions[-1].astype(int), 0)
+        return lax.fori_loop(0, steps, visit, positions)
 
 
 def _outpaced(structure: Structure, steps: int, data: Array, horizon: Array) -> Array:

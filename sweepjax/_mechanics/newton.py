@@ -16,6 +16,7 @@ _LIBRARY_FROM = 80  # unknowns; fewer are not worth breaking a compiled loop int
 _MOST_ITERATIONS, _PATIENCE = 30, 8  # after the second, the rounding errors are taken as larger
 _SETTLED = 0.05  # grains, by which the last iteration may change a state,
 _SETTLED_SHARE = 1e-3  # and by which it may change a share of a friction's bound
+_SETTLED_PLACE = 1e-9  # of a layer's width
 _CONTRACTION = 0.05  # a step that shrinks by less calls for a new matrix
 _MOST_TURN = 0.7  # of a direction of sliding, in one iteration
 
@@ -58,9 +59,12 @@ def _size(segment: Segment, z: Unknowns, step: Unknowns, done: Array) -> Array:
     grains = ROUNDING * (jnp.maximum(gauge.size, jnp.abs(z.dx)) + 1e-4 * jnp.abs(z.dx).max())
     sizes = [jnp.abs(step.dx) / (_SETTLED * grains + 1e-100)]
     w, dw = (z.lift, step.lift) if law.positions else (z.push, step.push)
-    allowed = gauge.psi.grain / segment.curve.width + 1e-9 * (1 + jnp.abs(w))
+    allowed = gauge.psi.grain / segment.curve.width + _SETTLED_PLACE * (1 + jnp.abs(w))
     sizes.append(jnp.where(law.softness[0] > 0, jnp.abs(dw) / allowed, 0.0))
     sizes.append(jnp.where(segment.modes.stuck, 0.0, length(step.friction) / _SETTLED_SHARE))
+    # The place within a switch's layer moves no state if only the running cost jumps there.
+    layers = law.softness[2]
+    sizes.append(jnp.abs(step.side) * layers / (gauge.levels.grain + _SETTLED_PLACE * layers))
     largest = jnp.concatenate(sizes, axis=1).max() * jnp.where(done < _PATIENCE, 1.0, _SETTLED)
     return jnp.where(jnp.isfinite(step.packed().sum()), largest, jnp.inf)
 

@@ -7,13 +7,13 @@ all compiled code. The structures that were used last are kept.
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._core.arguments import MAX_DENSE
+from .._core.arguments import MAX_DENSE, is_traced
 from .._core.runtime import check_settings
 from ..sets import Intersection
 from ..sets._base import parts_of
@@ -26,8 +26,9 @@ from .layout import Layout, is_crowd, layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
-from .surfaces import Surfaces, comparisons_of, surfaces_of
+from .surfaces import Surfaces, comparisons_of, deciding_times, surfaces_of
 from .switches import switches_of
+from .timing import timed_beside, with_timing
 
 _MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
 _NAMES = "state_names", "control_names", "constraint_names"
@@ -103,11 +104,14 @@ def _floats(problem: Problem, free: tuple[int, ...]) -> bool:
 def _surfaces(problem: Problem) -> Surfaces:
     """A crowd with neighbour lists has a law of its own, which locates none."""
     plain = problem.inertia is None and problem.friction is None
+    driving = switchable(problem)
+    timing: Any = {"timed": any(one.timed for one in driving), "beside": (*timed_beside(problem),)}
     if plain and any(map(is_crowd, parts_of(problem.constraints))):
-        compares = any(comparisons_of(one.graph).count for one in switchable(problem))
-        return Surfaces(unlocated=("comparisons",) * compares)
+        compares = any(comparisons_of(one).count or one.timed for one in driving)
+        return Surfaces(unlocated=("comparisons",) * compares, **timing)
     n, m = problem.state_size, problem.control_size
-    return surfaces_of(switchable(problem), n, m, problem.params, max(_MOST_SWITCHED - n, 0))
+    found = surfaces_of(driving, n, m, problem.params, max(_MOST_SWITCHED - n, 0))
+    return found._replace(**timing)
 
 
 def _build(
@@ -164,6 +168,17 @@ def _structure(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, 
     return structure
 
 
+def _split(
+    stated: Problem, free: tuple[int, ...], moving: Iterable[int], stretched: bool
+) -> tuple[Problem, Structure]:
+    """The problem as compiled code takes it, and its structure."""
+    smooth, split = _without_corners(stated)
+    traced = (number for number, array in enumerate(stated.params or ()) if is_traced(array))
+    moving = {*moving, *traced, *(place - 1 for place in free)}
+    smooth = with_timing(smooth, moving, stretched or is_traced(stated.horizon))
+    return smooth, _structure(smooth, split, free)
+
+
 def model_of(problem: Problem, choosing: bool = True) -> Model:
     """Freeze a problem and split it, reusing the structure of any earlier one like it.
 
@@ -177,10 +192,18 @@ def model_of(problem: Problem, choosing: bool = True) -> Model:
     free, ranges = find_free(problem.x0, problem.params) if choosing else ((), None)
     params = guessed(problem.params)  # a copy too, as its dicts may be changed later
     stated = problem if frozen else _frozen(problem, params)
-    smooth, split = _without_corners(stated)
+    smooth, structure = _split(stated, free, (), choosing and problem.free_time)
     names = Names(*(getattr(problem, argument) or () for argument in _NAMES))
-    structure = _structure(smooth, split, free)
     return Model(smooth, structure, pack(smooth), stated.constraints, params, ranges, names)
+
+
+def retime(model: Model, moving: Iterable[int] = (), stretched: bool = False) -> None:
+    """Prepare for derivatives in these arrays of params too, or in the times of all the steps."""
+    if any(deciding_times(one.graph) for one in frozen_within(model.problem)):
+        stretched |= model.problem.free_time
+        problem, structure = _split(model.stated, model.structure.free, moving, stretched)
+        if structure.elements != model.structure.elements:
+            model.problem, model.structure = problem, structure
 
 
 def digest(model: Model) -> str:

@@ -27,6 +27,7 @@ class Frozen:
     numbers: Any
     held: tuple[Any, ...]  # long tables, and values of an enclosing jit or grad
     constant: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # which are tables
+    timed: bool = dataclasses.field(default=False, metadata={"static": True})  # see `timing.py`
 
     def variables(self, *arguments: Any) -> dict[int, Any]:
         """The values that the graph's steps start from."""

@@ -2,12 +2,13 @@
 
 Each comparison that involves x gives a function g, and two *sides*. Many hide no jump, as in a
 piecewise formula that is continuous, so each is tried: points are moved onto g = 0, and the
-function is read on both sides. Comparisons with the same g make one surface.
+function is read on both sides. Comparisons with the same g make one surface. In a `timed`
+function, t counts as one more state.
 """
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jax import Array, lax
 from .._core.arguments import is_traced
 from .._core.runtime import usual_promotion
 from .frozen import Frozen
-from .graph import Graph, Step
+from .graph import Graph, Step, leading_to
 
 _SIDE_OF_TRUE = {"lt": -1, "le": -1, "gt": 1, "ge": 1, "sign": 0}
 _SIDE_OF_ZERO = {"lt": 1, "le": -1, "gt": -1, "ge": 1, "sign": 1}
@@ -28,6 +29,7 @@ _WITHIN = re.compile(f"'({'|'.join((*_OPAQUE, *_SIDE_OF_TRUE))})'")
 _SAMPLES, _NEWTON_STEPS, _MOST_TRIED = 48, 16, 256
 _NEAR, _FAR, _ASIDE = 1e-9, 1e-6, 1e-3  # distances from a surface, as shares of a sample's size
 _HALVINGS = 20, 30  # of a chord, after which a jump must be the same
+_LATER = 1.5  # the ratio of the times of timed samples, whose chords then leave no time out
 
 
 class Comparisons(NamedTuple):
@@ -46,6 +48,8 @@ class Surfaces(NamedTuple):
     # swapped, or 0 if it hides no jump.
     owners: tuple[int, ...] = ()
     unlocated: tuple[str, ...] = ()  # operations at which they jump with no surface
+    timed: bool = False  # one of them is
+    beside: tuple[str, ...] = ()  # other functions that are `timed`, whose jumps none can locate
 
 
 def _is_real(graph: Graph, variable: int) -> bool:
@@ -60,19 +64,44 @@ def _opaque_name(graph: Graph, step: Step, described: Any) -> str | None:
     return name if _WITHIN.search(repr(described[1])) else None
 
 
-@functools.lru_cache(256)
-def comparisons_of(graph: Graph) -> Comparisons:
-    """For a graph whose second argument is x."""
-    of_state, steps, opaque = graph.depending_on(graph.arguments[1:2]), [], set()
+def _jumping(graph: Graph, sources: Sequence[int]) -> Iterator[tuple[int, str | None]]:
+    """The steps that may jump as these arguments move, with a name unless it is a comparison."""
+    moving = graph.depending_on(sources)
     for index, (step, described) in enumerate(zip(graph.steps, graph.key[1], strict=True)):  # type: ignore[index]
-        if of_state.isdisjoint(step.inputs):
+        if moving.isdisjoint(step.inputs):
             continue
         if step.primitive.name in _SIDE_OF_TRUE and _is_real(graph, step.inputs[0]):
-            steps.append(index)
+            yield index, None
         elif name := _opaque_name(graph, step, described):
-            opaque.add(name)
+            yield index, name
+
+
+@functools.lru_cache(256)
+def _comparisons(graph: Graph, timed: bool) -> Comparisons:
+    found = list(_jumping(graph, graph.arguments[1 - timed : 2]))
+    steps, opaque = [k for k, name in found if not name], {name for _, name in found if name}
     shapes = (graph.types[graph.steps[index].outputs[0]][0] for index in steps)
     return Comparisons(tuple(steps), sum(int(np.prod(s)) for s in shapes), tuple(sorted(opaque)))
+
+
+def comparisons_of(function: Frozen) -> Comparisons:
+    """For a function whose first arguments are t and x."""
+    return _comparisons(function.graph, function.timed)
+
+
+@functools.lru_cache(256)
+def deciding_times(graph: Graph) -> set[int]:
+    """The variables that go into a step which may jump with t, and not with x."""
+    own, others = (dict(_jumping(graph, graph.arguments[k : k + 1])) for k in (0, 1))
+    inputs = {i for index in own.keys() - others.keys() for i in graph.steps[index].inputs}
+    return leading_to(graph.steps, inputs)
+
+
+def arguments_for(function: Frozen, n: int, m: int, params: Any) -> int:
+    """How many of t, x and u a function of t takes, or 0 if it takes something else."""
+    graph = function.graph
+    own = graph.arguments[: len(graph.arguments) - len(params or ())]
+    return len(own) * ([graph.types[i][0] for i in own] == [(), (n,), (m,)][: len(own)])
 
 
 def _held(step: Step, natural: Array, sides: Array) -> Array:
@@ -84,11 +113,15 @@ def _held(step: Step, natural: Array, sides: Array) -> Array:
 def on_sides(
     functions: Sequence[Frozen], arguments: tuple, sides: Array
 ) -> tuple[list[Array], Array]:
-    """The functions' values with a side for each entry of each comparison, and all the g."""
+    """The functions' values with a side for each entry of each comparison, and all the g.
+
+    The arguments are t, x, u and any params. A function may leave out u, or both x and u.
+    """
     results, levels, start = [], [jnp.zeros(0)], 0
     for function in functions:
-        graph, values = function.graph, function.variables(*arguments)
-        compared = comparisons_of(graph).steps
+        graph, compared, params = function.graph, comparisons_of(function).steps, arguments[3:]
+        taken = len(graph.arguments) - len(jax.tree.leaves(params))
+        values = function.variables(*arguments[:taken], *params)
         for index, step in enumerate(graph.steps):
             inputs = [values[i] for i in step.inputs]
             outputs = step.apply(inputs)
@@ -104,9 +137,11 @@ def on_sides(
 def resting_sides(functions: Sequence[Frozen], surfaces: Surfaces) -> np.ndarray:
     """The side of each surface whose formula holds where g is exactly 0."""
     sides = [
-        np.full(int(np.prod(graph.types[step.outputs[0]][0])), _SIDE_OF_ZERO[step.primitive.name])
-        for graph in (function.graph for function in functions if surfaces.count)
-        for step in (graph.steps[index] for index in comparisons_of(graph).steps)
+        np.full(
+            np.prod(one.graph.types[s.outputs[0]][0], dtype=int), _SIDE_OF_ZERO[s.primitive.name]
+        )
+        for one in (functions if surfaces.count else ())
+        for s in (one.graph.steps[index] for index in comparisons_of(one).steps)
     ]
     firsts = [surfaces.owners.index(number + 1) for number in range(surfaces.count)]
     return np.concatenate([np.zeros(0), *sides])[firsts]
@@ -145,9 +180,13 @@ def _walk(functions: list[Frozen], params: tuple, count: int, sample: tuple) -> 
     It goes from each surface to the next, twice, so as to reach those that others mask.
     """
     (t, first, u, asides), free = sample, np.zeros(count)
+    way, timed = first * np.cos(np.arange(first.size)) / 2, any(one.timed for one in functions)
+    if timed:
+        first, way = jnp.append(t, first), jnp.append((_LATER - 1) * t, way)
 
     def read(x: Array, sides: Any = free) -> tuple[Array, Array]:
-        results, levels = on_sides(functions, (t, x, u, *params), sides)
+        point = (x[0], x[1:]) if timed else (t, x)
+        results, levels = on_sides(functions, (*point, u, *params), sides)
         return jnp.concatenate(results), levels
 
     def visit(x: Array, turn: tuple) -> tuple[Array, Array]:
@@ -164,13 +203,12 @@ def _walk(functions: list[Frozen], params: tuple, count: int, sample: tuple) -> 
     levels, found = read(first)[1], jnp.zeros(0, bool)
     if count:
         found = lax.scan(visit, first, (np.arange(2 * count), asides))[1].reshape(2, -1).any(0)
-    way = first * np.cos(np.arange(first.size)) / 2
     return found, levels, jumps_along(lambda s: read(first + s * way, jnp.sign(levels))[0])
 
 
 @jax.jit
 def _tried(functions: list[Frozen], params: tuple, samples: tuple) -> tuple[Array, ...]:
-    count = sum(comparisons_of(one.graph).count for one in functions)
+    count = sum(comparisons_of(one).count for one in functions)
     return jax.vmap(functools.partial(_walk, functions, params, count))(samples)
 
 
@@ -213,17 +251,21 @@ def _merged(jumping: Any, levels: np.ndarray) -> tuple[int, ...]:
     return tuple(owners.tolist())
 
 
-def surfaces_of(functions: list[Frozen], n: int, m: int, params: Any, most: int) -> Surfaces:
+def surfaces_of(
+    functions: list[Frozen], n: int, m: int, params: Any, most: int = _MOST_TRIED
+) -> Surfaces:
     """At most so many. They hold for any values of params, which may be free or vary in a batch."""
-    found = [comparisons_of(one.graph) for one in functions]
+    found = [comparisons_of(one) for one in functions]
     count, opaque = sum(one.count for one in found), sum((one.opaque for one in found), ())
     if not (count or opaque):
         return Surfaces()
     if count > _MOST_TRIED:
         return Surfaces(unlocated=(*opaque, "comparisons"))
     numbers = _generic(functions, False), () if params is None else (_generic(params, True),)
+    ts, *rest = _samples(n, m, count)
+    ts = 1e-3 * _LATER ** np.arange(_SAMPLES) if any(one.timed for one in functions) else ts
     with jax.core.eval_context(), usual_promotion():
-        jumping, levels, others = map(np.asarray, _tried(*numbers, _samples(n, m, count)))
+        jumping, levels, others = map(np.asarray, _tried(*numbers, (ts, *rest)))
     owners, opaque = _merged(jumping.any(0), levels), opaque if others.any() else ()
     if (surfaces := max(owners, default=0)) > most:
         return Surfaces(unlocated=(*opaque, "comparisons"))

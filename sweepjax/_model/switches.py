@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .frozen import Frozen
-from .graph import Graph, Step, run_steps, without_wrappers
+from .graph import Graph, Step, leading_to, run_steps, without_wrappers
 from .intervals import EVEN, Interval, candidates, enclose, turns
 
 
@@ -50,14 +50,6 @@ def _is_real(graph: Graph, variable: int) -> bool:
     return jnp.issubdtype(graph.types[variable][1], np.inexact)
 
 
-def _leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
-    """These variables, and all that they are computed from."""
-    for step in reversed(steps):
-        if not wanted.isdisjoint(step.outputs):
-            wanted = wanted.union(step.inputs)
-    return wanted
-
-
 def _has_vertex(graph: Graph, step: Step) -> bool:
     """Whether it is an even function, as in a bell curve. That of t itself lies at the start."""
     square = step.primitive.name == "mul" and len(set(step.inputs)) == 1
@@ -79,7 +71,7 @@ def _switches(stated: Graph, arity: int) -> Switches:
         return discrete or step.primitive.name in _BRANCH or _has_vertex(graph, step)
 
     choices = [step for step in steps if not varying.isdisjoint(step.inputs) and chooses(step)]
-    needed = _leading_to(steps, {i for step in choices for i in step.inputs})
+    needed = leading_to(steps, {i for step in choices for i in step.inputs})
     steps = [step for step in steps if not needed.isdisjoint(step.outputs)]
     return Switches(graph, arity, steps, choices, any(turns(step, varying) for step in steps))
 

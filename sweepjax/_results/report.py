@@ -98,6 +98,8 @@ def solution_of(
     x0 = np.array(best.path.ys[0, : model.structure.n] if kept else chosen.problem.x0)
     if best.success:
         message = " ".join([*_reservations(settings, best), message]).strip()
+    elif best.jump:
+        message = f"{message} The cause may be that {best.jump}"
     last = best.history[-1] if best.history else _NO_STAGE
     trajectory = trajectory_of(
         model,

@@ -19,7 +19,8 @@ from .._contact.cone import Leeway
 from .._contact.penalty import Penalty, normal_cone
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.decision import Decision
+from .._integration.decision import Clock, Decision
+from .._integration.events import Timeline
 from .._integration.feedback import Policy
 from .._integration.grids import Grid
 from .._integration.integrators import RK4, Implicit
@@ -132,15 +133,25 @@ class Rounds:
         scaled = penalty._replace(log_gain=penalty.log_gain - self.forces.log_rates)
         return shifted_start(system, self.survey.x0, scaled)
 
+    def _grid(self, now: Progress) -> Grid:
+        count, decision = self.settings.intervals, now.course.place.decision
+        positions = jnp.minimum(jnp.arange(count * self.most + 1) / now.substeps, count)
+        if self.structure.switching and not self.fixed:
+            system = System(self.structure, self.model.problem).at(decision.values)
+            clock = Clock(decision.horizon, count, decision.shares)
+            line = Timeline(
+                system, lambda at: clock.during(jnp.minimum(at, count - 1).astype(int)).time_at(at)
+            )
+            positions = line.snapped(positions, now.substeps)
+        return Grid(positions, count * now.substeps)
+
     def _inputs(self, newton: bool, now: Progress) -> Inputs:
         """Those of a method's loop, with what is left of the evaluations."""
         model, settings, course, place = self.model, self.settings, now.course, now.course.place
-        count = settings.intervals
-        positions = jnp.minimum(jnp.arange(count * self.most + 1) / now.substeps, count)
         tamed = self.structure.layout.buckles and settings.schedule is None
         leeway = Leeway(buckling=1.0 - tamed * (place.level <= RULES.firm))
-        room = Room.of(model, count, settings.grid, self.scales.reach)
-        cone, grid = normal_cone(self.structure.penalties), Grid(positions, count * now.substeps)
+        room = Room.of(model, settings.intervals, settings.grid, self.scales.reach)
+        cone, grid = normal_cone(self.structure.penalties), self._grid(now)
         terms = place.duals, place.weights, room, self.scales.units, leeway
         sub = Subproblem(model.data, cone, now.start, grid, *terms)
         left = Allowance(settings.max_evaluations - course.evaluations)
