@@ -26,7 +26,7 @@ class Framing:
         self.chain, self.numbers, self.optimum, self.found = chain, numbers, optimum, found
         self.structure, self.scales = chain.structure, optimum.scales
         self.decision, self.slope = found.reached.decision, found.reached.gradient
-        grid, steps = chain.cells.grid(found.cuts), np.arange(chain.cells.steps)
+        grid, steps = chain.cells.grid(found.edges, found.cuts), np.arange(chain.cells.steps)
         self.live, self.steps = steps < grid.steps, jnp.minimum(steps, grid.steps - 1)
         self.ends = grid.positions[self.steps[:, None] + np.arange(2)]
         self.index = self.ends[:, 0].astype(int)

@@ -1,8 +1,8 @@
 """A thin boundary layer, and a grid that resolves it wherever a contact closes.
 
-Each interval has equal *cells*. Most cells are one step. Those round an onset are all cut into the
-same number of steps, so that a contact takes about a step to cross the layer. Equal steps matter:
-on them, the error hardly depends on where between two nodes the onset lies.
+Each interval has equal *cells*, but for two edges that go to each switch. Most cells are one step.
+Those round an onset are all cut into the same number of steps, so that a contact takes about a step
+to cross the layer. On equal steps, the error hardly depends on where between two nodes it closes.
 """
 
 import math
@@ -73,10 +73,9 @@ class Cells(NamedTuple):
         """The cells in all."""
         return self.intervals * self.each
 
-    def grid(self, cuts: Array) -> Grid:
+    def grid(self, edges: Array, cuts: Array) -> Grid:
         """With so many steps in each cell. Newton's tape holds a quarter of its length."""
         length = max(self.steps, 4 * self.each * self.cuts) + 1
-        edges = np.arange(self.total + 1) / self.each
         return Grid(jnp.interp(np.arange(1.0 * length), 1.0 * nodes_of(cuts), edges), cuts.sum())
 
 

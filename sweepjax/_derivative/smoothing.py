@@ -16,6 +16,7 @@ from .._compile.kernels import Packed, fused, run_machine
 from .._compile.lanes import choose, like, over_lanes, read, write
 from .._contact.penalty import Forces, normal_cone
 from .._integration.decision import Clock, Decision
+from .._integration.events import Timeline
 from .._integration.feedback import Policy
 from .._integration.grids import Grid
 from .._integration.integrators import IMPLICIT
@@ -56,7 +57,8 @@ class Smoothed(NamedTuple):
     """The optimum under one layer."""
 
     layer: Layer
-    cuts: Any  # the steps in each cell
+    edges: Any  # of the cells,
+    cuts: Any  # and the steps in each
     reached: Reached
     seeds: Seeds
     xs: Any  # at the nodes
@@ -80,6 +82,7 @@ class _Pass(NamedTuple):
     width: Any  # its number in `WIDTHS`, or −1 for the solve's own optimum
     grids: Any
     layer: Layer  # the thinnest
+    edges: Any
     cuts: Any
     place: Place
     state: State
@@ -132,7 +135,8 @@ class Smoother:
         plan = Plan(forces, *aims, scales.unit_weights, start, scales.cost, scales.least_cost)
         plan = plan._replace(budget=_EVALUATIONS, patience=_EVALUATIONS)
         plan = plan._replace(floor=jnp.minimum(1.0, scales.cost), given=True)
-        fixed = self.model.data, normal_cone(structure.penalties), start, self.cells.grid(now.cuts)
+        grid = self.cells.grid(now.edges, now.cuts)
+        fixed = self.model.data, normal_cone(structure.penalties), start, grid
         sub = Subproblem(*fixed, place.duals, place.weights, self.room, scales.units)
         return Inputs(plan, sub, Course(place, place), now.state, Allowance(_EVALUATIONS))
 
@@ -149,12 +153,12 @@ class Smoother:
         """With a new layer and grid if the path needs them, and whether it does."""
         policy, cells = now.state.policy, self.cells
         shares = np.linspace(0, 1, cells.intervals + 1) if policy.shares is None else policy.shares
-        edges = np.arange(cells.total + 1) / cells.each
-        ts = policy.horizon * jnp.interp(edges, np.arange(cells.intervals + 1.0), shares)
+        ts = policy.horizon * jnp.interp(now.edges, np.arange(cells.intervals + 1.0), shares)
         psi = jax.vmap(self._system(policy).constraints)(ts, xs[nodes_of(now.cuts)])
         needed = near_onsets(psi, now.layer.softness + 1 / self.gamma, 0) & (cells.cuts > 1)
         stale = (now.width < 0) | (now.width == 0) & (needed & (now.cuts == 1)).any()
-        layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, jnp.diff(ts).max())
+        longest = policy.horizon * jnp.diff(shares).max() / cells.each
+        layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, longest)
         # A contact that closes along a tangent has no onset to resolve.
         stale &= (now.width < 0) | (cuts > 1).any()
         new = now._replace(layer=layer, cuts=cuts, grids=now.grids + 1)
@@ -162,10 +166,10 @@ class Smoother:
 
     def _found(self, now: _Pass) -> Smoothed:
         layer, state, reached = self._layer(now), now.state, now.state.reached
-        path = self._walk(layer, self.cells.grid(now.cuts), state.policy)
+        path = self._walk(layer, self.cells.grid(now.edges, now.cuts), state.policy)
         enough = _ENOUGH * jnp.maximum(jnp.minimum(self.scales.cost, 1.0), abs(reached.cost))
         sound = (reached.code == 0) & (reached.gain <= enough)
-        return Smoothed(layer, now.cuts, reached, state.seeds, *path, sound)
+        return Smoothed(layer, now.edges, now.cuts, reached, state.seeds, *path, sound)
 
     def _reviewed(self, now: _Pass) -> _Pass:
         found, stale = self.found(now._replace(found=None)), jnp.array(False)
@@ -183,6 +187,11 @@ class Smoother:
         now = fused(lambda: like(old := before.opened(), self._reviewed(old)))
         return lax.cond(self._going(now), self._minimized, lambda same: same, now)
 
+    def _edges(self) -> Array:
+        (intervals, each, *_), system = self.cells, System(self.structure, self.model.problem)
+        line = Timeline.of(system, self.optimum.decision, intervals)
+        return line.snapped(jnp.asarray(np.arange(self.cells.total + 1) / each), jnp.array(each))
+
     def _first(self) -> _Pass:
         optimum, decision, none = (
             self.optimum,
@@ -196,7 +205,9 @@ class Smoother:
         place = Place(decision, optimum.multipliers, jnp.maximum(optimum.weights, least), 1.0)
         lead = 0.0 if needs_layer(self.structure) else 1.0
         layer = Layer(none, none, lead, self.scales.forces.ramp / _RAMP_LEVEL)
-        first = _Pass(-1, 0, layer, np.ones(self.cells.total, int), place, state, None)
+        first = _Pass(
+            -1, 0, layer, self._edges(), np.ones(self.cells.total, int), place, state, None
+        )
         first, self.found = like(first, first), jax.jit(self._found)
         shapes, count = jax.eval_shape(self.found, first), len(self.widths)
         found = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)

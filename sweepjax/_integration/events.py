@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.structure import Structure, System
+from .decision import Clock, Decision
 
 _ROUNDING = 1e-15
 _WIDTH = 1e-11  # of the horizon: switches this near each other or a node count as one with it
@@ -22,6 +23,16 @@ class Timeline(NamedTuple):
     system: System
     time_at: Callable[[Array], Array]
     names: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, system: System, decision: Decision, intervals: int) -> "Timeline":
+        """That of a decision, whose rows may be padded."""
+        clock = Clock(decision.horizon, intervals, decision.shares)
+
+        def time_at(position: Array) -> Array:
+            return clock.during(jnp.minimum(position, intervals - 1).astype(int)).time_at(position)
+
+        return cls(system.at(decision.values), time_at)
 
     def branches(self, position: Array) -> Array:
         """See `System.branches`."""
@@ -70,6 +81,8 @@ class Timeline(NamedTuple):
             new = jnp.where(crossing | (before < end), place + np.array([0, 2]) * width, old)
             return lax.dynamic_update_slice_in_dim(positions, new, node, 0)
 
+        if not self.system.structure.switching:
+            return positions
         steps = jnp.where(substeps > 2, substeps * positions[-1].astype(int), 0)
         return lax.fori_loop(0, steps, visit, positions)
 

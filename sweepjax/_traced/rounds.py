@@ -19,7 +19,7 @@ from .._contact.cone import Leeway
 from .._contact.penalty import Penalty, normal_cone
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL
-from .._integration.decision import Clock, Decision
+from .._integration.decision import Decision
 from .._integration.events import Timeline
 from .._integration.feedback import Policy
 from .._integration.grids import Grid
@@ -136,12 +136,8 @@ class Rounds:
     def _grid(self, now: Progress) -> Grid:
         count, decision = self.settings.intervals, now.course.place.decision
         positions = jnp.minimum(jnp.arange(count * self.most + 1) / now.substeps, count)
-        if self.structure.switching and not self.fixed:
-            system = System(self.structure, self.model.problem).at(decision.values)
-            clock = Clock(decision.horizon, count, decision.shares)
-            line = Timeline(
-                system, lambda at: clock.during(jnp.minimum(at, count - 1).astype(int)).time_at(at)
-            )
+        if not self.fixed:
+            line = Timeline.of(System(self.structure, self.model.problem), decision, count)
             positions = line.snapped(positions, now.substeps)
         return Grid(positions, count * now.substeps)
 
