@@ -12,6 +12,7 @@ from .._model.freezing import digest, retime
 from .._model.graph import without_addresses
 from .._model.problem import Problem
 from .._model.structure import Model
+from .._model.timing import Moving
 from .._optimization.driver.records import Settings
 from .._optimization.methods.nelder_mead import NelderMead
 from .._optimization.methods.newton import Newton, obstacle
@@ -93,7 +94,7 @@ def checked_settings(
             f"got {schedule!r}"
         )
     if isinstance(grid, str) or is_traced(grid):
-        retime(model, stretched=True)
+        retime(model, Moving(steps=True))
     integrator = checked_integrator(integrator, intervals, model)
     stiffen_if_told(model, integrator)
     if schedule is not None and not is_traced(schedule):

@@ -38,6 +38,7 @@ from .._model.freezing import model_of, retime
 from .._model.functions import frozen_law
 from .._model.problem import Problem
 from .._model.structure import Model
+from .._model.timing import Moving
 from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
 from ..sets._base import parts_of
 from .entry import entry_point
@@ -94,7 +95,7 @@ def simulate(
         horizon = policy.horizon if policy and problem.free_time else model.problem.nominal_horizon
     horizon = positive("horizon", horizon)
     if is_traced((horizon, shares)):
-        retime(model, stretched=True)
+        retime(model, Moving(steps=True))
     if law is not None:
         starts = horizon * (np.arange(rows) / rows if shares is None else shares[:-1])
         policy = Law(frozen_law(law, model.structure.n, model.structure.m), starts)

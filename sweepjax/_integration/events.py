@@ -65,6 +65,25 @@ class Timeline(NamedTuple):
         before = jnp.where(found, jnp.minimum(before, end - width), end)
         return jnp.where(crossing, past, before), crossing
 
+    def moving(self, switch: Array, width: Array) -> Array:
+        """A switch known to `width`, with its first two derivatives in the system's numbers.
+
+        Each step of the chord method moves nothing, and makes one more order right.
+        """
+        changed = self.branches(switch - width) != self.branches(switch + width)
+        order = np.arange(changed.size)  # a choice comes before those that follow from it
+        first = order == jnp.where(changed, order, changed.size).min()
+
+        def level(position: Array) -> Array:
+            levels = self.system.levels(self.time_at(position - width), self.names)
+            return jnp.where(first, levels, 0.0).sum()
+
+        slope = lax.stop_gradient(jax.jvp(level, (switch,), (jnp.ones(()),))[1])
+        for _ in range(2):
+            left = level(switch)
+            switch -= (left - lax.stop_gradient(left)) / jnp.where(slope != 0, slope, np.inf)
+        return switch
+
     def snapped(self, positions: Array, substeps: Array) -> Array:
         """Equal steps, with two nodes moved to either side of each switch that a step has.
 

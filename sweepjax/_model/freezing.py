@@ -7,7 +7,7 @@ all compiled code. The structures that were used last are kept.
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -26,9 +26,9 @@ from .layout import Layout, is_crowd, layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
-from .surfaces import Surfaces, comparisons_of, deciding_times, surfaces_of
+from .surfaces import Surfaces, comparisons_of, surfaces_of
 from .switches import switches_of
-from .timing import timed_beside, with_timing
+from .timing import Moving, timed_beside, with_timing
 
 _MOST_STIFF = 1000  # states; an implicit step in f forms and factors its whole Jacobian
 _NAMES = "state_names", "control_names", "constraint_names"
@@ -115,7 +115,11 @@ def _surfaces(problem: Problem) -> Surfaces:
 
 
 def _build(
-    problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...], surfaces: Surfaces
+    problem: Problem,
+    split: dict[int, np.ndarray],
+    free: tuple[int, ...],
+    surfaces: Surfaces,
+    cutting: tuple[str, ...],
 ) -> Structure:
     n, m, parts = problem.state_size, problem.control_size, parts_of(problem.constraints)
     part_lengths = tuple(output_length("constraints", part, n, m, problem.params) for part in parts)
@@ -148,6 +152,7 @@ def _build(
         owners=owners,
         elements=elements,
         switching=_switching(problem),
+        cutting=cutting,
         free=free,
         k=sum(own_arrays(problem)[place].size for place in free),
         floating=floating,
@@ -155,28 +160,34 @@ def _build(
     )
 
 
-def _structure(problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...]) -> Structure:
+def _structure(
+    problem: Problem, split: dict[int, np.ndarray], free: tuple[int, ...], cutting: tuple[str, ...]
+) -> Structure:
     leaves, treedef = jax.tree.flatten(problem)
     owners, surfaces = tuple((k, tuple(rows)) for k, rows in split.items()), _surfaces(problem)
-    key = treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves), owners, free, surfaces
+    key = (
+        treedef,
+        tuple((leaf.shape, leaf.dtype) for leaf in leaves),
+        owners,
+        free,
+        surfaces,
+        cutting,
+    )
     with _lock:
         if (structure := _structures.get(key)) is None:
-            structure = _structures[key] = _build(problem, split, free, surfaces)
+            structure = _structures[key] = _build(problem, split, free, surfaces, cutting)
         _structures.move_to_end(key)
         if len(_structures) > _KEPT:
             _structures.popitem(last=False)[1].release()
     return structure
 
 
-def _split(
-    stated: Problem, free: tuple[int, ...], moving: Iterable[int], stretched: bool
-) -> tuple[Problem, Structure]:
+def _split(stated: Problem, free: tuple[int, ...], moving: Moving) -> tuple[Problem, Structure]:
     """The problem as compiled code takes it, and its structure."""
     smooth, split = _without_corners(stated)
-    traced = (number for number, array in enumerate(stated.params or ()) if is_traced(array))
-    moving = {*moving, *traced, *(place - 1 for place in free)}
-    smooth = with_timing(smooth, moving, stretched or is_traced(stated.horizon))
-    return smooth, _structure(smooth, split, free)
+    params, steps = {*moving.params, *(place - 1 for place in free)}, is_traced(stated.horizon)
+    smooth, cutting = with_timing(smooth, Moving(params, moving.steps or steps))
+    return smooth, _structure(smooth, split, free, cutting)
 
 
 def model_of(problem: Problem, choosing: bool = True) -> Model:
@@ -192,18 +203,20 @@ def model_of(problem: Problem, choosing: bool = True) -> Model:
     free, ranges = find_free(problem.x0, problem.params) if choosing else ((), None)
     params = guessed(problem.params)  # a copy too, as its dicts may be changed later
     stated = problem if frozen else _frozen(problem, params)
-    smooth, structure = _split(stated, free, (), choosing and problem.free_time)
+    smooth, structure = _split(stated, free, Moving(steps=choosing and problem.free_time))
     names = Names(*(getattr(problem, argument) or () for argument in _NAMES))
     return Model(smooth, structure, pack(smooth), stated.constraints, params, ranges, names)
 
 
-def retime(model: Model, moving: Iterable[int] = (), stretched: bool = False) -> None:
-    """Prepare for derivatives in these arrays of params too, or in the times of all the steps."""
-    if any(deciding_times(one.graph) for one in frozen_within(model.problem)):
-        stretched |= model.problem.free_time
-        problem, structure = _split(model.stated, model.structure.free, moving, stretched)
-        if structure.elements != model.structure.elements:
-            model.problem, model.structure = problem, structure
+def retime(model: Model, moving: Moving) -> None:
+    """Prepare for a change of these too."""
+    if model.structure.switching:
+        moving, old = (
+            moving._replace(steps=moving.steps or model.problem.free_time),
+            model.structure,
+        )
+        model.problem, new = _split(model.stated, old.free, moving)
+        model.structure = new.variant(old.layout, old.stiff)
 
 
 def digest(model: Model) -> str:

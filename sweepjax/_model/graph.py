@@ -112,14 +112,6 @@ class Graph:
         return reached
 
 
-def leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
-    """These variables, and all that they are computed from."""
-    for step in reversed(steps):
-        if not wanted.isdisjoint(step.outputs):
-            wanted = wanted.union(step.inputs)
-    return wanted
-
-
 def run_steps(steps: Iterable[Step], values: dict[int, Any]) -> dict[int, Any]:
     """Add the outputs of each step to `values`."""
     for step in steps:

@@ -20,7 +20,7 @@ from .functions import with_fields
 from .layout import Layout
 from .names import NO_NAMES, Names
 from .problem import Problem
-from .switches import branches, may_hide_switch
+from .switches import branches, levels, may_hide_switch
 
 # The end constraints, in the order of their multipliers. The start's keep a free one in C(0).
 EQUALITIES = "terminal_equalities", "endpoint_equalities", "start_equalities"
@@ -42,6 +42,7 @@ class Structure:
     owners: np.ndarray  # see `owner`; empty unless a corner was split into its smooth pieces
     elements: Elements
     switching: frozenset[str]  # the functions that change their formula at certain times
+    cutting: tuple[str, ...]  # those of them whose switches move among the steps
     free: tuple[int, ...]  # which of the arrays (x0, *params) hold the free values
     k: int  # how many numbers those are
     floating: bool  # the start moves with them, relative to the set
@@ -109,7 +110,7 @@ class Structure:
             return None
         shapes = [(leaf.shape, leaf.dtype) for leaf in self.leaves]
         rows = self.layout, self.owners.tolist(), self.elements
-        return repr((self.treedef, shapes, *rows, self.free, self.stiff))
+        return repr((self.treedef, shapes, *rows, self.free, self.stiff, self.cutting))
 
     def variant(self, layout: Layout, stiff: bool) -> "Structure":
         """The same problem with another number of rows, or stepped in the other way."""
@@ -237,6 +238,11 @@ class System:
     def branches(self, t: Any, names: Sequence[str] = ()) -> Array:
         """A vector that changes whenever a function, or a named one, changes its formula."""
         found = [branches(one, t, self.params) for one in self._switching(names)]
+        return jnp.concatenate([part for parts in found for part in parts])
+
+    def levels(self, t: Any, names: Sequence[str] = ()) -> Array:
+        """For each entry of `branches`, a smooth function that has a fixed value at its switch."""
+        found = [levels(one, t, self.params) for one in self._switching(names)]
         return jnp.concatenate([part for parts in found for part in parts])
 
     def may_hide_switch(self, t0: Any, t1: Any, names: Sequence[str] = ()) -> Any:

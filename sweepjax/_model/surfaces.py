@@ -19,7 +19,7 @@ from jax import Array, lax
 from .._core.arguments import is_traced
 from .._core.runtime import usual_promotion
 from .frozen import Frozen
-from .graph import Graph, Step, leading_to
+from .graph import Graph, Step
 
 _SIDE_OF_TRUE = {"lt": -1, "le": -1, "gt": 1, "ge": 1, "sign": 0}
 _SIDE_OF_ZERO = {"lt": 1, "le": -1, "gt": -1, "ge": 1, "sign": 1}
@@ -90,11 +90,10 @@ def comparisons_of(function: Frozen) -> Comparisons:
 
 
 @functools.lru_cache(256)
-def deciding_times(graph: Graph) -> set[int]:
-    """The variables that go into a step which may jump with t, and not with x."""
-    own, others = (dict(_jumping(graph, graph.arguments[k : k + 1])) for k in (0, 1))
-    inputs = {i for index in own.keys() - others.keys() for i in graph.steps[index].inputs}
-    return leading_to(graph.steps, inputs)
+def steers_times(graph: Graph) -> bool:
+    """Whether a function of (t, x, u) has a step that may jump with t and u, and not with x."""
+    t, x, u = (dict(_jumping(graph, graph.arguments[k : k + 1])).keys() for k in range(3))
+    return bool(t & u - x)
 
 
 def arguments_for(function: Frozen, n: int, m: int, params: Any) -> int:

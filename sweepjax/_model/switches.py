@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .frozen import Frozen
-from .graph import Graph, Step, leading_to, run_steps, without_wrappers
+from .graph import Graph, Step, run_steps, without_wrappers
 from .intervals import EVEN, Interval, candidates, enclose, turns
 
 
@@ -22,9 +22,10 @@ def _negative(a: Array, *_: Array) -> Array:
     return a < 0
 
 
+_SMOOTH = "tanh", "logistic", "erf", "erfc", "atan"
 # For operations with real results that have kinks or jumps: which formula holds, by their inputs.
 _BRANCH: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("abs", "tanh", "logistic", "erf", "erfc", "atan"), _negative),
+    **dict.fromkeys(("abs", *_SMOOTH), _negative),
     "sign": jnp.sign,
     "floor": jnp.floor,
     "ceil": jnp.ceil,
@@ -33,6 +34,12 @@ _BRANCH: dict[str, Callable[..., Any]] = {
     "min": jnp.less,
     "rem": lambda a, b: jnp.trunc(a / b),
     "clamp": lambda low, a, high: jnp.sign(a - low) + jnp.sign(a - high),
+}
+# What has a fixed value where they switch. For any other it is the input that varies.
+_LEVEL: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne", "max", "min"), jnp.subtract),
+    "rem": jnp.divide,
+    "clamp": lambda low, a, high: (a - low) * (a - high),
 }
 
 
@@ -44,10 +51,21 @@ class Switches(NamedTuple):
     steps: list[Step]  # those that lead to the choices
     choices: list[Step]  # the steps that make a discrete choice from a real function of t alone
     may_return: bool  # a choice can change and change back, with no other changing in between
+    varying: set[int]  # the real variables that depend on t
+    deciding: set[int]  # the variables that go into a kink or a jump,
+    tabled: set[int]  # and those that make up a table in which t is looked up
 
 
 def _is_real(graph: Graph, variable: int) -> bool:
     return jnp.issubdtype(graph.types[variable][1], np.inexact)
+
+
+def _leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
+    """These variables, and all that they are computed from."""
+    for step in reversed(steps):
+        if not wanted.isdisjoint(step.outputs):
+            wanted = wanted.union(step.inputs)
+    return wanted
 
 
 def _has_vertex(graph: Graph, step: Step) -> bool:
@@ -71,9 +89,13 @@ def _switches(stated: Graph, arity: int) -> Switches:
         return discrete or step.primitive.name in _BRANCH or _has_vertex(graph, step)
 
     choices = [step for step in steps if not varying.isdisjoint(step.inputs) and chooses(step)]
-    needed = leading_to(steps, {i for step in choices for i in step.inputs})
+    needed = _leading_to(steps, {i for step in choices for i in step.inputs})
     steps = [step for step in steps if not needed.isdisjoint(step.outputs)]
-    return Switches(graph, arity, steps, choices, any(turns(step, varying) for step in steps))
+    sharp = [s for s in choices if not (s.primitive.name in _SMOOTH or _has_vertex(graph, s))]
+    tables = {i for s in sharp if s.primitive.name not in _LEVEL for i in s.inputs} - moving
+    found = (_leading_to(steps, own) for own in ({i for s in sharp for i in s.inputs}, tables))
+    may_return = any(turns(step, varying) for step in steps)
+    return Switches(graph, arity, steps, choices, may_return, varying, *found)
 
 
 def switches_of(function: Frozen, params: tuple[Any, ...] | None) -> Switches:
@@ -102,6 +124,18 @@ def branches(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]
     values = run_steps(found.steps, values)
     inputs = ((step, [values[i] for i in step.inputs]) for step in found.choices)
     return [part for step, own in inputs for part in _outcomes(found.graph, step, own)]
+
+
+def levels(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]:
+    """The same vectors, of smooth functions that have a fixed value where each entry changes."""
+    found, values = _inputs(function, t, params)
+    values, parts = run_steps(found.steps, values), []
+    for step in found.choices:
+        inputs = [values[i] for i in step.inputs]
+        level = next(values[i] for i in step.inputs if i in found.varying)
+        level = jnp.ravel(_LEVEL.get(step.primitive.name, lambda *_, own=level: own)(*inputs))
+        parts += [jnp.resize(level, part.size) for part in _outcomes(found.graph, step, inputs)]
+    return parts
 
 
 def may_hide_switch(function: Frozen, times: tuple[Array, Array], params: tuple[Any, ...]) -> Any:

@@ -1,13 +1,13 @@
-"""Jumps at a time that moves, as when `where(t < 1, a, b)` meets a free horizon.
+"""Which functions switch at a time that moves, as when `where(t < 1, a, b)` meets a free horizon.
 
-While its time is fixed, a jump only needs a node. Once it moves among the steps, their derivatives
-miss it, as they would a jump in the state. Such a function is marked as `timed`, and `surfaces.py`
-then takes its t for one more state.
+While its time is fixed, a switch only needs a node. Once it moves among the steps, their
+derivatives miss it. The step that holds it is then cut there (`cutting.py`). Where that cannot
+serve, the function is marked as `timed`, and `surfaces.py` takes its t for one more state.
 """
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -17,23 +17,28 @@ from .frozen import Frozen
 from .functions import SIGNATURES, with_fields
 from .problem import Problem
 from .structure import frozen_within
-from .surfaces import arguments_for, deciding_times, surfaces_of
+from .surfaces import arguments_for, steers_times, surfaces_of
+from .switches import switches_of
 
 
-def timing_params(function: Frozen, params: Any) -> set[int]:
-    """The numbers of the arrays of params that may decide when a function jumps."""
-    arguments, deciding = function.graph.arguments, deciding_times(function.graph)
-    own = arguments[len(arguments) - len(params or ()) :]
-    return {number for number, argument in enumerate(own) if argument in deciding}
+class Moving(NamedTuple):
+    """What an optimizer or a derivative may change, beside all that is traced."""
+
+    params: Collection[int] = ()  # by the numbers of their arrays
+    steps: bool = False  # their times, as under a free horizon or grid
 
 
-def _may_move(function: Frozen, params: Any, moving: Collection[int]) -> bool:
-    """Whether a control, a traced number or one of the `moving` params decides such a time."""
-    graph, deciding = function.graph, deciding_times(function.graph)
-    traced = [index for index, own in zip(graph.held, function.held, strict=True) if is_traced(own)]
-    controls = graph.arguments[2 : len(graph.arguments) - len(params or ())]
-    decides = not deciding.isdisjoint([*traced, *controls])
-    return decides or not timing_params(function, params).isdisjoint(moving)
+def _sources(function: Frozen, params: Any, moving: Moving) -> list[int]:
+    """The variables of its graph that move."""
+    graph, arrays = function.graph, params or ()
+    own = zip(graph.arguments[len(graph.arguments) - len(arrays) :], arrays, strict=True)
+    found = [i for k, (i, array) in enumerate(own) if k in moving.params or is_traced(array)]
+    return found + [i for i, held in zip(graph.held, function.held, strict=True) if is_traced(held)]
+
+
+def _moves(function: Frozen, params: Any, moving: Moving) -> bool:
+    deciding = switches_of(function, params).deciding
+    return bool(deciding and (moving.steps or deciding & {*_sources(function, params, moving)}))
 
 
 def _jumps(function: Frozen, problem: Problem) -> bool:
@@ -48,23 +53,30 @@ def _jumps(function: Frozen, problem: Problem) -> bool:
     return (plain.count, plain.unlocated) != (timed.count, timed.unlocated)
 
 
-def with_timing(problem: Problem, moving: Collection[int], stretched: bool) -> Problem:
-    """A frozen problem with its marks, if these params move, or all steps are `stretched`."""
+def _marked(name: str, function: Frozen, problem: Problem, moving: Moving) -> Frozen:
+    """Steps are not cut for a time that the control sets, a table's own times, or a path's."""
+    params, tabled = problem.params, switches_of(function, problem.params).tabled
+    timed = name == "path_inequalities" and _moves(function, params, moving)
+    timed |= bool(tabled and tabled & {*_sources(function, params, moving)})
+    timed |= function in switchable(problem) and steers_times(function.graph)
+    timed = timed and _jumps(function, problem)
+    return function if timed == function.timed else dataclasses.replace(function, timed=timed)
 
-    def marked(part: Any) -> Any:
-        if not (isinstance(part, Frozen) and deciding_times(part.graph)):
-            return part
-        timed = (stretched or _may_move(part, problem.params, moving)) and _jumps(part, problem)
-        return part if timed == part.timed else dataclasses.replace(part, timed=timed)
 
-    changes = {}
+def with_timing(problem: Problem, moving: Moving) -> tuple[Problem, tuple[str, ...]]:
+    """A frozen problem with its marks, and the functions at whose switches steps are cut."""
+    changes, cutting = {}, []
     for name, function in problem.functions.items():
-        if function is not None and SIGNATURES[name][0] == "t":
-            old, tree = jax.tree.flatten(function, lambda node: isinstance(node, Frozen))
-            new = list(map(marked, old))
-            if any(a is not b for a, b in zip(old, new, strict=True)):
-                changes[name] = jax.tree.unflatten(tree, new)
-    return with_fields(problem, **changes) if changes else problem
+        if function is None or SIGNATURES[name][0] != "t":
+            continue
+        old, tree = jax.tree.flatten(function, lambda node: isinstance(node, Frozen))
+        new = [_marked(name, a, problem, moving) if isinstance(a, Frozen) else a for a in old]
+        if any(a is not b for a, b in zip(old, new, strict=True)):
+            changes[name] = jax.tree.unflatten(tree, new)
+        parts = (part for part in new if isinstance(part, Frozen) and not part.timed)
+        if name != "path_inequalities" and any(_moves(a, problem.params, moving) for a in parts):
+            cutting.append(name)
+    return with_fields(problem, **changes) if changes else problem, tuple(cutting)
 
 
 def timed_beside(problem: Problem) -> dict[str, list[Frozen]]:

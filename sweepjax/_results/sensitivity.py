@@ -26,16 +26,16 @@ from .._integration.decision import Decision
 from .._integration.geometry import checked_start
 from .._integration.grids import padded_grid
 from .._integration.integrators import Integrator
+from .._integration.jumps import crossed_jump
 from .._integration.laws import stepper_for
 from .._integration.paths import Setup
 from .._integration.stepper import Stepper
 from .._model.free import joined, spread
 from .._model.freezing import retime
 from .._model.frozen import with_data
-from .._model.structure import Model, Structure, System, frozen_within, own_arrays
-from .._model.timing import timing_params
+from .._model.structure import Model, Structure, System, own_arrays
+from .._model.timing import Moving
 from .._optimization.driver.records import Outcome, Settings
-from .._optimization.driver.search import search
 from .._transcription.objective import Subproblem, merit
 from .._transcription.scales import survey
 from .derived import nodes_for
@@ -110,33 +110,17 @@ def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tup
     return program(structure, ("slopes", *sizes), function, inputs)(inputs, math.inf)
 
 
-def _by_array(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> list[Any]:
-    method = _by_one_gradient if outcome.policy is None else _by_the_rule
-    slopes = method(model, settings, outcome, places).copy()
-    return list(spread(own_arrays(model.problem), places, slopes))
-
-
-def _of_jump_times(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> dict:
-    """The slopes in params that decide when a function jumps. They need a solve that locates it."""
-    moving, timed = [place - 1 for place in places], copy.copy(model)
-    retime(timed, moving, isinstance(settings.grid, str))
-    marked = [one for one in frozen_within(timed.problem) if one.timed]
-    own = {1 + number for one in marked for number in timing_params(one, model.problem.params)}
-    if own.isdisjoint(places) or (timed.structure is model.structure and not outcome.jump):
-        return {}
-    again = search(timed, settings.quiet(watch=None), outcome.as_guess())
-    if again.success and again.solved and not again.jump:
-        slopes = _by_array(timed, settings, again, places)
-    else:
-        warnings.warn(again.jump or again.verdict.message, RuntimeWarning, stacklevel=4)
-        slopes = [np.nan * array for array in own_arrays(model.problem)]
-    return {place: slopes[place] for place in own.intersection(places)}
-
-
 def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivity:
     """In x0 and the real arrays of params."""
-    arrays = own_arrays(model.problem)
+    arrays, timed = own_arrays(model.problem), copy.copy(model)
     places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
-    given = model, settings, outcome, places
-    x0, *params = (dict(enumerate(_by_array(*given))) | _of_jump_times(*given)).values()
+    retime(timed, Moving([place - 1 for place in places], isinstance(settings.grid, str)))
+    jump = crossed_jump(timed.at(outcome.decision.values), settings.integrator, outcome.path)
+    model = timed if timed.structure.penalties == model.structure.penalties else model
+    method = _by_one_gradient if outcome.policy is None else _by_the_rule
+    slopes = method(model, settings, outcome, places).copy()
+    if jump:
+        warnings.warn(jump, RuntimeWarning, stacklevel=3)
+        slopes[arrays[0].size * (not outcome.jump) :] = np.nan
+    x0, *params = spread(arrays, places, slopes)
     return Sensitivity(eqx.filter(with_data(model.params, params), eqx.is_inexact_array), x0)
