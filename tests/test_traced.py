@@ -109,3 +109,15 @@ def test_a_law_is_sampled_projected_and_held_and_has_gradients():
     assert slope.gain == pytest.approx(-0.75 * xs[2])
     with pytest.raises(ValueError, match="shape"):
         sj.simulate(problem, lambda t, x: jnp.zeros(3))
+
+
+@pytest.mark.slow
+def test_a_kink_of_the_set_between_equal_steps_costs_no_accuracy():
+    lens = sj.problems.growing_lens()
+
+    def code(target):
+        problem = lens.replace(terminal_cost=lambda x: x[0] ** 2 + jnp.sum((x[1:] - target) ** 2))
+        return sj.solve(problem).code
+
+    targets = np.array([0.5, 1.5 * 2**0.5]) + np.random.default_rng(0).uniform(-0.3, 0.3, (20, 2))
+    assert not jax.vmap(code)(targets).any()

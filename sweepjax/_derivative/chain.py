@@ -24,6 +24,7 @@ from .._integration.stepper import Stepper
 from .._model.free import Ranges
 from .._model.structure import Structure, System
 from .._transcription.variables import LEAST_SPAN
+from .kinks import curvature
 from .linear import Conditions, Unknowns
 from .onsets import Cells, Layer
 from .peaks import Peaks
@@ -57,6 +58,7 @@ class Steps(NamedTuple):
     stages: Any
     peaks: Peaks
     bounded: Bounded
+    kinks: Any  # see `kinks_along`
 
 
 class Frame(NamedTuple):
@@ -148,7 +150,8 @@ class Chain:
         stepper, u = self._stepper(numbers, layer, chosen), steered[:m]
         t0, t1 = self.times(numbers, step.ends, chosen, jnp.append(passed, steered[m:]))
         y0, path = stepper.system.lift(x), stepper.system.path
-        y1 = jnp.where(step.live, stepper.replay(t0, t1, y0, u, step.stages), y0)
+        bent = y0 + curvature(stepper.system, step.kinks, jnp.append(t0, x), u)
+        y1 = jnp.where(step.live, stepper.replay(t0, t1, bent, u, step.stages), y0)
         spring = _spring(new, step.bounded, functools.partial(self.steerable, numbers))
         cost = y1[n:].sum() + jnp.where(opens, spring, (new**2).sum() / 2)
         s = jnp.concatenate([y1[:n], chosen, passed, steered])

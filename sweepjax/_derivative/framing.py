@@ -1,5 +1,6 @@
 """The optimum of a smoothed problem, as a solution of the conditions of its `Chain`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from .._transcription.variables import LEAST_SPAN
 from .chain import STIFF, Bounded, Chain, Frame, Numbers, Steps, padded
+from .kinks import kinks_along
 from .linear import Unknowns
 from .peaks import Peaks, multipliers_of, peaks_of, without_twins
 from .smoothing import Optimum, Smoothed
@@ -81,15 +83,27 @@ class Framing:
         weights = jnp.append(holds * scales.unit_weights[:ends], jnp.full(free, scales.cost))
         return padded(holds * multipliers, self.chain.rows), padded(weights, self.chain.rows)
 
+    def _times(self, chosen: Array, steered: Array) -> Array:
+        """Of the ends of each step."""
+        passed = self.decision.shares[:-1, None] if self.chain.free else steered[:, :0]
+        spans = jnp.hstack([passed, steered[:, self.structure.m :]])[self.index]
+        return jax.vmap(self.chain.times, (None, 0, None, 0))(
+            self.numbers, self.ends, chosen, spans
+        )
+
+    def _kinks(self, chosen: Array, steered: Array) -> Array:
+        xs = self.xs[self.steps[:, None] + np.arange(2)]
+        ends = jnp.concatenate([self._times(chosen, steered)[..., None], xs], axis=2)
+        along = functools.partial(kinks_along, self.chain.system(self.numbers, chosen))
+        return jax.vmap(along)(ends, steered[self.index, : self.structure.m])
+
     def _on_the_way(self, chosen: Array, steered: Array) -> tuple[Peaks, Array, Array]:
         """The peaks, the multipliers and the weights of the steps."""
         chain, m, paths = self.chain, self.structure.m, self.structure.lengths["path_inequalities"]
         if not paths:
             none = jnp.zeros((len(self.ends), 0))
             return Peaks(none, none), none, none
-        passed = self.decision.shares[:-1, None] if chain.free else steered[:, :0]
-        spans = jnp.hstack([passed, steered[:, m:]])[self.index]
-        ts = jax.vmap(chain.times, (None, 0, None, 0))(self.numbers, self.ends, chosen, spans)
+        ts = self._times(chosen, steered)
         path, us = jax.vmap(chain.system(self.numbers, chosen).path), steered[self.index, :m]
         before, after = (path(ts[:, k], self.xs[self.steps + k], us) for k in range(2))
         peaks, beside = peaks_of(self.ends, before, after)
@@ -128,7 +142,8 @@ class Framing:
         )
         stages = jax.tree.map(lambda array: array[self.steps], self.found.stages)
         steering = jax.tree.map(lambda array: array[self.index], steering)
-        steps, z = Steps(self.ends, self.live, stages, peaks, steering), self._z(chosen, steered)
+        steps = Steps(self.ends, self.live, stages, peaks, steering, self._kinks(chosen, steered))
+        z = self._z(chosen, steered)
         given, x0 = self.numbers.problem.x0, self.optimum.x0
         jumped = jnp.abs(x0 - given).max() > _JUMP * jnp.abs(given).max()
         start = self.found.layer, self.optimum.start - x0, jumped, bounded

@@ -26,6 +26,7 @@ _SLOWEST = 0.1  # of a constraint's fastest change: the least speed that a conta
 # In widths: a gap in which a contact is open, the layer's reach, and a gap that is never closed.
 _OPEN, _REACH, _UNFELT = 3.0, 12.0, 100.0
 _RESOLVED = 0.5  # σ, by which a contact may close in a step that is not cut
+_INSTANT = 1e-9  # of the horizon: a cell across a switch, in which a jump of ψ is no speed
 
 
 class Layer(NamedTuple):
@@ -96,13 +97,11 @@ def near_onsets(psi: Array, softness: Array, margin: int) -> Array:
 
 
 def resolved(
-    cells: Cells, psi: Array, gamma: Array, forces: Forces, longest: Array
+    cells: Cells, psi: Array, gamma: Array, forces: Forces, durations: Array
 ) -> tuple[Layer, Array]:
-    """The thinnest layer that the steps can resolve, and the steps in each cell.
-
-    `longest` is the longest cell's duration.
-    """
-    rises, gaps = jnp.diff(psi, axis=0), -psi.max(0)
+    """The thinnest layer that the steps can resolve, and the steps in each cell."""
+    lasts, longest = durations > _INSTANT * durations.sum(), durations.max()
+    rises, gaps = lasts[:, None] * jnp.diff(psi, axis=0), -psi.max(0)
     closing = jnp.where(psi[1:] + 2 * rises >= 0, rises, 0.0).max(0)
     closing = jnp.maximum(closing, _SLOWEST * jnp.abs(rises).max(0))
     closing = jnp.maximum(closing, _SLOWEST**3 * forces.swings / cells.total)

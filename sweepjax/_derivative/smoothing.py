@@ -157,8 +157,9 @@ class Smoother:
         psi = jax.vmap(self._system(policy).constraints)(ts, xs[nodes_of(now.cuts)])
         needed = near_onsets(psi, now.layer.softness + 1 / self.gamma, 0) & (cells.cuts > 1)
         stale = (now.width < 0) | (now.width == 0) & (needed & (now.cuts == 1)).any()
-        longest = policy.horizon * jnp.diff(shares).max() / cells.each
-        layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, longest)
+        usual = policy.horizon * jnp.diff(shares).max() / cells.each
+        durations = jnp.minimum(jnp.diff(ts), usual)
+        layer, cuts = resolved(cells, psi, self.gamma, self.scales.forces, durations)
         # A contact that closes along a tangent has no onset to resolve.
         stale &= (now.width < 0) | (cuts > 1).any()
         new = now._replace(layer=layer, cuts=cuts, grids=now.grids + 1)

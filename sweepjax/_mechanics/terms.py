@@ -233,7 +233,7 @@ class Mechanics(eqx.Module):
         rates = jax.vmap(self.change, (None, 0))(0.0, rates)
         u, sides = self.system.control_set.middle, np.ones(surfaces)
         point = jnp.asarray(t, float), nudge(x)
-        in_time, levels = jax.jacfwd(lambda *at: self.drive(*at, u, sides).levels, (0, 1))(*point)
+        in_time, levels = jax.jacfwd(lambda t, x: self.drive(t, x, u, sides).levels, (0, 1))(*point)
         in_time = jnp.where(levels.any(1), 0.0, in_time * self.problem.nominal_horizon)
         own = jnp.append(length(slips.offset), in_time)
         return jnp.column_stack([jnp.vstack([rates, levels]), own])

@@ -74,6 +74,12 @@ def _has_vertex(graph: Graph, step: Step) -> bool:
     return (square or step.primitive.name in EVEN) and step.inputs[0] != graph.arguments[0]
 
 
+def _is_sharp(graph: Graph, step: Step) -> bool:
+    """Whether it has a kink or a jump."""
+    name, discrete = step.primitive.name, not all(_is_real(graph, i) for i in step.outputs)
+    return discrete or (name in _BRANCH and name not in _SMOOTH)
+
+
 @functools.lru_cache(256)
 def _switches(stated: Graph, arity: int) -> Switches:
     graph = without_wrappers(stated)
@@ -85,13 +91,12 @@ def _switches(stated: Graph, arity: int) -> Switches:
     varying = {i for i in moving if _is_real(graph, i)}
 
     def chooses(step: Step) -> bool:
-        discrete = not all(_is_real(graph, i) for i in step.outputs)
-        return discrete or step.primitive.name in _BRANCH or _has_vertex(graph, step)
+        return _is_sharp(graph, step) or step.primitive.name in _SMOOTH or _has_vertex(graph, step)
 
     choices = [step for step in steps if not varying.isdisjoint(step.inputs) and chooses(step)]
     needed = _leading_to(steps, {i for step in choices for i in step.inputs})
     steps = [step for step in steps if not needed.isdisjoint(step.outputs)]
-    sharp = [s for s in choices if not (s.primitive.name in _SMOOTH or _has_vertex(graph, s))]
+    sharp = [step for step in choices if _is_sharp(graph, step)]
     tables = {i for s in sharp if s.primitive.name not in _LEVEL for i in s.inputs} - moving
     found = (_leading_to(steps, own) for own in ({i for s in sharp for i in s.inputs}, tables))
     may_return = any(turns(step, varying) for step in steps)
@@ -126,6 +131,28 @@ def branches(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]
     return [part for step, own in inputs for part in _outcomes(found.graph, step, own)]
 
 
+@functools.lru_cache(256)
+def _kinks(stated: Graph) -> tuple[Graph, list[Step]]:
+    """A graph whose second argument is x, and its steps that make a sharp choice by x."""
+    graph = without_wrappers(stated)
+    varying = {i for i in graph.depending_on(graph.arguments[1:2]) if _is_real(graph, i)}
+    steps = [step for step in graph.steps if not varying.isdisjoint(step.inputs)]
+    return graph, [step for step in steps if step.outputs and _is_sharp(graph, step)]
+
+
+def has_kinks(function: Frozen) -> bool:
+    """Whether a function of (t, x, u) may change its formula as x moves."""
+    return bool(_kinks(function.graph)[1])
+
+
+def sides_of(function: Frozen, *arguments: Any) -> Array:
+    """A vector that changes whenever it does."""
+    graph, choices = _kinks(function.graph)
+    values = run_steps(graph.steps, graph.fixed | function.variables(*arguments))
+    outcomes = (_outcomes(graph, step, [values[i] for i in step.inputs]) for step in choices)
+    return jnp.concatenate([part for parts in outcomes for part in parts])
+
+
 def levels(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]:
     """The same vectors, of smooth functions that have a fixed value where each entry changes."""
     found, values = _inputs(function, t, params)
@@ -134,7 +161,7 @@ def levels(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]:
         inputs = [values[i] for i in step.inputs]
         level = next(values[i] for i in step.inputs if i in found.varying)
         level = jnp.ravel(_LEVEL.get(step.primitive.name, lambda *_, own=level: own)(*inputs))
-        parts += [jnp.resize(level, part.size) for part in _outcomes(found.graph, step, inputs)]
+        parts += [jnp.resize(level, part.shape) for part in _outcomes(found.graph, step, inputs)]
     return parts
 
 

@@ -40,6 +40,9 @@ _FIRST_DAMPING, _DAMPING_FACTOR = 1.0, 4.0  # at 1, a step across U must gain ab
 _SUFFICIENT, _GOOD = 0.05, 0.5
 _BACKTRACKS, _SHRINKING = 8, 0.4
 _OVERFLOWING = 1e100  # a value or a derivative whose products are no longer finite
+# Of the cost. A stall this near the minimum takes the model's multipliers, as short steps leave
+# its own far behind.
+_NEAR = 1e-5
 _STALL_WINDOW = 10  # iterations that together must gain more than is negligible
 _MODEL_ACCURACY = 0.01  # of a negligible gain
 # A path is lost if its value has risen by this share of the cost. So many steps try to restore it.
@@ -233,7 +236,10 @@ def _iterate(task: Task, state: State, point: _Point, rolled: Policy) -> State:
     step, used, gain = _propose(task, point, Decision.of(rolled), asked, forced, final)
     converged = goal.met(gain, cost) & ~forced
     stopped = ends | converged
-    seeds, gains = choose(converged | final, (step.seeds, step.gains), (point.seeds, rolled.gains))
+    seeds = choose(
+        converged | final | ends & (gain <= _NEAR * goal.scale(cost)), step.seeds, point.seeds
+    )
+    gains = jnp.where(converged | final, step.gains, rolled.gains)
     reached = _reached(task, point, rolled, seeds, before._replace(iterations=iterations))
     exact = jnp.append(seeds.terminal, seeds.witnesses.sum(2))
     reached = reached._replace(
