@@ -86,8 +86,8 @@ def test_a_traced_solve_across_a_jump_in_time(moves):
 
     p = np.array([0.0999, 3.0])
     (found, slopes), (exact, wanted) = (jax.value_and_grad(f)(p) for f in (cost, geared_cost))
-    assert found == pytest.approx(exact, rel=1e-6)
-    assert slopes == pytest.approx(wanted * np.array([moves, 1]), rel=1e-4)
+    assert found == pytest.approx(float(exact), rel=1e-6)
+    assert slopes == pytest.approx(np.array(wanted) * [moves, 1], rel=1e-4)
 
 
 @pytest.mark.slow
@@ -198,7 +198,7 @@ def test_the_derivative_of_an_optimum_that_crosses_a_kink():
         return sj.solve(problem, intervals=1).controls[0, 0]
 
     # The cost is u² − 3u − 2p + 2p²/u, so that 2u³ − 3u² = 2p².
-    u, slope = jax.jvp(control, (0.5,), (1.0,))
+    u, slope = map(float, jax.jvp(control, (0.5,), (1.0,)))
     assert 2 * u**3 - 3 * u**2 == pytest.approx(0.5, abs=1e-2)
     assert slope == pytest.approx(2 / (6 * u**2 - 6 * u), rel=1e-2)
 

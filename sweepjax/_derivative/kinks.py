@@ -44,6 +44,7 @@ def kinks_along(system: System, ends: Array, u: Array) -> Array:
 
         own = sides(start)
         bracket = lax.fori_loop(0, _HALVINGS, halve, jnp.append(start, 1.0))
+        bracket += np.array([-1, 1]) * 2.0**-_HALVINGS  # either end may be on the kink itself
         points = ends[0] + jnp.where((sides(1.0) != own).any(), bracket, 1.0)[:, None] * move
         return bracket[1], jnp.vstack([points, move / move[0]])
 
