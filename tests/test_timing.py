@@ -91,6 +91,28 @@ def test_a_traced_solve_across_a_jump_in_time(moves):
 
 
 @pytest.mark.slow
+def test_the_derivative_of_an_optimum_in_the_time_at_which_a_gate_opens():
+    def found(p):
+        problem = sj.Problem(
+            dynamics=lambda t, x, u, p: u,
+            constraints=lambda t, x, p: x - jnp.where(t < p, 0.3, 9.0),
+            running_cost=lambda t, x, u, p: u[0] ** 2,
+            terminal_cost=lambda x, p: 4 * (x[0] - 2) ** 2,
+            x0=[0.0],
+            horizon=1,
+            control_set=WIDE,
+            params=p,
+        )
+        solution = sj.solve(problem, intervals=5)
+        return jnp.append(solution.controls, solution.cost)
+
+    # The optimum grazes the gate as it opens: a quadratic program with the constraint x(p) = 0.3.
+    values, slopes = jax.jvp(found, (0.5,), (1.0,))
+    assert values == pytest.approx([0.4, 0.4, 1.4, 2.4, 2.4, 4.2], abs=1e-5)
+    assert slopes == pytest.approx([-1.28, -1.28, -8.88, 3.52, 3.52, 5.6], abs=0.05)
+
+
+@pytest.mark.slow
 def test_a_time_that_the_control_sets_is_located():
     pulse = sj.Problem(
         dynamics=lambda t, x, u: jnp.where(t < u, 1.0, -1.0),

@@ -27,6 +27,9 @@ _SLOWEST = 0.1  # of a constraint's fastest change: the least speed that a conta
 _OPEN, _REACH, _UNFELT = 3.0, 12.0, 100.0
 _RESOLVED = 0.5  # σ, by which a contact may close in a step that is not cut
 _INSTANT = 1e-9  # of the horizon: a cell across a switch, in which a jump of ψ is no speed
+# The steps that cross the layer if the set switches at a time that moves. That time acts through
+# the force of one instant, whose error is not averaged over the crossing.
+_AT_A_SWITCH = 4
 
 
 class Layer(NamedTuple):
@@ -57,17 +60,22 @@ class Cells(NamedTuple):
     each: int  # in an interval
     cuts: int  # the most steps in a cell
     steps: int  # the most in all
+    across: int  # the short steps that a contact takes to cross the layer
 
     @classmethod
-    def of(cls, intervals: int, tol: float, substeps: int | None, contacts: bool) -> "Cells":
+    def of(
+        cls, intervals: int, tol: float, substeps: int | None, contacts: bool, moving: bool
+    ) -> "Cells":
         """With at least the solve's own steps, and a node at each sample of its trajectory."""
         least = np.clip(_CELLS[0] / tol**0.5, *_CELLS[1]) / intervals
         unit = math.lcm(samples_for(intervals), 2)
         each = unit * math.ceil(max(least, substeps or 1) / unit)
         cuts = math.ceil(np.clip(_SHORT[0] / tol**0.25, *_SHORT[1]) / each) if contacts else 1
-        windows = _ROOM * max(cuts, _REACH * WIDTHS[0]) if cuts > 1 else 0
+        across = _AT_A_SWITCH if contacts and moving else 1
+        cuts *= across
+        windows = _ROOM * max(cuts, across * _REACH * WIDTHS[0]) if cuts > 1 else 0
         everywhere = intervals * each * min(math.ceil(_LEAST_SHORT / each), cuts)
-        return cls(intervals, each, cuts, max(intervals * each + int(windows), everywhere))
+        return cls(intervals, each, cuts, max(intervals * each + int(windows), everywhere), across)
 
     @property
     def total(self) -> int:
@@ -108,7 +116,7 @@ def resolved(
     log_rates = forces.log_rates + jnp.log(closing / longest * forces.horizon / forces.swings)
 
     def with_cuts(cuts: Any) -> tuple[Layer, Array]:
-        widths = closing / cuts
+        widths = closing * cells.across / cuts
         widths = jnp.where(gaps > _OPEN * widths, jnp.minimum(widths, gaps / _UNFELT), widths)
         added = jnp.maximum(widths - 1 / gamma, 0.0)
         layer = Layer(added, log_rates, longest / cuts * (added / widths).max())

@@ -81,6 +81,7 @@ class Rule:
             settings.tol,
             settings.integrator.substeps,
             needs_layer(structure),
+            "constraints" in structure.cutting,
         )
         self.chain = Chain(structure, Cells.of(*sizes), timed, free)
 
