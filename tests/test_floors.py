@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sweepjax as sj
+from sweepjax._core import live
 
 ROOM = "POLYGON ((0 0, 8 0, 8 6, 0 6, 0 0), (3 2, 5 2, 5 4, 3 4, 3 2))"
 DOOR = [(8, 2), (8, 4)]
@@ -126,7 +127,8 @@ def test_a_default_solve_of_a_jam_says_how_many_digits_its_cost_has(monkeypatch)
 
 
 def test_long_work_is_not_silent_in_a_log(monkeypatch, capsys):
-    monkeypatch.setattr("sweepjax._core.live._PATIENCE", 0.01)
+    for name, value in {"_PATIENCE": 0.0, "_PERIOD": 0.001, "_ticker": live._Ticker()}.items():
+        monkeypatch.setattr(live, name, value)
     sj.Floor.from_area(buildings.storey(3, 1, seed=1), [(-1, 1)], 0.2)
     assert "sweepjax: finding the ways to exit 1 of 1" in capsys.readouterr().err
 
