@@ -14,7 +14,9 @@ from .._core.arguments import real_array
 from ._ways import check_size
 
 _ARC = 8  # sides of a quarter circle round a corner
-_NEARLY = 1 - 1e-6  # of the radius, which leaves a way open where a disc just fits
+# Of the radius, which leaves a way open where a disc just fits. A buffer is only good to 1e-4 of
+# its width, as GEOS merges vertices that are nearer than that.
+_NEARLY = 1 - 2e-4
 _MARGIN = 0.1  # of an open plan's size, by which its area is wider on each side
 _ON_WALL = 0.25  # radii, within which an exit lies on a wall
 _DOOR = 2.0  # radii, by which a point on a wall opens it to each side
