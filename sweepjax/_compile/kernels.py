@@ -45,8 +45,8 @@ class Packing:
         self._scalars, self._arrays = _by_kind(self.places)
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Packing) and self.treedef == other.treedef
-        return same and self.places == other.places  # type: ignore[attr-defined]
+        own = self.treedef, self.places
+        return isinstance(other, Packing) and own == (other.treedef, other.places)
 
     def __hash__(self) -> int:
         return self.size

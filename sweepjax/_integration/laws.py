@@ -10,25 +10,15 @@ from .stepper import Stepper
 from .sweeping import Sweeping
 
 
-def law_for(
-    system: System,
-    integrator: Integrator,
-    penalty: Penalty,
-    leeway: Leeway = EXACT,
-    final: bool = False,
-) -> Stepper:
-    """The stepper of the system's law, for a time loop that ends its own steps on switches."""
-    events = system.structure.has_events and isinstance(integrator, Implicit)
-    return (Hybrid if events else Sweeping)(system, integrator, penalty, leeway, final)
-
-
 def stepper_for(
     system: System,
     integrator: Integrator,
     penalty: Penalty,
     leeway: Leeway = EXACT,
     final: bool = False,
+    cut: bool = True,
 ) -> Stepper:
-    """The same for a given grid."""
-    law = law_for(system, integrator, penalty, leeway, final)
-    return Cutting(law) if system.structure.cutting else law
+    """The stepper of the system's law. A loop that ends its steps on switches needs no `cut`."""
+    events = system.structure.has_events and isinstance(integrator, Implicit)
+    law = (Hybrid if events else Sweeping)(system, integrator, penalty, leeway, final)
+    return Cutting(law) if cut and system.structure.cutting else law

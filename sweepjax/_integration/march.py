@@ -28,7 +28,7 @@ from .events import Timeline
 from .feedback import Law, Policy
 from .geometry import emptiness, entry
 from .integrators import Implicit, Integrator
-from .laws import law_for
+from .laws import stepper_for
 from .paths import SHORTEST, Nodes, Path, Setup
 from .schemes import Memory
 from .stepper import Stepper
@@ -209,8 +209,8 @@ class March:
 
 def _march(integrator: Integrator, structure: Structure, inputs: tuple) -> tuple:
     data, setup, intervals, accuracy, cursor = inputs
-    system = System(structure, data)
-    stepper = law_for(system, integrator, setup.penalty, final=bool(integrator.substeps))
+    system, final = System(structure, data), bool(integrator.substeps)
+    stepper = stepper_for(system, integrator, setup.penalty, final=final, cut=False)
     steps = March(stepper, setup, intervals, accuracy)
     memory = stepper.init(steps.origin)
     contacts = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], memory)

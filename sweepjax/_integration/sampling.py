@@ -10,7 +10,7 @@ from .._compile.lanes import choose, over_lanes, write
 from .._core.status import Status
 from .._model.structure import System
 from .integrators import IMPLICIT
-from .laws import law_for
+from .laws import stepper_for
 from .march import Accuracy, Carry, Cursor, March
 from .paths import Outline, Setup
 
@@ -45,7 +45,7 @@ def _extended(outline: Outline, bounds: Array, row: Array, width: int) -> tuple[
 
 def sampled_march(system: System, setup: Setup, accuracy: Accuracy, most: Any) -> Sampled:
     """Simulate in at most so many attempts. Steps over half the samples' spacing may skip some."""
-    stepper = law_for(system.at(setup.values), IMPLICIT, setup.penalty)
+    stepper = stepper_for(system.at(setup.values), IMPLICIT, setup.penalty, cut=False)
     setup, system = setup._replace(start=stepper.start(setup.start)), stepper.system
     intervals, n, width = len(setup.controls), setup.start.size, system.structure.width
     steps, each = March(stepper, setup, intervals, accuracy), samples_for(intervals)

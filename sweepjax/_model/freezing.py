@@ -165,14 +165,8 @@ def _structure(
 ) -> Structure:
     leaves, treedef = jax.tree.flatten(problem)
     owners, surfaces = tuple((k, tuple(rows)) for k, rows in split.items()), _surfaces(problem)
-    key = (
-        treedef,
-        tuple((leaf.shape, leaf.dtype) for leaf in leaves),
-        owners,
-        free,
-        surfaces,
-        cutting,
-    )
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = treedef, shapes, owners, free, surfaces, cutting
     with _lock:
         if (structure := _structures.get(key)) is None:
             structure = _structures[key] = _build(problem, split, free, surfaces, cutting)
@@ -211,11 +205,8 @@ def model_of(problem: Problem, choosing: bool = True) -> Model:
 def retime(model: Model, moving: Moving) -> None:
     """Prepare for a change of these too."""
     if model.structure.switching:
-        moving, old = (
-            moving._replace(steps=moving.steps or model.problem.free_time),
-            model.structure,
-        )
-        model.problem, new = _split(model.stated, old.free, moving)
+        old, steps = model.structure, moving.steps or model.problem.free_time
+        model.problem, new = _split(model.stated, old.free, Moving(moving.params, steps))
         model.structure = new.variant(old.layout, old.stiff)
 
 

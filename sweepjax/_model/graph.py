@@ -103,6 +103,10 @@ class Graph:
             values[index], start = numbers[start:end].reshape(shape).astype(dtype), end
         return values
 
+    def is_real(self, variable: int) -> bool:
+        """Whether it holds floats, and not integers or truth values."""
+        return jnp.issubdtype(self.types[variable][1], np.inexact)
+
     def depending_on(self, sources: Iterable[int]) -> set[int]:
         """These variables, and all that are computed from them."""
         reached = set(sources)

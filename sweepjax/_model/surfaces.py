@@ -48,18 +48,14 @@ class Surfaces(NamedTuple):
     # swapped, or 0 if it hides no jump.
     owners: tuple[int, ...] = ()
     unlocated: tuple[str, ...] = ()  # operations at which they jump with no surface
-    timed: bool = False  # one of them is
+    timed: bool = False  # whether t counts as a state in one of the functions
     beside: tuple[str, ...] = ()  # other functions that are `timed`, whose jumps none can locate
-
-
-def _is_real(graph: Graph, variable: int) -> bool:
-    return jnp.issubdtype(graph.types[variable][1], np.inexact)
 
 
 def _opaque_name(graph: Graph, step: Step, described: Any) -> str | None:
     name = step.primitive.name
-    truncates = name == "convert_element_type" and not _is_real(graph, step.outputs[0])
-    if (name in _OPAQUE or truncates) and _is_real(graph, step.inputs[0]):
+    truncates = name == "convert_element_type" and not graph.is_real(step.outputs[0])
+    if (name in _OPAQUE or truncates) and graph.is_real(step.inputs[0]):
         return "astype" if truncates else name
     return name if _WITHIN.search(repr(described[1])) else None
 
@@ -70,7 +66,7 @@ def _jumping(graph: Graph, sources: Sequence[int]) -> Iterator[tuple[int, str | 
     for index, (step, described) in enumerate(zip(graph.steps, graph.key[1], strict=True)):  # type: ignore[index]
         if moving.isdisjoint(step.inputs):
             continue
-        if step.primitive.name in _SIDE_OF_TRUE and _is_real(graph, step.inputs[0]):
+        if step.primitive.name in _SIDE_OF_TRUE and graph.is_real(step.inputs[0]):
             yield index, None
         elif name := _opaque_name(graph, step, described):
             yield index, name

@@ -56,10 +56,6 @@ class Switches(NamedTuple):
     tabled: set[int]  # and those that make up a table in which t is looked up
 
 
-def _is_real(graph: Graph, variable: int) -> bool:
-    return jnp.issubdtype(graph.types[variable][1], np.inexact)
-
-
 def _leading_to(steps: list[Step], wanted: set[int]) -> set[int]:
     """These variables, and all that they are computed from."""
     for step in reversed(steps):
@@ -76,7 +72,7 @@ def _has_vertex(graph: Graph, step: Step) -> bool:
 
 def _is_sharp(graph: Graph, step: Step) -> bool:
     """Whether it has a kink or a jump."""
-    name, discrete = step.primitive.name, not all(_is_real(graph, i) for i in step.outputs)
+    name, discrete = step.primitive.name, not all(graph.is_real(i) for i in step.outputs)
     return discrete or (name in _BRANCH and name not in _SMOOTH)
 
 
@@ -88,7 +84,7 @@ def _switches(stated: Graph, arity: int) -> Switches:
         graph.depending_on(graph.arguments[:1]),
     )
     steps = [step for step in graph.steps if step.outputs and others.isdisjoint(step.inputs)]
-    varying = {i for i in moving if _is_real(graph, i)}
+    varying = {i for i in moving if graph.is_real(i)}
 
     def chooses(step: Step) -> bool:
         return _is_sharp(graph, step) or step.primitive.name in _SMOOTH or _has_vertex(graph, step)
@@ -115,11 +111,11 @@ def _inputs(function: Frozen, t: Array, params: tuple[Any, ...]) -> tuple[Switch
 
 
 def _outcomes(graph: Graph, step: Step, inputs: Any) -> list[Array]:
-    if all(_is_real(graph, i) for i in step.outputs):
+    if all(graph.is_real(i) for i in step.outputs):
         parts = [_BRANCH.get(step.primitive.name, _negative)(*inputs)]
     else:
         outputs = zip(step.outputs, step.apply(inputs), strict=True)
-        parts = [value for i, value in outputs if not _is_real(graph, i)]
+        parts = [value for i, value in outputs if not graph.is_real(i)]
     return [jnp.nan_to_num(jnp.ravel(part).astype(float)) for part in parts]
 
 
@@ -135,7 +131,7 @@ def branches(function: Frozen, t: Array, params: tuple[Any, ...]) -> list[Array]
 def _kinks(stated: Graph) -> tuple[Graph, list[Step]]:
     """A graph whose second argument is x, and its steps that make a sharp choice by x."""
     graph = without_wrappers(stated)
-    varying = {i for i in graph.depending_on(graph.arguments[1:2]) if _is_real(graph, i)}
+    varying = {i for i in graph.depending_on(graph.arguments[1:2]) if graph.is_real(i)}
     steps = [step for step in graph.steps if not varying.isdisjoint(step.inputs)]
     return graph, [step for step in steps if step.outputs and _is_sharp(graph, step)]
 
