@@ -175,8 +175,9 @@ class Variables:
     def face(self, z: Array, gradient: Array) -> tuple[Callable[[Array], Array], Array]:
         """The projector onto the face on which descent from z is held, and its curvature."""
         if self.box:
-            fixed = _held(z, gradient, *self.box)
-            return lambda v: jnp.where(fixed, 0.0, v), jnp.zeros(())
+            # XLA would work the mask out again for each row that it multiplies, but not a root.
+            free = jnp.sqrt(1.0 * ~_held(z, gradient, *self.box))
+            return lambda v: free * v, jnp.zeros(())
         tangent, bend = self.control_set.face(
             self.middle + self.rows(z) * self.unit, self.rows(gradient) / self.unit
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._core.status import Status
 from ..._integration.accuracy import COARSE, FINEST
+from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.diagnosis import Verdict
 from ..._integration.integrators import Implicit
 from ..._integration.paths import Path, Setup
@@ -20,7 +21,7 @@ _CROWD_TOP = 20.0  # over tol. A crowd's layer is a share of a radius, which is 
 _BETWEEN = COARSE / 4  # the fineness of a stage between the firm level and the top
 _RATION, _LEAST_RATION = 400, 10  # a crowd's evaluations on a coarse grid, and on the finest
 _VIOLATION_SHARE = 0.9  # of tol; the rest is for the error of the path on which it is measured
-_MUCH_FINER = 2.0  # times the steps: a path whose errors are not those of the optimizer's grid
+_MUCH_FINER = 1.8  # times the steps: a path whose errors are not those of the optimizer's grid
 _HALVING = 3.0  # an error up to this many times too large is mended by halving the steps
 # The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
 _MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
@@ -81,6 +82,18 @@ def _shortfall(run: Run, real: Path) -> float:
     return max(apart, run.verifier.infeasibility(real) / _VIOLATION_SHARE)
 
 
+def _as_optimized(run: Run, real: Path) -> Path | None:
+    """The last stage's own results as a coarse path, if the real one has much finer steps."""
+    assert run.solved is not None
+    reached, steps, ends = run.solved.reached, run.solved.sub.grid.steps, real.terminal.size
+    fitted = run.settings.refines and not (run.loop.newton or run.structure.layout.buckles)
+    if not (fitted and real.ok and len(real.ts) >= _MUCH_FINER * (steps + 1)):
+        return None
+    shape = PEAKS_PER_INTERVAL * run.settings.intervals, real.peaks.shape[1]
+    terminal, peaks = reached.constraints[:ends], reached.constraints[ends:].reshape(shape)
+    return dataclasses.replace(real, cost=float(reached.cost), terminal=terminal, peaks=peaks)
+
+
 def _close(run: Run) -> Path:
     """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
 
@@ -90,7 +103,7 @@ def _close(run: Run) -> Path:
     fineness, verifier, agreed = run.fineness, run.verifier, 0
     coarse, real = None, run.simulate(run.setup(), True)
     while real.ok and _shortfall(run, real) <= 1 and fineness > run.fineness / _MOST_CLOSING:
-        coarse = coarse or run.simulate(run.setup())
+        coarse = coarse or _as_optimized(run, real) or run.simulate(run.setup())
         agreed = agreed + 1 if verifier.disagreement(coarse, real) <= 1 else 0
         if agreed > _follows_path(run):
             run.verified = Verified(coarse, real, fineness)
@@ -108,9 +121,7 @@ def _close_early(run: Run) -> Path:
         return run.simulate(run.setup())
     run.fineness = min(run.fineness, run.settings.tol)
     real = run.simulate(run.setup())
-    own = dataclasses.replace(real, cost=course.row.penalized_cost)
-    finer = real.ok and len(real.ts) >= _MUCH_FINER * run.grid.size
-    if finer and run.verifier.disagreement(own, real) <= 1:
+    if (own := _as_optimized(run, real)) and run.verifier.disagreement(own, real) <= 1:
         run.verified = Verified(own, real, 4 * run.fineness)
     return real
 

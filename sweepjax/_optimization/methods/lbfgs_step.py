@@ -148,8 +148,9 @@ def _on_face(
     # A step that mostly moved variables now held says little about the curvature of the others.
     valid = (inner > 1e-10 * stiffness) & (dot(steps, steps) >= 0.5)
     # optax starts from the identity, so it gets variables in which σI and the bend are that.
-    unit = lax.rsqrt(stiffness + bend)
-    memory = steps / unit, changes * unit, jnp.where(valid, 1 / inner, 0.0)
+    root = jnp.sqrt(stiffness + bend)
+    unit = 1 / root
+    memory = steps * root, changes * unit, jnp.where(valid, 1 / inner, 0.0)
     recursion = optax.scale_by_lbfgs(valid.size, scale_init_precond=False)
     if getattr(getattr(optax, "ScaleByLBFGSState", None), "_fields", None) != _OPTAX_STATE:
         text = f"sweepjax does not know optax {optax.__version__}'s L-BFGS, so it will be slower."
