@@ -191,7 +191,8 @@ class _Search:
         if raise_gamma(second, FIRM) is not None:
             return
         own = [row for row in second.history if row.gamma <= firm][-1]
-        if own.cost < late.cost and own.violation <= max(10 * late.violation, 1 / FIRM):
+        lower = own.cost < late.cost - self.settings.allowed(late.cost)
+        if lower and own.violation <= max(10 * late.violation, 1 / FIRM):
             second.settings, second.barrier = self.settings, True
             found = second.outcome(raise_gamma(second) or SOLVED)
             self.best = found if self._beats(found) else self.best
