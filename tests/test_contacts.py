@@ -142,7 +142,10 @@ def cornered(constraints):
 
 @pytest.mark.parametrize(
     "constraints",
-    [lambda t, x: jnp.max(jnp.abs(x)) - 1, lambda t, x: jnp.maximum(x[0], x[1]) - 1],
+    [
+        lambda t, x: jnp.max(jnp.abs(x)) - 1,
+        pytest.param(lambda t, x: jnp.maximum(x[0], x[1]) - 1, marks=pytest.mark.slow),
+    ],
     ids=["norm", "maximum"],
 )
 def test_a_corner_that_is_written_as_a_maximum(constraints):

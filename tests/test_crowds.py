@@ -28,6 +28,7 @@ def huddle(centres, **options):
     )
 
 
+@pytest.mark.slow
 def test_sparse_and_dense_agree_on_ten_discs():
     grid = np.array([(i % 4 - 1.5, i // 4 - 1.0) for i in range(10)])
     centres = 1.3 * grid + np.random.default_rng(0).uniform(-0.1, 0.1, grid.shape)
@@ -47,6 +48,7 @@ def test_sparse_and_dense_agree_on_ten_discs():
     assert evaluate(True) == pytest.approx(evaluate(False), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_nearest_of_many_walls_act_as_all_of_them_do():
     # The bowl's segments are so short that a disc is near more of them than a first list holds.
     angles = np.linspace(-2.6, -0.5, 41)
@@ -118,7 +120,7 @@ def test_a_jammed_crystal_holds_and_short_lists_grow():
     path = sj.simulate(problem, integrator=sj.Implicit(30))
     assert path.xs[-1] == pytest.approx(crystal.ravel(), abs=1e-7)
     # The multipliers, spread over all pairs, balance the pull.
-    gradients = jax.jacfwd(lambda x: problem.constraints(0.0, x))(path.xs[-1])
+    gradients = jax.jit(jax.jacfwd(lambda x: problem.constraints(0.0, x)))(path.xs[-1])
     assert path.multipliers[-1] @ np.asarray(gradients) == pytest.approx(-crystal.ravel(), abs=1e-5)
     assert path.stored_multipliers.shape[1] <= 42 + 19  # only contacts take room
 

@@ -18,8 +18,6 @@ import sweepjax as sj
 from sweepjax._model import freezing
 from sweepjax._model.frozen import freeze
 
-pytestmark = pytest.mark.core
-
 
 def drive(dynamics, **more):
     """The least cost is −speed, if dynamics is speed·u."""
@@ -94,6 +92,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.core
 def test_a_changed_value_is_seen_and_compiles_nothing(way, compilations):
     dynamics, change = WAYS[way]()
     problem = drive(dynamics)
@@ -104,6 +103,7 @@ def test_a_changed_value_is_seen_and_compiles_nothing(way, compilations):
     assert not seen
 
 
+@pytest.mark.core
 def test_only_functions_that_may_read_something_new_are_traced_again(monkeypatch, tmp_path):
     np.save(path := str(tmp_path / "speed.npy"), 1.0)
     plain, from_file = (
@@ -140,6 +140,7 @@ problem = sj.Problem(
 """
 
 
+@pytest.mark.core
 def test_a_cell_that_is_run_again_with_its_numbers_edited(compilations):
     def cost(**numbers):
         exec(CELL.format(**numbers), scope := {"sj": sj, "jnp": jnp})
@@ -169,6 +170,7 @@ def with_slope(slope):
     ],
     ids=["index", "power", "branch", "loop", "derivative"],
 )
+@pytest.mark.core
 def test_what_is_not_lifted_is_in_the_key(make):
     first, same, other = (freeze([(make(k), "x")], 3, 0, None)[0].graph for k in (1, 1, 2))
     assert first == same != other
@@ -187,6 +189,7 @@ OPERATIONS = [
 
 
 @given(st.lists(st.tuples(st.sampled_from(OPERATIONS), st.floats(-2, 2)), min_size=1, max_size=3))
+@pytest.mark.core
 def test_a_frozen_function_gives_the_same_values_and_slopes(steps):
     def function(x):
         for operation, constant in steps:

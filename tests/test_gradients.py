@@ -22,38 +22,39 @@ DISC = sj.Problem(
 )
 
 
-def check(function, point, step=1e-5, rel=1e-6):
+def check(function, point, gammas, step=1e-5, rel=1e-6):
     evaluate = jax.jit(jax.value_and_grad(function))
     direction = np.cos(np.arange(point.size) ** 2).reshape(point.shape)
-    difference = (evaluate(point + step * direction)[0] - evaluate(point - step * direction)[0]) / (
-        2 * step
-    )
-    assert abs(difference) > 1e-3
-    assert float(jnp.vdot(evaluate(point)[1], direction)) == pytest.approx(
-        float(difference), rel=rel
-    )
+    for gamma in gammas:
+        ahead, behind = (evaluate(point + h * direction, gamma)[0] for h in (step, -step))
+        difference = float(ahead - behind) / (2 * step)
+        assert abs(difference) > 1e-3
+        slope = np.vdot(evaluate(point, gamma)[1], direction)
+        assert slope == pytest.approx(difference, rel=rel)
+
+
+@pytest.mark.parametrize(
+    ("integrator", "gammas"), [(sj.RK4(60), [20.0]), (sj.Implicit(8), [20.0, 1e9, math.inf])]
+)
+def test_in_controls_x0_and_params(integrator, gammas):
+    def cost(v, gamma):
+        problem = DISC.replace(x0=v[8:10], params={"drift": v[10], "radius": v[11]})
+        return sj.simulate(problem, v[:8, None], gamma=gamma, integrator=integrator).cost
+
+    check(cost, np.r_[CONTROLS[:, 0], 0.1, 0.6, 0.3, 1.0], gammas)
 
 
 @pytest.mark.parametrize(
     ("integrator", "gamma"),
-    [(sj.RK4(60), 20), *((sj.Implicit(8), gamma) for gamma in (20, 1e9, math.inf))],
+    [(sj.Adaptive(), 2e3), pytest.param(sj.Implicit(4), 1e9, marks=pytest.mark.slow)],
 )
-def test_in_controls_x0_and_params(integrator, gamma):
-    def cost(v):
-        problem = DISC.replace(x0=v[8:10], params={"drift": v[10], "radius": v[11]})
-        return sj.simulate(problem, v[:8, None], gamma=gamma, integrator=integrator).cost
-
-    check(cost, np.r_[CONTROLS[:, 0], 0.1, 0.6, 0.3, 1.0])
-
-
-@pytest.mark.parametrize(("integrator", "gamma"), [(sj.Adaptive(), 2000), (sj.Implicit(4), 1e9)])
 def test_on_the_edge_of_the_lens(integrator, gamma):
-    def cost(controls):
+    def cost(controls, gamma):
         return sj.simulate(
             sj.problems.growing_lens(), controls, gamma=gamma, integrator=integrator
         ).cost
 
-    check(cost, CONTROLS, step=1e-4, rel=1e-5)
+    check(cost, CONTROLS, [gamma], step=1e-4, rel=1e-5)
 
 
 @pytest.mark.core
@@ -105,22 +106,20 @@ def test_second_derivatives_in_every_mode():
     assert jax.jvp(jax.grad(squared), (0.5,), (1.0,))[1] == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("gamma", "substeps"), [(math.inf, 2), (20, 8)])
-def test_second_derivatives_in_contact(gamma, substeps):
-    def cost(s):
+def test_second_derivatives_in_contact():
+    def cost(s, gamma):
         problem = DISC.replace(params={"drift": 0.3 * s[0], "radius": 1.0})
-        return sj.simulate(
-            problem, CONTROLS * s[1], gamma=gamma, integrator=sj.Implicit(substeps)
-        ).cost
+        return sj.simulate(problem, CONTROLS * s[1], gamma=gamma, integrator=sj.Implicit(8)).cost
 
-    check(lambda s: jax.grad(cost)(s).sum(), np.array([1.1, 1.2]))
+    check(lambda *given: jax.grad(cost)(*given).sum(), np.array([1.1, 1.2]), [20.0, math.inf])
 
 
+@pytest.mark.slow
 def test_a_third_derivative_in_contact():
     def cost(s):
         return sj.simulate(DISC, CONTROLS * s, integrator=sj.Implicit(2)).cost
 
-    check(lambda s: jax.hessian(cost)(s[0]), np.array([1.1]))
+    check(lambda s, _: jax.hessian(cost)(s[0]), np.array([1.1]), [math.inf])
 
 
 def test_a_constant_at_which_a_slope_is_infinite_stays_a_constant():

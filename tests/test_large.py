@@ -91,6 +91,7 @@ def test_a_jam_costs_what_a_projection_scheme_finds_and_has_no_overlaps():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_jam_that_buckles_within_each_step_settles():
     problem = sj.problems.evacuation(300)
     path = sj.simulate(problem, integrator=sj.Implicit(80))

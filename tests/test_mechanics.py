@@ -52,16 +52,21 @@ def test_a_ball_bounces_and_after_infinitely_many_bounces_rests(tmp_path):
     assert 1e-5 < abs(soft.xs[-1, 0] - 0.4028620218) < 1e-2 and not soft.impacts.times.size
 
 
-def test_the_derivatives_of_a_bounce():
-    def height(y0):
-        return sj.simulate(cases.ball(height=y0), integrator=sj.Implicit(200)).xs[-1, 0]
+def height(y0):
+    return sj.simulate(cases.ball(height=y0), integrator=sj.Implicit(200)).xs[-1, 0]
 
+
+def test_the_derivative_of_a_bounce():
+    assert jax.jit(jax.grad(height))(1.0) == pytest.approx(BALL_SLOPE, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_the_higher_derivatives_of_a_bounce():
     def exact(y0):
         speed = jnp.sqrt(2 * 9.81 * y0)
         t = 1.5 - 2.6 * speed / 9.81
         return 0.64 * speed * t - 9.81 * t**2 / 2
 
-    assert jax.jit(jax.grad(height))(1.0) == pytest.approx(BALL_SLOPE, abs=1e-7)
     second = [float(jax.jit(jax.jacfwd(jax.jacfwd(f)))(1.0)) for f in (height, exact)]
     assert second[0] == pytest.approx(second[1], rel=1e-6)
     with pytest.raises(NotImplementedError, match="first and second order"):
@@ -72,7 +77,7 @@ def test_the_derivatives_of_a_bounce():
     ("build", "at", "slope"),
     [
         (lambda x0: cases.crossing(x0[None]), -1.0, [1 / 3]),
-        (cases.coast, 1.0, [1 / 0.7]),
+        pytest.param(cases.coast, 1.0, [1 / 0.7], marks=pytest.mark.slow),
         (cases.pusher_slider, 0.2, [0.0132517, 0.0158310, -0.403586]),
     ],
     ids=["crossing", "coast", "pusher_slider"],
@@ -89,7 +94,7 @@ def test_a_derivative_across_events(build, at, slope):
     [
         (cases.mud(), 20, -24),
         (cases.dependent(), 10, -2),
-        (cases.breakaway(), 20, -4 / 3 + 4 / (3 * 20**2)),
+        pytest.param(cases.breakaway(), 20, -4 / 3 + 4 / (3 * 20**2), marks=pytest.mark.slow),
     ],
     ids=["mud", "dependent", "breakaway"],
 )
@@ -112,7 +117,25 @@ def test_a_landing_with_friction_is_solved_saved_and_drawn(tmp_path):
         assert gif.n_frames == 3
 
 
+def test_a_hit_is_found_from_rest():
+    # The bat arrives at the speed v = √u, and the ball then ends at v·T − 1/2.
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: jnp.array([x[2], x[3], u[0], 0.0]),
+        constraints=lambda t, x: x[0] - x[1],
+        inertia=np.ones(2),
+        restitution=1.0,
+        running_cost=lambda t, x, u: u[0] ** 2 / 2,
+        terminal_cost=lambda x: -6.75 * x[1],
+        x0=[0, 0.5, 0, 0],
+        horizon=1,
+        control_set=sj.Box(-5, 5),
+    )
+    solution = sj.solve(problem, intervals=1)
+    assert solution.optimal and solution.cost == pytest.approx(1.5**4 / 2 - 6.75, abs=2e-5)
+
+
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_hit_is_found_from_rest_and_held_on_a_control_time():
     solution = sj.solve(sj.problems.billiards())
     assert solution.optimal and 0 < solution.cost - 1.3965421601 < 4e-4

@@ -77,6 +77,7 @@ def test_the_gains_of_a_linear_quadratic_problem_are_riccatis(optimizer):
     assert jax.grad(cost)(other) == pytest.approx(2 * value @ other, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gains_in_contact_are_the_derivative_of_the_optimal_control():
     problem = sj.Problem(
         dynamics=lambda t, x, u: u + jnp.array([2.0, 0.0]),
@@ -111,6 +112,7 @@ def test_contacts_free_time_and_constraints(name, best, rel):
     assert real.violation <= 1e-6
 
 
+@pytest.mark.slow
 def test_sensitivities_after_newtons_method():
     # From rest at a distance d, the least time is 2√d. A start toward the goal saves its speed.
     problem = sj.problems.minimum_time()
@@ -149,6 +151,7 @@ def test_a_problem_that_is_too_large_keeps_first_order_steps():
         assert sj.solve(problem, intervals=2, optimizer=NEWTON).cost <= 1e-6
 
 
+@pytest.mark.slow
 def test_an_unstable_path_needs_its_policy():
     # Errors grow by e⁴⁰. With u = −2x in continuous time the cost would be 2x₀².
     problem = sj.Problem(

@@ -30,7 +30,7 @@ def confirmed(problem, solution):
 @pytest.mark.parametrize(
     ("name", "intervals", "rel"),
     [
-        ("brachistochrone", 50, 1e-5),
+        pytest.param("brachistochrone", 50, 1e-5, marks=pytest.mark.slow),
         ("narrow_time", 50, 1e-5),
         ("cart_pole", 50, 1e-5),
         pytest.param("distant_push", 30, 1e-4, marks=pytest.mark.slow),

@@ -1,5 +1,6 @@
 """Properties that hold for any data."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ def centre(t, p):
 MOVING = sj.sets.Polytope(
     lambda t, p: p["normals"], lambda t, p: p["offsets"] + p["normals"] @ centre(t, p)
 ) & sj.sets.Ball(centre, lambda t, p: p["radius"])
+PSI = jax.jit(lambda t, x, p: MOVING(t, x, p))
 FUNCTIONS = {
     "dynamics": lambda t, x, u, p: p["matrix"] @ x + u,
     "constraints": MOVING,
@@ -55,13 +57,8 @@ def test_a_reported_cost_is_true(seed):
     problem = random_problem(seed)
     solution = sj.solve(problem, intervals=10, tol=1e-5)
     path = solution.trajectory
-    assert (
-        max(
-            MOVING(t, x, problem.params).max()
-            for t, x in zip(path.ts[::40], path.xs[::40], strict=True)
-        )
-        < 1e-9
-    )
+    nodes = zip(path.ts[::40], path.xs[::40], strict=True)
+    assert max(PSI(t, x, problem.params).max() for t, x in nodes) < 1e-9
     assert np.all(solution.controls >= problem.control_set.lower)
     assert np.all(solution.controls <= problem.control_set.upper)
     assert np.all(path.multipliers >= 0)

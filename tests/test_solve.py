@@ -28,12 +28,10 @@ def confirm(problem, solution):
     return real.cost
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("constants", [True, False])
 @pytest.mark.parametrize(
     ("name", "best", "slack"), [("moving_interval", -2.75, 1e-6), ("growing_lens", 0, 2e-6)]
 )
-@pytest.mark.optimized
 def test_the_papers_examples(name, best, slack, constants):
     problem = getattr(sj.problems, name)()
     problem = problem if constants else problem.replace(constants=None)
@@ -65,7 +63,11 @@ def restated(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "best", "slack"), [("moving_interval", -2.75, 1e-6), ("growing_lens", 0, 2e-6)]
+    ("name", "best", "slack"),
+    [
+        ("moving_interval", -2.75, 1e-6),
+        pytest.param("growing_lens", 0, 2e-6, marks=pytest.mark.slow),
+    ],
 )
 def test_units_do_not_matter_and_compile_nothing(name, best, slack, compilations):
     first, *others = restated(name)
@@ -107,6 +109,7 @@ def test_starts_leave_a_local_minimum():
     assert sum(minimum.starts for minimum in solution.minima) == 8
 
 
+@pytest.mark.slow
 def test_a_head_on_obstacle_is_passed():
     problem = sj.Problem(
         dynamics=lambda t, x, u: u,
@@ -160,7 +163,7 @@ def test_any_optax_optimizer(optimizer):
     [
         optax.lookahead(optax.adam(0.2), 3, 0.8),
         optax.MultiSteps(optax.adam(0.2), 2),
-        optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3)),
+        pytest.param(optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3)), marks=pytest.mark.slow),
         optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3), opaque_mode=True),
     ],
     ids=["lookahead", "multi-steps", "sam", "opaque-sam"],
@@ -239,6 +242,7 @@ def test_progress_is_quiet_unless_asked_for(capsys):
     assert float(cost[1]) == pytest.approx(solution.cost, abs=solution.cost_error)
 
 
+@pytest.mark.slow
 def test_a_rectifier_that_starts_blocked_at_zero():
     problem = sj.Problem(
         dynamics=lambda t, x, u: jnp.array(
@@ -257,8 +261,9 @@ def test_a_rectifier_that_starts_blocked_at_zero():
 @pytest.mark.core
 def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
     problem = sj.problems.marine_vehicles()
-    sj.solve(problem, intervals=25)
-    sj.solve(problem, intervals=25, optimizer=sj.Newton())
+    for optimizer in None, sj.Newton():
+        solution = sj.solve(problem, intervals=25, optimizer=optimizer)
+        assert solution.cost == pytest.approx(12.60351433, rel=1e-5)
     programs = model_of(problem).structure.programs
     assert len(programs) >= 4
     for program in programs.values():

@@ -114,6 +114,7 @@ def test_a_cost_that_the_set_decides_alone_is_a_success_with_a_warning():
         assert sj.solve(problem, intervals=10).cost == pytest.approx(-1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_costates_of_a_path_that_touches_only_at_its_end():
     problem = sj.Problem(
         dynamics=lambda t, x, u: u - jnp.array([0, 1]),
