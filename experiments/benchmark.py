@@ -10,7 +10,7 @@ import json
 import os
 import statistics
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -162,6 +162,21 @@ def traced_solves(names: list[str], repeats: int, folder: Path) -> str:
     return table(header, [*rows, ["geometric mean", "", "", "", "", *means, "", ""]])
 
 
+def traced_batch(problem: sj.Problem, params: np.ndarray) -> Callable[[], np.ndarray]:
+    """`jit(vmap(solve))`, with a share of the members on a thread for each core."""
+    import jax
+
+    solve = jax.jit(jax.vmap(lambda p: sj.solve(problem.replace(params=p)).controls))
+    shares = np.array_split(params, CORES)
+    solve(shares[0])
+
+    def controls() -> np.ndarray:
+        with ThreadPoolExecutor(CORES) as pool:
+            return np.concatenate(list(pool.map(lambda share: np.array(solve(share)), shares)))
+
+    return controls
+
+
 def batch(folder: Path, size: int, repeats: int) -> str:
     """Many targets for the lens; the peer gets one process for each core."""
     import jax.numpy as jnp
@@ -191,9 +206,12 @@ def batch(folder: Path, size: int, repeats: int) -> str:
 
     theirs = costs([controls for _, part in shares for controls in part])
     rows: list[Any] = [["CasADi", f"{size / slow:.1f}", "", "", ""]]
-    for name, tol in (("sweepjax, defaults", 1e-6), ("sweepjax, `tol=1e-4`", 1e-4)):
-        solve = functools.partial(sj.solve_batch, problem, params=targets, tol=tol)
-        excess = costs(solve().controls) - theirs
+    ways = {
+        "`solve_batch`": lambda: sj.solve_batch(problem, params=targets).controls,
+        "`jit(vmap(solve))`, a thread for each core": traced_batch(problem, targets),
+    }
+    for name, solve in ways.items():
+        excess = costs(solve()) - theirs
         (fast,) = seconds(solve, repeats=repeats)
         counts = (excess > EQUAL).sum(), (excess < -EQUAL).sum()
         rows.append([name, f"{size / fast:.1f}", f"{slow / fast:.1f}", *counts])

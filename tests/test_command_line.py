@@ -54,11 +54,10 @@ def test_every_config_is_listed_here():
     assert {path.stem for path in CONFIGS.glob("*.toml")} == {*SHIPPED, *COMPARISONS}
 
 
-def with_slow(names, slow):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name == slow)) for name in names]
-
-
-@pytest.mark.parametrize("name", with_slow(SHIPPED, "evacuation"))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "evacuation")) for name in SHIPPED],
+)
 def test_shipped_configs(name, command):
     edits, holds = SHIPPED[name]
     result = command("run", cut_down(name, edits), "--out", "out")
@@ -67,8 +66,9 @@ def test_shipped_configs(name, command):
     assert Image.open("out/solution.png").width > 500
 
 
-@pytest.mark.parametrize("name", with_slow(COMPARISONS, "compare_growing_lens"))
+@pytest.mark.parametrize("name", COMPARISONS)
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_shipped_comparisons(name, command):
     result = command(
         "compare", cut_down(name, {"[solve]": "[solve]\nmax_evaluations = 1500"}), "--out", "out"

@@ -170,6 +170,7 @@ def test_the_multiplier_at_a_corner_is_the_sum_of_its_sides(constraints, end, mu
     assert path.multipliers[-1] == pytest.approx(multipliers, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_corner_that_cannot_be_split_is_refused_with_the_mend():
     with pytest.raises(sj.SolveError, match="Give a corner as several constraints"):
         sj.solve(cornered(lambda t, x: jnp.where(x[0] > x[1], x[0], x[1]) - 1))

@@ -12,11 +12,14 @@ from scipy.integrate import solve_ivp
 import sweepjax as sj
 
 
-@pytest.mark.parametrize(
+both_optimizers = pytest.mark.parametrize(
     "optimizer",
     [None, pytest.param(sj.Newton(), marks=pytest.mark.slow)],
     ids=["default", "newton"],
 )
+
+
+@both_optimizers
 def test_a_periodic_start(optimizer):
     solution = sj.solve(sj.problems.periodic_cam(), intervals=48, optimizer=optimizer)
     assert solution.optimal
@@ -86,7 +89,7 @@ def test_the_lens_on_a_free_grid():
     assert np.array_equal(pickle.loads(pickle.dumps(solution)).times, solution.times)
 
 
-@pytest.mark.parametrize("optimizer", [None, sj.Newton()], ids=["default", "newton"])
+@both_optimizers
 def test_a_bang_bang_optimum_in_free_time_is_exact(optimizer):
     problem = sj.problems.minimum_time().replace(control_set=sj.Box(-1.0, 2.0))
     solution = sj.solve(problem, intervals=5, grid="free", optimizer=optimizer)

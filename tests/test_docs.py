@@ -12,7 +12,11 @@ from sweepjax._cli.schema import Config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MARKS = {"README.md": pytest.mark.optimized, "transformations.md": pytest.mark.slow}
+MARKS = {
+    "README.md": pytest.mark.optimized,
+    "crowds.md": pytest.mark.slow,
+    "transformations.md": pytest.mark.slow,
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -45,6 +49,7 @@ def test_every_public_name_and_status_is_in_the_manual():
     assert [status for status in sj.Status if f"`{status}`" not in statuses] == []
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_shows_tables_figures_and_progress(tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient

@@ -54,7 +54,8 @@ def test_each_transcription_of_the_peer_finds_a_closed_form(solver, method, homo
     assert judge(getattr(sj.problems, name)(), controls).cost == pytest.approx(cost, rel=1e-5)
 
 
-@pytest.mark.optimized  # like the other test of this family, whose code it shares
+@pytest.mark.optimized
+@pytest.mark.slow
 def test_the_score_of_a_named_problem_and_of_a_family():
     named, known = score.score("narrow_time", 0), score.score("polytope3", 1)
     assert abs(named.gap()) < 1e-5

@@ -104,6 +104,7 @@ def test_someone_between_two_equal_ways_takes_one_of_them():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_people_leave_a_building_through_no_wall():
     area = buildings.storey(2, 1)
     floor = sj.Floor.from_area(area, [[(-2.4, 0), (0, 0)]], 0.2)
@@ -147,6 +148,7 @@ print(len(sj.problems.small_hall().evacuation(path).times), *path.xs[-1, -2:])
 """
 
 
+@pytest.mark.slow
 def test_a_crowd_with_a_robot_is_kept_on_disk_and_needs_no_numba(python):
     first, again, plain = (
         np.array(python("-c", CROWD, numba).output.split(), float)

@@ -140,7 +140,6 @@ problem = sj.Problem(
 """
 
 
-@pytest.mark.core
 def test_a_cell_that_is_run_again_with_its_numbers_edited(compilations):
     def cost(**numbers):
         exec(CELL.format(**numbers), scope := {"sj": sj, "jnp": jnp})

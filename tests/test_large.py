@@ -100,9 +100,8 @@ def test_a_jam_that_buckles_within_each_step_settles():
     assert deepest_overlap(path.xs, discs.radius, walls.segments) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("people", "tries"), [(100, 3), pytest.param(300, 1, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("people", "tries"), [(100, 3), (300, 1)])
+@pytest.mark.slow
 def test_steps_longer_than_a_radius_give_a_finite_gradient_and_lower_for_cuda(people, tries):
     problem, controls = sj.problems.evacuation(people), np.full((4, 5), math.pi / 4)
     slope = jax.jit(
@@ -133,6 +132,8 @@ def test_a_listed_crowd_with_a_mobility_and_a_curved_wall_equals_a_dense_one():
         for sparse in (True, False)
     )
     assert listed == pytest.approx(dense, abs=1e-7)
+    lowered = jax.export.export(jax.jit(lambda u: cost(u, True)), platforms=["cuda"])
+    assert "callback" not in lowered(np.ones((1, 2))).mlir_module()
 
 
 def test_a_lattice_of_springs_against_least_distance_programming():

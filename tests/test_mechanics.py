@@ -78,7 +78,9 @@ def test_the_higher_derivatives_of_a_bounce():
     [
         (lambda x0: cases.crossing(x0[None]), -1.0, [1 / 3]),
         pytest.param(cases.coast, 1.0, [1 / 0.7], marks=pytest.mark.slow),
-        (cases.pusher_slider, 0.2, [0.0132517, 0.0158310, -0.403586]),
+        pytest.param(
+            cases.pusher_slider, 0.2, [0.0132517, 0.0158310, -0.403586], marks=pytest.mark.slow
+        ),
     ],
     ids=["crossing", "coast", "pusher_slider"],
 )
@@ -223,6 +225,7 @@ def test_a_ball_on_a_moving_floor_slides_along_its_own_velocity():
     assert sj.simulate(problem).xs[-1] == pytest.approx([1.5, 2, 2.25, 0, 0, 3], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_limit_that_switches_with_its_slip_holds_by_the_side_that_is_pulled():
     problem = cases.breakaway().replace(
         friction=sj.Friction(

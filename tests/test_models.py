@@ -26,7 +26,7 @@ def test_a_controlled_set():
     assert path.xs[-1, :2] == pytest.approx([2.22324428, -0.23913363], abs=1e-5)
 
 
-@pytest.mark.parametrize("optimizer", [None, sj.Newton()])
+@pytest.mark.parametrize("optimizer", [None, pytest.param(sj.Newton(), marks=pytest.mark.slow)])
 def test_a_metric_from_the_default_guess(optimizer):
     solution = sj.solve(sj.problems.heavy_block(), optimizer=optimizer)
     assert solution.optimal

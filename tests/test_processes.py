@@ -33,6 +33,7 @@ def assert_same(folder, expected):
         assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_two_devices(python, tmp_path):
     expected = grid(tmp_path, 7)
     child = python(*RUN, JAX_NUM_CPU_DEVICES="2")

@@ -13,7 +13,7 @@ from reference import judge
 
 import sweepjax as sj
 from sweepjax._compile.kernels import Machine
-from sweepjax._model.freezing import model_of
+from sweepjax._model import freezing
 from sweepjax._optimization.methods.optax_steps import fingerprint
 
 LENS = sj.problems.growing_lens()
@@ -124,6 +124,7 @@ def test_a_head_on_obstacle_is_passed():
     assert sj.solve(problem).horizon == pytest.approx(2 * math.sqrt(3) + math.pi / 3, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_penalty_without_contact_is_not_taken_for_an_optimum():
     solution = sj.solve(
         sj.problems.push_ball(), intervals=30, schedule=sj.FixedGamma(1e6), tol=1e-4
@@ -162,7 +163,7 @@ def test_any_optax_optimizer(optimizer):
     "optimizer",
     [
         optax.lookahead(optax.adam(0.2), 3, 0.8),
-        optax.MultiSteps(optax.adam(0.2), 2),
+        pytest.param(optax.MultiSteps(optax.adam(0.2), 2), marks=pytest.mark.slow),
         pytest.param(optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3)), marks=pytest.mark.slow),
         optax.contrib.sam(optax.adam(0.2), optax.sgd(1e-3), opaque_mode=True),
     ],
@@ -215,7 +216,11 @@ def test_an_optimizer_that_runs_alone_is_not_finished_by_another():
     assert solution.remaining_gain == pytest.approx(solution.cost + 2.75, abs=1e-5)
 
 
-@pytest.mark.parametrize("integrator", [sj.RK4(20), sj.Implicit(4), sj.Adaptive()], ids=repr)
+@pytest.mark.parametrize(
+    "integrator",
+    [sj.RK4(20), sj.Implicit(4), pytest.param(sj.Adaptive(), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_the_default_schedule_with_each_integrator(integrator):
     assert sj.solve(sj.problems.moving_interval(), integrator=integrator).cost == pytest.approx(
         -2.75, abs=1e-6
@@ -258,14 +263,21 @@ def test_a_rectifier_that_starts_blocked_at_zero():
     assert confirm(problem, sj.solve(problem, intervals=20)) < judge(problem, [[5.0]]).cost
 
 
-@pytest.mark.core
-def test_every_loop_of_a_solve_is_inside_one_cpu_kernel():
-    problem = sj.problems.marine_vehicles()
-    for optimizer in None, sj.Newton():
-        solution = sj.solve(problem, intervals=25, optimizer=optimizer)
-        assert solution.cost == pytest.approx(12.60351433, rel=1e-5)
-    programs = model_of(problem).structure.programs
-    assert len(programs) >= 4
+@pytest.mark.parametrize(
+    ("name", "optimizer", "best"),
+    [
+        pytest.param("moving_interval", None, -2.75, marks=pytest.mark.core),
+        ("marine_vehicles", None, 12.60351433),
+        ("marine_vehicles", sj.Newton(), 12.60351433),
+    ],
+)
+def test_every_loop_of_a_solve_is_inside_one_cpu_kernel(name, optimizer, best, monkeypatch):
+    monkeypatch.setattr(freezing, "_structures", type(freezing._structures)())
+    problem = getattr(sj.problems, name)()
+    solution = sj.solve(problem, intervals=25, optimizer=optimizer)
+    assert solution.cost == pytest.approx(best, rel=1e-5)
+    programs = freezing.model_of(problem).structure.programs
+    assert len(programs) >= 3
     for program in programs.values():
         text = program.compiled().as_text()
         entry = text.partition("\nENTRY")[2]

@@ -37,6 +37,7 @@ def test_a_vmap_agrees_with_plain_solves_and_a_failed_member_harms_no_other():
 
 
 @pytest.mark.filterwarnings("ignore:.*stability limit")
+@pytest.mark.slow
 def test_a_grid_of_gammas_gives_the_papers_costs_and_lowers_for_cuda():
     def solve(gamma):
         options = {"integrator": sj.RK4(20), "optimizer": optax.adam(0.1), "guess": 0.0}

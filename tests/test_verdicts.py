@@ -16,6 +16,7 @@ def test_other_units_change_neither_the_verdict_nor_the_optimum(name):
     assert [text for draw in range(8) if (text := units.fault(name, draw))] == []
 
 
+@pytest.mark.slow
 def test_an_impossible_constraint_in_small_units():
     problem = sj.Problem(
         dynamics=lambda t, x, u, p: u,

@@ -134,7 +134,7 @@ class Program:
                 result, self.outputs = kernel(lambda v: function(inputs.unpack(v)), vector)
             return result
 
-        there = jax.sharding.SingleDeviceSharding(device)
+        there = jax.sharding.make_single_device_sharding(device)
         vector = jax.ShapeDtypeStruct((self.inputs.size,), float, sharding=there)
         return jax.jit(in_kernels).lower(vector)
 

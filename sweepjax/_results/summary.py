@@ -7,9 +7,10 @@ import numpy as np
 
 
 def _rounded(value: float, error: float) -> str:
-    """The digits of a value that its error leaves meaningful."""
-    digits = math.log10(abs(value) / error) if value and error > 0 else 10
-    return f"{value:.{int(min(max(digits + 1, 2), 10))}g}"
+    """The digits of a value whose unit is at least its error."""
+    known = value and 0 < error < math.inf
+    digits = math.floor(math.log10(abs(value))) - math.ceil(math.log10(error)) + 1 if known else 10
+    return f"{value:.{min(max(digits, 2), 10)}g}"
 
 
 def _seconds(result: Any) -> str:

@@ -14,6 +14,7 @@ from .._integration.sampling import Sampled, sampled_march, samples_for
 from .._model.structure import Model, System
 from .._optimization.driver.records import Settings
 from .._optimization.driver.verification import tolerated
+from .._transcription.objective import unsigned
 from .probing import Survey, most_steps
 
 _MOST_HALVINGS = 5
@@ -38,8 +39,7 @@ class Checker:
         self.limits = tolerated(settings, survey.path.initial, survey.path.lowest)
 
     def _amounts(self, path: Outline) -> Array:
-        values = jnp.append(path.terminal, path.highest)
-        return jnp.where(np.arange(values.size) < self.structure.equalities, abs(values), values)
+        return unsigned(self.structure, jnp.append(path.terminal, path.highest))
 
     def _compared(self, coarse: Outline, fine: Sampled) -> tuple[Checked, Array]:
         """And whether the two show one cost, and that the constraints hold or that they do not."""

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._contact.cone import EXACT, Leeway
 from .._contact.penalty import Penalty
+from .._core.arguments import library
 from .._core.status import Status
 from .._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
 from .._integration.decision import Decision
@@ -71,6 +72,12 @@ def followed_count(structure: Structure) -> int:
 def constraint_count(structure: Structure, intervals: int) -> int:
     """The number of end constraints and of peaks of path inequalities."""
     return structure.ends + PEAKS_PER_INTERVAL * intervals * structure.lengths["path_inequalities"]
+
+
+def unsigned(structure: Structure, constraints: Any) -> Any:
+    """The constraints as values that must be at most 0. An equality counts by its size."""
+    equality = np.arange(constraints.size) < structure.equalities
+    return library(constraints).where(equality, abs(constraints), constraints)
 
 
 def residuals(structure: Structure, sub: Subproblem, constraints: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from ..._compile.lanes import choose, unless
 from ..._contact.cone import EXACT, Leeway
 from ..._core.status import Status
-from ..._transcription.objective import Subproblem
+from ..._transcription.objective import Subproblem, unsigned
 from ..methods.method import BOTTOMLESS, Goal, Reached, Task
 from .course import Course, Plan, Row, Rules, Updates, bias
 from .multipliers import runs_away, update
@@ -144,8 +144,7 @@ def advance(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
 
     A check only completes the last stage's row, with what its controls give on the real process.
     """
-    equality = np.arange(reached.constraints.size) < task.structure.equalities
-    broken = jnp.where(equality, jnp.abs(reached.constraints), reached.constraints).max(initial=0.0)
+    broken = unsigned(task.structure, reached.constraints).max(initial=0.0)
     cost, violation = choose(reached.code == 0, (reached.cost, broken), (np.nan, np.nan))
     row = course.row._replace(cost=cost, violation=violation)
     checked = course._replace(row=row, checking=False, stages=course.stages + 1)

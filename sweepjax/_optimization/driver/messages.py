@@ -10,6 +10,7 @@ from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.diagnosis import Verdict, review
 from ..._integration.paths import Path, Setup
 from ..._model.structure import EQUALITIES, INEQUALITIES, Model, frozen_within
+from ..._transcription.objective import unsigned
 from ..._transcription.scales import Scales
 from ..methods.method import Reached
 from .records import Settings, Stage
@@ -20,8 +21,7 @@ _KINDS = (*EQUALITIES, *INEQUALITIES, "path_inequalities")
 
 
 def _amounts(model: Model, values: np.ndarray) -> np.ndarray:
-    equality = np.arange(values.size) < model.structure.equalities
-    return np.where(equality, np.abs(values), np.maximum(values, 0.0))
+    return np.maximum(unsigned(model.structure, values), 0.0)
 
 
 def _values(path: Path) -> np.ndarray:
