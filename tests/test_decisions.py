@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 
 import sweepjax as sj
 
-
 both_optimizers = pytest.mark.parametrize(
     "optimizer",
     [None, pytest.param(sj.Newton(), marks=pytest.mark.slow)],
