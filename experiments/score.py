@@ -59,9 +59,8 @@ def score(name: str, index: int) -> Score:
         again = sj.solve(problem, throw=False, guess=found, **options) if found.optimal else found
     applied = found.policy if found.needs_feedback else found.controls
     real = judge(problem, applied, found.horizon)
-    if (
-        abs(real.cost - found.cost) > TOL / 2 and problem.inertia is None
-    ):  # the error may be the judge's own
+    apart = max(abs(real.cost - found.cost), abs(real.violation - found.violation))
+    if apart > TOL / 2 and problem.inertia is None:  # the error may be the judge's own
         real = judge(problem, applied, found.horizon, steps=2**20)
     scale = max(1.0, abs(real.cost))
     verdict = str(found.status), found.optimal, found.needs_feedback
