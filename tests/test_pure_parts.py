@@ -22,6 +22,7 @@ from sweepjax._optimization.continuation.course import Course, Place, Plan, rule
 from sweepjax._optimization.continuation.stages import advance, posed
 from sweepjax._optimization.methods.lbfgs import LBFGS, trial_point
 from sweepjax._optimization.methods.method import Goal, Reached, Task
+from sweepjax._results.summary import _rounded
 from sweepjax._transcription.objective import Subproblem, Units
 from sweepjax._transcription.variables import Room
 
@@ -194,3 +195,11 @@ def test_a_spectrum_is_split_as_by_lapack(size):
     allowed = 1e-11 * np.abs(matrices).max((1, 2), keepdims=True)
     assert (np.abs(concave - expected) <= allowed).all()
     assert (np.abs(convex + expected - matrices) <= allowed).all()
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(-2.74999963, 2.7e-7, "-2.75"), (91.23456, 2e-3, "91.23"), (11.23456, 2e-3, "11.23")],
+)
+def test_a_cost_is_shown_without_the_digits_that_its_error_hides(value, error, text):
+    assert _rounded(value, error) == text
