@@ -120,20 +120,20 @@ def test_a_landing_with_friction_is_solved_saved_and_drawn(tmp_path):
 
 
 def test_a_hit_is_found_from_rest():
-    # The bat arrives at the speed v = √u, and the ball then ends at v·T − 1/2.
+    # Only u > 4 reaches the ball. The bat arrives at the speed 2√u, and the ball ends at 2√u − 2.
     problem = sj.Problem(
         dynamics=lambda t, x, u: jnp.array([x[2], x[3], u[0], 0.0]),
         constraints=lambda t, x: x[0] - x[1],
         inertia=np.ones(2),
         restitution=1.0,
-        running_cost=lambda t, x, u: u[0] ** 2 / 2,
-        terminal_cost=lambda x: -6.75 * x[1],
-        x0=[0, 0.5, 0, 0],
+        running_cost=lambda t, x, u: (u[0] + 3) ** 2 / 2,  # it leads away from the ball
+        terminal_cost=lambda x: -100 * x[1],
+        x0=[0, 2, 0, 0],
         horizon=1,
         control_set=sj.Box(-5, 5),
     )
     solution = sj.solve(problem, intervals=1)
-    assert solution.optimal and solution.cost == pytest.approx(1.5**4 / 2 - 6.75, abs=2e-5)
+    assert solution.optimal and solution.cost == pytest.approx(32 - 200 * (5**0.5 - 1))
 
 
 @pytest.mark.optimized

@@ -263,7 +263,11 @@ class _Search:
             self.guess, self.scales.reach
         )
         for index, (guess, own) in enumerate(others):
-            yield _Further(f"-impact{index}", guess, LONG_REACH, True, self._survey(guess, own))
+            scales = self._survey(guess, own)
+            yield _Further(f"-impact{index}", guess, LONG_REACH, True, scales)
+            # A soft impact takes time, so it can lead away from a hit near the end.
+            if self.verifier.feasible(own) and self._loss(own.cost) > self._margin():
+                yield _Further(f"-hit{index}", guess, WARM, True, scales)
 
     def cheaper_controls(self) -> Iterator[_Further]:
         """Look further if the best is no better than a feasible guess."""
