@@ -208,6 +208,9 @@ def batch(folder: Path, size: int, repeats: int) -> str:
     rows: list[Any] = [["CasADi", f"{size / slow:.1f}", "", "", ""]]
     ways = {
         "`solve_batch`": lambda: sj.solve_batch(problem, params=targets).controls,
+        "`solve_batch`, `tol=1e-4`": lambda: (
+            sj.solve_batch(problem, params=targets, tol=1e-4).controls
+        ),
         "`jit(vmap(solve))`, a thread for each core": traced_batch(problem, targets),
     }
     for name, solve in ways.items():

@@ -54,7 +54,7 @@ def test_two_processes(python, tmp_path):
 
 
 def test_a_killed_grid_resumes(python, tmp_path):
-    expected = grid(tmp_path, 60)
+    expected = grid(tmp_path, 120)
     child = python(*RUN, wait=False)
     while child.poll() is None and not (tmp_path / "out/journal/chunk-4.npz").exists():
         time.sleep(0.005)
@@ -85,7 +85,7 @@ def wait_for(child, path):
 
 
 def test_a_second_run_is_refused_while_the_first_lives(python, command, tmp_path):
-    expected = grid(tmp_path, 60)
+    expected = grid(tmp_path, 120)
     first = python(*RUN, wait=False)
     wait_for(first, tmp_path / "out/journal/chunk-0.npz")
     first.send_signal(signal.SIGSTOP)

@@ -277,7 +277,7 @@ def test_every_loop_of_a_solve_is_inside_one_cpu_kernel(name, optimizer, best, m
     solution = sj.solve(problem, intervals=25, optimizer=optimizer)
     assert solution.cost == pytest.approx(best, rel=1e-5)
     programs = freezing.model_of(problem).structure.programs
-    assert len(programs) >= 3
+    assert len(programs) >= (3 if optimizer is None else 4)
     for program in programs.values():
         text = program.compiled().as_text()
         entry = text.partition("\nENTRY")[2]
