@@ -172,7 +172,7 @@ class _Step:
     def take(self, y: Array, memory: Memory) -> tuple[Array, Array, Memory]:
         """The end of the step, its bend, and what it leaves behind."""
         stages = memory.stages._replace(count=0, ramp=self._ramp(memory))
-        memory = memory._replace(stages=stages, report=Report.blank(memory.motion.rates), code=0)
+        memory = memory._replace(stages=stages, report=memory.report.carried(), code=0)
         ends = jnp.tile(jnp.append(self.t0, y), (len(stages.rows), 1))
         first = _Progress(self.t0, self.length, y, memory, ends, jnp.zeros_like(y))
         last = lax.while_loop(

@@ -105,7 +105,7 @@ def gauge_at(law: Mechanics, step: Array, t: Array, x: Array, u: Array, past: tu
         pull = jax.jvp(closing, (t, x), (jnp.ones(()), drive.drift[: x.size]))[1]
 
     def levels(t: Array, x: Array) -> Array:
-        return law.drive(t, x, u, sides).levels
+        return law.drive(t, nudge(x), u, sides).levels
 
     leaning = None
     if (

@@ -1,5 +1,6 @@
 """Solving a segment of a given length, by Newton's method with a matrix kept while it serves."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -53,11 +54,18 @@ class Solved(NamedTuple):
         return self.error <= 1
 
 
-def _size(segment: Segment, z: Unknowns, step: Unknowns, done: Array) -> Array:
-    """That of a Newton step. An impulse counts only through the states, as it may be redundant."""
+def _size(segment: Segment, z: Unknowns, residuals: Unknowns, step: Unknowns, done: Array) -> Array:
+    """The size of a Newton step from z, which is at most 1 once the equations hold there.
+
+    Redundant impulses have no values of their own to settle on, so the impulses are judged by the
+    residuals that they leave in the equations of motion. The step in the states cannot show those:
+    a body that is held moves in the same way whatever the force on it. The impulses enter linearly,
+    so what is left after many iterations is the rounding of a stiff f or of opposed impulses.
+    """
     law, gauge = segment.law, segment.gauge
     grains = ROUNDING * (jnp.maximum(gauge.size, jnp.abs(z.dx)) + 1e-4 * jnp.abs(z.dx).max())
     sizes = [jnp.abs(step.dx) / (_SETTLED * grains + 1e-100)]
+    sizes.append(jnp.abs(residuals.dx) * (done < _PATIENCE) / (_SETTLED * grains + 1e-100))
     w, dw = (z.lift, step.lift) if law.positions else (z.push, step.push)
     allowed = gauge.psi.grain / segment.curve.width + _SETTLED_PLACE * (1 + jnp.abs(w))
     sizes.append(jnp.where(law.softness[0] > 0, jnp.abs(dw) / allowed, 0.0))
@@ -79,13 +87,14 @@ def solve_segment(segment: Segment, h: Array, guess: Solved, stale: Any) -> Solv
     def iterate(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
         done, (z, _, inverse, before) = state
         left, effects = residuals(vector := z.packed())
-        error = _size(segment, z, z.like(matvec(inverse, left)), done)
+        size = functools.partial(_size, segment, z, z.like(left), done=done)
+        error = size(z.like(matvec(inverse, left)))
         slow = jnp.where(done == 0, stale, error > jnp.maximum(_CONTRACTION * before, 1.0))
         renewed = lambda: inverted(jax.jacfwd(residuals, has_aux=True)(vector)[0])  # noqa: E731
         inverse = lax.cond(slow, renewed, lambda: inverse)
         step = z.like(change := matvec(inverse, left))
         turn = jnp.where(segment.modes.stuck, 0.0, length(step.friction)).max(initial=_MOST_TURN)
-        error = jnp.where(jnp.isfinite(left.sum()), _size(segment, z, step, done), jnp.nan)
+        error = jnp.where(jnp.isfinite(left.sum()), size(step), jnp.nan)
         return done + 1, Solved(
             z.like(vector - _MOST_TURN / turn * change), effects, inverse, error
         )

@@ -22,7 +22,10 @@ from .newton import inverted
 from .segment import Effects, Modes, Ramp, Segment, Unknowns
 from .terms import Mechanics, length
 
-_NOISY = 1e-6  # of a step: a flow so short says little of the forces
+# A force is an impulse over a time, and a rigid one's impulse has the rounding errors of the state.
+# So a flow says little of the forces if it is this short: of its step, or of the time so far.
+_NOISY_SHARE, _NOISY_RIGID = 1e-6, 1e-7
+_NO_IMPULSE = 1e-3  # grains
 
 
 class Taken(NamedTuple):
@@ -89,19 +92,28 @@ class Report(NamedTuple):
         parts = rates.push, rates.friction, rates.lift, rates.lift
         return cls(*(jnp.zeros(part.shape) for part in parts))
 
+    def carried(self) -> "Report":
+        """What the next step begins with: the same forces, and no impacts."""
+        return self._replace(impulses=0 * self.impulses, times=0 * self.times)
+
     def after(self, segment: Segment, h: Array, effects: Effects) -> "Report":
-        """With one more segment."""
-        equal, counts = segment.law.structure.layout.equalities, h > _NOISY * segment.step
-        time, end = jnp.where(counts, h, 1.0), last_stage(effects)
-        # A soft contact's damping may pull, and a rigid contact only by rounding.
-        pulls = (end.impulses < 0) & ~equal & (segment.law.softness[0] == 0)
-        multipliers = jnp.where(
-            counts, jnp.where(pulls, 0.0, end.impulses) / time, self.multipliers
-        )
+        """With one more segment. Over a very short one, the forces that go on stay as they were."""
+        law, gauge, modes = segment.law, segment.gauge, last_stage(segment.modes)
+        soft, end = law.softness[0] > 0, last_stage(effects)
+        counts = h > _NOISY_SHARE * segment.step
+        counts &= soft.any() | (h > _NOISY_RIGID * (segment.t + segment.step))
+        # A soft contact's damping may pull, and so may an equality. Any other only seems to.
+        sizes = jnp.where(law.structure.layout.equalities, jnp.abs(end.impulses), end.impulses)
+        acts = soft | (sizes * gauge.compliances > _NO_IMPULSE * gauge.closing.grain)
+        time = jnp.where(counts, h, 1.0)
+        multipliers = jnp.where(counts, acts * end.impulses / time, self.multipliers)
         friction = jnp.where(counts, -end.friction / time, self.friction)
+        # A jump takes no time, and the flow after it tells which contacts have opened.
+        multipliers *= soft | modes.closed | segment.jump
+        friction *= (segment.acting(modes) | segment.jump)[:, None]
         if not self.impulses.size:
             return self._replace(multipliers=multipliers, friction=friction)
-        impulses, gauge = effects.impulses.sum(0), segment.gauge
+        impulses = effects.impulses.sum(0)
         struck = segment.jump & (
             length(impulses[:, None]) * gauge.compliances > gauge.closing.grain
         )

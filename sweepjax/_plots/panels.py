@@ -15,6 +15,7 @@ from .canvas import STRENGTH, as_label, draw_panels, label
 from .shapes import MOMENTS, Scene, has_bodies, shade_over_time, stopping_multiplier
 
 _MANY = 12
+_INSTANT = 1e-8  # of the horizon
 _FAINT = 1e-2  # of a multiplier that would stop the motion: the least height of their panel
 
 
@@ -70,14 +71,13 @@ def multipliers(ax: Axes, trajectory: Trajectory) -> None:
     ts, values = np.asarray(trajectory.ts), np.asarray(trajectory.stored_multipliers)
     many = trajectory.stored_numbers.size or trajectory.constraint_count > _MANY
     values = np.abs(values).max(1, keepdims=True) if many else values
-    # The tiny steps that locate an impact carry spikes that mean nothing, so average over spans.
-    edges = np.linspace(0, ts[-1], min(max(len(ts) // 2, 2), 400))
-    totals = np.cumsum(values * np.diff(ts, prepend=0)[:, None], axis=0)
-    means = [np.diff(np.interp(edges, ts, total)) / (edges[1] or 1.0) for total in totals.T]
-    labels = ["largest λ"] if many else labels_of(names_of(trajectory).constraints, "λ", len(means))
-    if len(labels) == 1 and names_of(trajectory).constraints and not many:
+    # A step that takes no time carries the impulse of a jump, which is no force.
+    lasting = np.diff(ts, prepend=-np.inf) > _INSTANT * ts[-1]
+    names = names_of(trajectory).constraints
+    labels = ["largest λ"] if many else labels_of(names, "λ", values.shape[1])
+    if len(labels) == 1 and names and not many:
         labels = [f"λ of {labels[0]}"]
-    _lines(ax, (edges[1:] + edges[:-1]) / 2, np.transpose(means), labels, "multiplier λ")
+    _lines(ax, ts[lasting], values[lasting], labels, "multiplier λ")
     ax.axhline(0, color="0.85", lw=0.8, zorder=0)
     least = 0.0 if many else _FAINT * stopping_multiplier(trajectory)
     if np.ptp(ax.get_ylim()) < least or not values.any():
