@@ -76,11 +76,23 @@ def through_partial():
     return functools.partial(lambda s, t, x, u: s[-1] * u, speeds), lambda: speeds.append(2.0)
 
 
+def through_partials_attribute():
+    return through_attribute(functools.partial(float))
+
+
+def through_returned_module():
+    (settings := types.ModuleType("settings")).speed = 1.0
+    found = lambda: settings  # noqa: E731
+    return lambda t, x, u: found().speed * u, lambda: setattr(settings, "speed", 2.0)
+
+
 WAYS = {
     "cell": through_cell,
     "global": through_a_helpers_global,
     "function": through_function_attribute,
     "partial": through_partial,
+    "partial's attribute": through_partials_attribute,
+    "returned module": through_returned_module,
     "module": lambda: through_attribute(types.ModuleType("settings")),
     "class": lambda: through_attribute(type("Settings", (), {})),
     "namespace": lambda: through_attribute(argparse.Namespace()),
@@ -104,17 +116,46 @@ def test_a_changed_value_is_seen_and_compiles_nothing(way, compilations):
 
 
 @pytest.mark.core
-def test_only_functions_that_may_read_something_new_are_traced_again(monkeypatch, tmp_path):
+def test_a_file_that_a_function_reads_is_read_again(tmp_path):
     np.save(path := str(tmp_path / "speed.npy"), 1.0)
-    plain, from_file = (
-        drive(lambda t, x, u: jnp.abs(1.0) * u),
-        drive(lambda t, x, u: np.load(path) * u),
-    )
-    assert [sj.solve(one).cost for one in (plain, from_file)] == pytest.approx([-1, -1])
+    from_file = drive(lambda t, x, u: np.load(path) * u)
+    assert sj.solve(from_file).cost == pytest.approx(-1)
     np.save(path, 2.0)
     assert sj.solve(from_file).cost == pytest.approx(-2)
-    monkeypatch.delattr("sweepjax._model.functions.freeze")
-    assert sj.solve(plain).cost == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "calling",
+    [
+        lambda late: lambda t: jnp.piecewise(t, [t < 0.5], [0.0, late]),
+        lambda late: jax.jit(lambda t: (t >= 0.5) * late(t), inline=True),
+        lambda late: jax.checkpoint(lambda t: (t >= 0.5) * late(t)),
+        lambda late: lambda t: (t >= 0.5) * jax.lax.map(late, t[None])[0],
+    ],
+    ids=["piecewise", "inline", "checkpoint", "map"],
+)
+@pytest.mark.core
+def test_a_helper_that_jax_remembers_is_traced_again(calling):
+    speeds = [1.0]
+    speed = calling(lambda t: speeds[-1] + 0 * t)
+    problem = sj.Problem(dynamics=lambda t, x, u: speed(t), x0=0.0, horizon=1)
+    assert sj.simulate(problem).xs[-1, 0] == pytest.approx(0.5)
+    speeds.append(3.0)
+    assert sj.simulate(problem).xs[-1, 0] == pytest.approx(1.5)
+
+
+@pytest.mark.core
+def test_a_function_that_calls_only_jax_is_traced_once():
+    """A second trace would take longer, and leave its helpers' traces in JAX's memory for good."""
+    calls = []
+
+    def function(x):
+        calls.append(x)
+        smooth = jax.nn.relu(jnp.linalg.solve(np.eye(3), x)) / jnp.linalg.norm(x)
+        return jnp.interp(jnp.where(x > 0, smooth, x), np.arange(3.0), np.arange(3.0))
+
+    freeze([(function, "x")], 3, 0, None)
+    assert len(calls) == 1
 
 
 def test_a_solution_keeps_the_problem_as_it_was():

@@ -1,6 +1,7 @@
 """`simulate`: the path that given controls produce."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compile.lanes import over_lanes
 from .._contact.penalty import Penalty, reach_of
 from .._core.arguments import (
     INTERVALS,
@@ -21,6 +23,7 @@ from .._core.arguments import (
     vector,
     whole,
 )
+from .._core.derivatives import without_derivative
 from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, climb, converge, first_scales, follow, scales_of
 from .._integration.diagnosis import Verdict, chaotic, check_mobility, inaccuracy, review
@@ -28,9 +31,9 @@ from .._integration.events import outpaced
 from .._integration.feedback import Law, Policy
 from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
-from .._integration.jumps import unlocated
+from .._integration.jumps import jumps_program, unlocated
 from .._integration.paths import Path, Setup
-from .._integration.scan import scan_program
+from .._integration.scan import Scanned, scan_program
 from .._integration.shift import shift_program
 from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
 from .._model.controls import NoControl
@@ -326,6 +329,20 @@ def stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
             model.stiffen()
 
 
+def _with_jumps_named(model: Model, integrator: Integrator, path: Scanned, text: str) -> Scanned:
+    """If the path crosses a jump that is not located, warn of it, and make its derivatives NaN."""
+    if model.structure.elements.surfaces.beside:  # those functions do not move the path
+        warnings.warn(text, RuntimeWarning, stacklevel=5)
+    us = jnp.repeat(path.controls, (len(path.ts) - 1) // len(path.controls), axis=0)
+    nodes = jax.lax.stop_gradient((model.data, path.ts, path.xs, us))
+    crossed = jumps_program(model.structure, integrator)(*nodes)
+    warn = functools.partial(warnings.warn, text, RuntimeWarning)
+    jax.lax.cond(over_lanes(1 * crossed) > 0, lambda: jax.debug.callback(warn), lambda: None)
+    results = path.xs, path.multipliers, path.cost
+    xs, multipliers, cost = (without_derivative(crossed, result) for result in results)
+    return path._replace(xs=xs, multipliers=multipliers, cost=cost)
+
+
 def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Trajectory:
     substeps = integrator.substeps
     if isinstance(integrator, Adaptive):
@@ -335,8 +352,6 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
             "simulate cannot choose its own steps under jit, vmap or grad. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
-    if text := unlocated(model.structure, integrator):
-        warnings.warn(text, RuntimeWarning, stacklevel=4)
     if model.structure.r:
         make_room(model, setup.penalty)
     if isinstance(integrator, Implicit):
@@ -346,6 +361,8 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
     scanned = scan_program(structure, integrator, substeps, model.problem.project_start)(
         model.data, setup
     )
+    if text := unlocated(structure, integrator):
+        scanned = _with_jumps_named(model, integrator, scanned, text)
     return Trajectory(
         ts=scanned.ts,
         xs=scanned.xs,

@@ -90,3 +90,12 @@ def up_to_order(order: int, value: Any) -> Any:
         return (differentiate(lambda same: same) * (1 + 0 * up_to_order(order - 1, given)),)
 
     return implicit(tangent, (value,), value)[0]
+
+
+def without_derivative(undefined: Any, value: Any) -> Any:
+    """The value, whose derivative is NaN if it is `undefined`, and else as it was."""
+
+    def tangent(solution: tuple, given: tuple, differentiate: Any) -> tuple:
+        return (differentiate(lambda given: given[1]) * jnp.where(given[0], jnp.nan, 1.0),)
+
+    return implicit(tangent, (value,), (undefined, value))[0]

@@ -16,13 +16,13 @@ from jax import Array
 from .._contact.linear import eliminate, matvec
 from .._contact.penalty import Penalty
 from .._contact.rows import nudge
+from .._model.comparisons import on_sides
 from .._model.elements import switchable
 from .._model.frozen import Frozen
 from .._model.mechanics import frictions_of
 from .._model.mobility import times
 from .._model.problem import Problem
 from .._model.structure import Structure, System
-from .._model.surfaces import on_sides
 from ..sets import Dependent
 
 _ORTHONORMAL = 1e-7  # to within which a normal and its tangents must be so
@@ -175,8 +175,8 @@ class Mechanics(eqx.Module):
         if not owners.size:
             return [system.apply(one, t, x, u) for one in functions], jnp.zeros(0)
         signs = np.sign(owners)[:, None] * (np.abs(owners)[:, None] == 1 + np.arange(len(sides)))
-        results, levels = on_sides(functions, (t, x, u, *system.params), matvec(1.0 * signs, sides))
-        return results, jnp.stack([levels[k] for k in signs.argmax(0)])
+        found = on_sides(functions, (t, x, u, *system.params), matvec(1.0 * signs, sides))
+        return found.results, jnp.stack([found.levels[k] for k in signs.argmax(0)])
 
     def drive(self, t: Any, x: Array, u: Array, sides: Any) -> Drive:
         """With each surface's side held at ±1."""

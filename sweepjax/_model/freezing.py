@@ -17,6 +17,7 @@ from .._core.arguments import MAX_DENSE, is_traced
 from .._core.runtime import check_settings
 from ..sets import Intersection
 from ..sets._base import parts_of
+from .comparisons import comparisons_of
 from .corners import smooth_pieces
 from .elements import elements_of, switchable
 from .free import find_free, guessed, is_free
@@ -26,7 +27,7 @@ from .layout import Layout, is_crowd, layout_of
 from .names import Names
 from .problem import Problem
 from .structure import Model, Structure, frozen_within, own_arrays, pack
-from .surfaces import Surfaces, comparisons_of, surfaces_of
+from .surfaces import Surfaces, surfaces_of
 from .switches import switches_of
 from .timing import Moving, timed_beside, with_timing
 
@@ -109,8 +110,8 @@ def _surfaces(problem: Problem) -> Surfaces:
     if plain and any(map(is_crowd, parts_of(problem.constraints))):
         compares = any(comparisons_of(one).count or one.timed for one in driving)
         return Surfaces(unlocated=("comparisons",) * compares, **timing)
-    n, m = problem.state_size, problem.control_size
-    found = surfaces_of(driving, n, m, problem.params, max(_MOST_SWITCHED - n, 0))
+    n = problem.state_size
+    found = surfaces_of(driving, n, problem.params, max(_MOST_SWITCHED - n, 0))
     return found._replace(**timing)
 
 

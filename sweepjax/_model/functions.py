@@ -25,7 +25,6 @@ from .controls import ControlSet
 from .frozen import Frozen, data_of, freeze
 from .mechanics import Friction, check_inertia_shape
 from .mobility import check_shape
-from .reading import reading_of
 
 SIGNATURES = {
     "dynamics": ("t", "x", "u"),
@@ -199,17 +198,6 @@ def with_fields(module: Any, **changes: Any) -> Any:
     return changed
 
 
-_KEPT = 64
-_traced: dict[Hashable, list[Frozen]] = {}  # the last used comes last
-
-
-def _key_of(functions: list[tuple[str, Any, str]], sizes: tuple, params: Any) -> Hashable | None:
-    """All that the traces of these functions depend on, or None if that cannot be told."""
-    reading = reading_of(functions, params)
-    config: Any = jax.config
-    return reading and (reading, sizes, config.jax_enable_x64, config.jax_default_matmul_precision)
-
-
 def rate_size(inertia: Any, n: int, m: int, params: Any) -> int:
     """The length of the `rate` that a slip takes."""
     if not callable(inertia):
@@ -242,7 +230,7 @@ def frozen_functions(
     functions: dict[str, Any], n: int, m: int, params: Any, inertia: Any = None
 ) -> dict[str, Any]:
     """A problem's functions as they compute now, by argument name. A ready set stays one."""
-    calls, own = [], []
+    calls = []
     rates = rate_size(inertia, n, m, params) if "friction" in functions else n
 
     def collect(name: str, function: Any, arguments: str) -> None:
@@ -256,18 +244,10 @@ def frozen_functions(
             return array
 
         calls.append((call, arguments))
-        own.append((name, function, arguments))
 
     for name, function in functions.items():
         _replaced(name, function, collect)
-    key = _key_of(own, (n, m, rates), params)
-    if (found := _traced.pop(key, None)) is None:
-        found = freeze(calls, n, m, params, rates)
-    if key is not None:
-        _traced[key] = found
-        for old in list(_traced)[:-_KEPT]:
-            _traced.pop(old, None)
-    frozen = iter(found)
+    frozen = iter(freeze(calls, n, m, params, rates))
     return {name: _replaced(name, f, lambda *_: next(frozen)) for name, f in functions.items()}
 
 

@@ -8,9 +8,7 @@ argument is evaluated. The real numbers that are left are lifted out into one ve
 import copy
 import functools
 import hashlib
-import itertools
 import math
-import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from .tracing import current_jaxpr, is_from_jax
 
 _ARITHMETIC: dict[str, Any] = {
     "add": np.add,
@@ -34,6 +34,8 @@ _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _WRAPPERS = dict.fromkeys(_CUSTOM_DERIVATIVES, "call_jaxpr") | {
     "remat2": "jaxpr"
 }  # and their bodies
+# By JAX's own names, and the number of arguments. With more, `interp` may jump at its ends.
+_HELPERS = {("_interp", 3): "interp", ("remainder", 2): "remainder"}
 
 
 def without_addresses(text: str) -> str:
@@ -48,6 +50,7 @@ class Step(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    helper: str = ""  # "interp" or "remainder", if it is a part of that function of jax.numpy
 
     def apply(self, values: Sequence[Any]) -> list[Any]:
         """The outputs for these inputs."""
@@ -66,6 +69,7 @@ class Graph:
         self.types, self.steps, self.result = built.types, built.steps, result
         self.arguments, self.held = built.arguments, list(built.held)
         self.lifted, self.fixed = list(built.lifted), built.fixed
+        self.abscissae = built.abscissae  # the variables that are the xp of a `jnp.interp`
         self.key = built.key([result])
         self._hash = hash(self.key)
 
@@ -177,6 +181,7 @@ class _Builder:
         self.lifted: dict[int, Any] = {}
         self.fixed: dict[int, Any] = {}
         self.steps: list[Step] = []
+        self.abscissae: list[int] = []
         self.described: list[Hashable] = []
 
     def key(self, results: list[int]) -> Hashable:
@@ -210,7 +215,7 @@ class _Builder:
         if constant and all(out.aval.size <= _LARGEST_FOLD for out in equation.outvars):
             return _fold(equation, inputs)
         if name == "jit":
-            return self._inline(params["jaxpr"], inputs)
+            return self._call(params, inputs)
         used = tuple(self._variable(value, name, k) for k, value in enumerate(inputs))
         made = tuple(self._new(out.aval) for out in equation.outvars)
         self.steps.append(Step(equation.primitive, params, used, made))
@@ -221,6 +226,16 @@ class _Builder:
             described = tuple((key, _described(part, self.rules)) for key, part in params.items())
         self.described.append((name, described, used))
         return list(made)
+
+    def _call(self, params: dict[str, Any], inputs: list[Any]) -> list[Any]:
+        """Inline a jitted helper, and mark the steps of those whose jumps are known."""
+        first, outputs = len(self.steps), self._inline(params["jaxpr"], inputs)
+        helper = _HELPERS.get((params["name"], len(inputs)))
+        if helper and is_from_jax(_opened(params["jaxpr"])[0]):
+            self.steps[first:] = [step._replace(helper=helper) for step in self.steps[first:]]
+            if helper == "interp":
+                self.abscissae.append(self._variable(inputs[1]))
+        return outputs
 
     def _take(self, equations: Any, known: dict, outside: dict, results: Any) -> list[Any]:
         def read(atom: Any) -> Any:
@@ -268,6 +283,7 @@ def without_wrappers(graph: Graph) -> Graph:
         waiting, builder.steps = waiting + builder.steps[::-1], []
     opened = copy.copy(graph)
     opened.types, opened.fixed, opened.steps = builder.types, builder.fixed, steps
+    opened.result = named(graph.result)
     return opened
 
 
@@ -309,19 +325,6 @@ _RESULT = core.Primitive("sweepjax_result")
 _RESULT.def_abstract_eval(lambda result: result)
 
 
-# JAX also keeps the traces of helpers. It tells them apart by the value of this context.
-_OCCASION, _occasions = jax.make_user_context(0), itertools.count(1)
-
-
-def _may_be_stale(equation: Any) -> bool:
-    """Whether it has a body that JAX may have kept from before a user's global changed."""
-    bodies = list(core.jaxprs_in_params(equation.params))
-    if equation.primitive.name not in ("jit", *_CUSTOM_DERIVATIVES):
-        return bool(bodies)
-    own = os.path.dirname(jax.__file__) + os.sep
-    return not all(own in str(body.debug_info.func_src_info) for body in bodies)
-
-
 class Traced(NamedTuple):
     """A graph and the values that it starts from."""
 
@@ -339,14 +342,10 @@ def trace(
     They share one trace, since starting one takes longer than a small function does.
     """
 
-    # JAX remembers the trace of a function object, whatever that has read since. This one is new.
     def together(*values: Any) -> list[Any]:
         return [_RESULT.bind(function(*(values[k] for k in own))) for function, own in functions]
 
-    (jaxpr, outside), traced, first = _opened(jax.make_jaxpr(together)(*examples)), [], 0
-    if any(map(_may_be_stale, jaxpr.eqns)):
-        with _OCCASION(next(_occasions)):
-            jaxpr, outside = _opened(jax.make_jaxpr(together)(*examples))
+    (jaxpr, outside), traced, first = _opened(current_jaxpr(together, examples)), [], 0
     ends = [k for k, equation in enumerate(jaxpr.eqns) if equation.primitive is _RESULT]
     for (_, own), end in zip(functions, ends, strict=True):
         builder, arguments = _Builder(lifts=True, rules=True), [jaxpr.invars[k] for k in own]

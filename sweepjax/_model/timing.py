@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.arguments import is_traced
+from .comparisons import arguments_for, steers_times
 from .elements import switchable
 from .frozen import Frozen
 from .functions import SIGNATURES, with_fields
 from .problem import Problem
 from .structure import frozen_within
-from .surfaces import arguments_for, steers_times, surfaces_of
+from .surfaces import surfaces_of
 from .switches import switches_of
 
 
@@ -47,7 +48,7 @@ def _jumps(function: Frozen, problem: Problem) -> bool:
     if not arguments_for(function, *sizes, problem.params):
         return False
     plain, timed = (
-        surfaces_of([dataclasses.replace(function, timed=own)], *sizes, problem.params)
+        surfaces_of([dataclasses.replace(function, timed=own)], sizes[0], problem.params)
         for own in (False, True)
     )
     return (plain.count, plain.unlocated) != (timed.count, timed.unlocated)
