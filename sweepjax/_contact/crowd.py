@@ -60,9 +60,10 @@ class ListedRows(Rows):
         return no_neighbours(count, self.layout.capacity)._replace(walls=none)
 
     def enter(self, x: Array, near: Neighbours) -> Neighbours:
-        """Who has left is decided before the stage, in which Newton's method could not.
+        """Who is present is decided before the stage, in which Newton's method could not.
 
-        A disc comes back only where it overlaps no other, which would throw it out again.
+        Once a path has begun, only `exits.py` lets a disc leave. One comes back only where it
+        overlaps no other, which would throw it out again.
         """
         if self.discs.exits is None:
             return near
@@ -74,6 +75,7 @@ class ListedRows(Rows):
             return near.present | (((gaps < 0) & present).sum(1) <= 1)
 
         present &= lax.cond((present & ~near.present).any(), clear, lambda: near.present)
+        present |= near.present & jnp.isfinite(near.centres[:, 0])
         returned = (present & ~near.present).any()
         return near._replace(present=present, centres=jnp.where(returned, jnp.inf, near.centres))
 

@@ -90,7 +90,7 @@ class Rows:
         return r > 0 and (n >= LARGE or r * n * n > _MANY_FACES)
 
     def enter(self, x: Array, near: Any) -> Any:
-        """The `near` for a stage that goes on from x."""
+        """The `near` for a step that goes on from x."""
         return near
 
     def refresh(

@@ -173,7 +173,7 @@ def solve_stage(
     if origin is None:
         return _newton(cone, t, b, a, guess)
     (t0, x0), rows = origin, cone.rows
-    known = Stage(x0, guess.multipliers, rows.enter(x0, guess.near))
+    known = guess._replace(x=x0)
     ahead = guess.x - x0
     if (stride := rows.stride(t, ahead)) is not None:
         ahead /= jnp.maximum(stride / _STRIDE, 1.0)

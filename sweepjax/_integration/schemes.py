@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compile.lanes import choose
+from .._compile.lanes import choose, read
 from .._contact.cone import Cone
+from .._contact.exits import exits_of
 from .._contact.stage import Stage, solve_stage, with_derivatives
 
 # The implicit diagonal, and the first weight of an explicit f.
 _DIAGONAL = 1 - math.sqrt(0.5)
 _FIRST_WEIGHT = 1 - 1 / (2 * _DIAGONAL)
+_ROUNDING = 4e-15  # of the state's size
 
 
 class Memory(NamedTuple):
@@ -29,6 +31,7 @@ class Memory(NamedTuple):
     force: Array | None  # the implicit part of the velocity at the end of the step
     multipliers: Array | None  # that make up the force
     code: Array
+    pushed: Array | None = None  # the last stage moved the state by more than rounding
 
 
 def first_memory(cone: Cone) -> Memory:
@@ -36,7 +39,7 @@ def first_memory(cone: Cone) -> Memory:
     none = jnp.zeros(cone.structure.n)
     stage = Stage(none, jnp.zeros(cone.structure.rows), cone.rows.first())
     stages = jax.tree.map(lambda a: jnp.stack([a, a]), stage)
-    return Memory(stages, none, stage.multipliers, jnp.asarray(0, int))
+    return Memory(stages, none, stage.multipliers, jnp.asarray(0, int), jnp.array(False))
 
 
 def stage_times(t0: Array, t1: Array) -> tuple[tuple[Array, Array], Array]:
@@ -84,6 +87,7 @@ class Step:
         (self.t0, self.t1), self.n = span, cone.structure.n
         self.times, self.a = stage_times(*span)
         self.abrupt = _is_abrupt(cone, self.t0, self.t1, y0)
+        self.exits = exits_of(cone.rows, span, self.times[0], y0[: self.n])
 
     def _lifted(self, x: Array) -> Array:
         return jnp.pad(x, (0, self.y0.size - self.n))
@@ -105,33 +109,53 @@ class Step:
         change = weights[0] * last.velocity + weights[1] * velocity + weights[2] * force
         return self.y0 + h * change, velocity
 
-    def _passed(self, t: Array, b: Array, x: Array, velocity: Array) -> _Passed:
-        y, force = jnp.concatenate([x, b[self.n :]]), (x - b[: self.n]) / self.a
+    def _after_departures(
+        self, last: _Passed, first: Stage, leaving: Array
+    ) -> tuple[_Passed, Array]:
+        """The first stage as the second must carry it on, and the second's weight a.
+
+        If a disc that pushes leaves, the first stage's force acts until then.
+        """
+        assert self.exits is not None
+        pushes, impulse, a = self.exits.departure(last.y[: self.n], last.force, first, leaving)
+        force = jnp.where(pushes, impulse / (self.t1 - self.t0 - self.a), last.force)
+        return last._replace(force=force), jnp.where(pushes, a, self.a)
+
+    def _passed(self, t: Array, b: Array, x: Array, velocity: Array, a: Array) -> _Passed:
+        y, force = jnp.concatenate([x, b[self.n :]]), (x - b[: self.n]) / a
         if self.stiff:
             velocity = self.drift.vf(t, y, self.u)
-            y = jnp.concatenate([x, (b + self.a * velocity)[self.n :]])
+            y = jnp.concatenate([x, (b + a * velocity)[self.n :]])
         return _Passed(y, velocity, force)
 
-    def through(self, solved: Callable[[int, Array], Array]) -> Array:
-        """The end of the step, if `solved(index, b)` gives the x of each stage."""
-        last = _Passed(self.y0, jnp.zeros_like(self.y0), jnp.zeros(self.n))
+    def through(self, solved: Callable[[int, Array, Array], Array], stages: Stage) -> Array:
+        """The end of a step that had these stages, if `solved(index, b, a)` gives the x of each."""
+        last, a = _Passed(self.y0, jnp.zeros_like(self.y0), jnp.zeros(self.n)), self.a
         for index, t in enumerate(self.times):
+            if index and self.exits:
+                first, present = read(stages, 0), stages.near.present
+                last, a = self._after_departures(last, first, present[0] & ~present[1])
             b, velocity = self._known(index == 1, last)
-            last = self._passed(t, b, solved(index, b[: self.n]), velocity)
+            last = self._passed(t, b, solved(index, b[: self.n], a), velocity, a)
         return last.y
 
     def replay(self, stages: Stage) -> Array:
         """The end of a step that was taken through these stages, for differentiation."""
 
-        def solved(index: int, b: Array) -> Array:
+        def solved(index: int, b: Array, a: Array) -> Array:
             stage = jax.tree.map(lambda array: array[index], stages)
-            return _replay_stage(self.cone, self.times[index], b, self.a, stage)
+            return _replay_stage(self.cone, self.times[index], b, a, stage)
 
-        return self.through(solved)
+        return self.through(solved, stages)
 
     def _stage(self, carry: tuple, second: Array) -> tuple[tuple, tuple]:
         (last, guess, code), cone, n, a = carry, self.cone, self.n, self.a
-        b, velocity = self._known(second, last)
+        carried = last
+        if self.exits:
+            leaving = second & guess.near.present & self.exits.leaving(last.y[:n])
+            carried, a = self._after_departures(last, guess, leaving)
+            guess = guess._replace(near=guess.near._replace(present=guess.near.present & ~leaving))
+        b, velocity = self._known(second, carried)
         t, before = (
             jnp.where(second, self.t1, self.times[0]),
             jnp.where(second, self.times[0], self.t0),
@@ -140,7 +164,7 @@ class Step:
         origin = (before, last.y[:n]) if cone.splits else None
         solved, failure = solve_stage(cone, t, b[:n], a, guess, origin)
         x, multipliers = with_derivatives(cone, t, b[:n], a, solved)
-        last = self._passed(t, b, x, velocity)
+        last = self._passed(t, b, x, velocity, a)
         outputs = Stage(x, multipliers, solved.near), last.velocity, last.force
         return (last, solved, jnp.maximum(code, failure)), outputs
 
@@ -148,15 +172,20 @@ class Step:
         """The end of the step, its bend, and what it leaves behind."""
         guess = jax.tree.map(lambda array: array[1], memory.stages)
         first = _Passed(self.y0, jnp.zeros_like(self.y0), memory.force)  # type: ignore[arg-type]
-        carry = first, guess._replace(multipliers=memory.multipliers), jnp.asarray(0, int)
+        near = lax.stop_gradient(self.cone.rows.enter(self.y0[: self.n], guess.near))
+        carry = (
+            first,
+            guess._replace(multipliers=memory.multipliers, near=near),
+            jnp.asarray(0, int),
+        )
         # The stages are a loop so that the Newton solve is traced and compiled once.
         (last, _, code), (stages, velocities, forces) = lax.scan(
             self._stage, carry, jnp.array([False, True])
         )
         # The velocity at the other end and the last step's force show jumps between the stages.
-        t, y, near = (self.t0, self.y0, 0) if self.stiff else (self.t1, last.y, 1)
+        t, y, nearer = (self.t0, self.y0, 0) if self.stiff else (self.t1, last.y, 1)
         turn = abs(velocities[1] - velocities[0]) + abs(
-            self.drift.vf(t, y, self.u) - velocities[near]
+            self.drift.vf(t, y, self.u) - velocities[nearer]
         )
         if self.stiff:  # f is in the force, and by itself would amplify every error
             turn = jnp.where(jnp.arange(turn.size) < self.n, 0.0, turn)
@@ -164,7 +193,8 @@ class Step:
         bend = (self.t1 - self.t0) / 8 * (turn + self._lifted(kick))
         # An impulse is no guess for the next step's force.
         kept = choose(self.abrupt, memory[1:3], (last.force, stages.multipliers[1]))
-        return last.y, bend, Memory(stages, kept[0], kept[1], code)
+        pushed = self.a * abs(last.force).max() > _ROUNDING * abs(last.y[: self.n]).max()
+        return last.y, bend, Memory(stages, kept[0], kept[1], code, pushed)
 
 
 @jax.jit

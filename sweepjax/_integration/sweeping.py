@@ -59,4 +59,6 @@ class Sweeping(Stepper):
             return jnp.zeros(0), jnp.zeros(0, int)
         if memory.stages is None:
             return self.cone.forces(t, y[: self.structure.n], u)[1], jnp.zeros(0, int)
-        return memory.stages.multipliers[1], self.cone.rows.numbers(self._near(memory))
+        # A state that glides along the boundary is kept on it by pushes that are only rounding.
+        acts = memory.pushed | self.penalty.softness.any() | self.structure.stiff
+        return acts * memory.stages.multipliers[1], self.cone.rows.numbers(self._near(memory))

@@ -103,12 +103,16 @@ class Discs(Set):
             raise ValueError(f"Discs needs one radius or {self.count}, got shape {radius.shape}")
         return jnp.broadcast_to(radius, (self.count,))
 
+    def to_exits(self, x: Array) -> Array:
+        """How far each disc is from leaving, (count,). It is infinite for those that stay."""
+        nearest = length(*from_segments(self.centres(x), self.exits)).min(-1)
+        return jnp.where(
+            np.arange(self.count) < self.count - self.staying, nearest - self.reach, np.inf
+        )
+
     def present(self, x: Array) -> Array:
         """Which discs have not left, (count,)."""
-        if self.exits is None:
-            return jnp.ones(self.count, bool)
-        inside = length(*from_segments(self.centres(x), self.exits)).min(-1) > self.reach
-        return inside | (np.arange(self.count) >= self.count - self.staying)
+        return jnp.ones(self.count, bool) if self.exits is None else self.to_exits(x) > 0
 
     def overlaps(self, first: Any, second: Any, t: Any, x: Array, *params: Any) -> Array:
         """ψ for the pairs (first[k], second[k])."""
