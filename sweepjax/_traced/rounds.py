@@ -150,7 +150,8 @@ class Rounds:
         cone, grid = normal_cone(self.structure.penalties), self._grid(now)
         terms = place.duals, place.weights, room, self.scales.units, leeway
         sub = Subproblem(model.data, cone, now.start, grid, *terms)
-        left = Allowance(settings.max_evaluations - course.evaluations)
+        # An optimizer that runs alone keeps to the budget itself, and is measured beyond it.
+        left = Allowance(2**30 if settings.alone else settings.max_evaluations - course.evaluations)
         return Inputs(
             self._plan(now, newton), sub, course, now.second if newton else now.first, left
         )
@@ -233,7 +234,7 @@ class Rounds:
     def _failure(self, now: Progress) -> Array:
         """The code of a round that cannot be followed by another."""
         course = now.course
-        spent = course.evaluations >= self.settings.max_evaluations
+        spent = (course.evaluations >= self.settings.max_evaluations) & (not self.settings.alone)
         code = jnp.where(spent, Status.BUDGET_EXHAUSTED.code, _GOING)
         code = jnp.where(now.rounds >= _MOST_ROUNDS, Status.INACCURATE.code, code)
         code = jnp.where(now.overflow, Status.CONTACT_OVERFLOW.code, code)

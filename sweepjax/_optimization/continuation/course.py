@@ -88,6 +88,7 @@ class Plan(NamedTuple):
     barrier_below: Any = 0.0  # under this level the force is a barrier, else the exponential
     until: Any = 0.0  # the loop goes on by itself after a stage under this level
     given: Any = False  # the user gave γ, so the penalized problem is the one to solve
+    final: Any = True  # no stage of a schedule follows the top
     budget: Any = 0  # evaluations in all,
     patience: Any = 0  # and in one minimization
     may_hand_over: Any = False  # Newton's method stands ready

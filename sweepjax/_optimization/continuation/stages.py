@@ -29,7 +29,8 @@ def posed(rules: Rules, plan: Plan, course: Course, sub: Subproblem) -> tuple[Su
     most = jnp.where(opening, jnp.minimum(most, rules.tanh_evaluations), most)
     # A small violation is worth no step to the cost alone, so an update asks for one.
     steps, brief = jnp.minimum(course.updates.count, 1), rules.tanh_tolerance * opening
-    goal = Goal(jnp.maximum(tolerance, brief), floor, jnp.where(checking, 1, most), steps)
+    last = plan.final & (level >= plan.top) & (not course.place.duals.size)
+    goal = Goal(jnp.maximum(tolerance, brief), floor, jnp.where(checking, 1, most), steps, last)
     barrier = (level < plan.barrier_below) & ~checking
     # `sub` brings the start x0^k of the level `until`. A lower one's lies further inside.
     further = bias(level) / bias(plan.until) * (sub.start - plan.x0)
@@ -106,7 +107,7 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
 
 def _go_on(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reached) -> Course:
     """Give the minimization its status, update the multipliers, and end the stage if they hold."""
-    spent = (course.evaluations >= plan.budget) & ~course.converged
+    spent = (course.evaluations >= plan.budget) & ~(course.converged | reached.stalled)
     code = jnp.where(spent, Status.BUDGET_EXHAUSTED.code, 0)
     code = jnp.where(reached.value <= BOTTOMLESS, Status.DIVERGED.code, code)
     course, over = (

@@ -14,6 +14,7 @@ from ..methods.method import Method
 from ..methods.nelder_mead import NelderMead
 from ..methods.newton import NEWTON, Newton, obstacle
 from ..methods.optax_steps import DEFAULT, optax_method
+from ..schedules import LinearSchedule
 from .records import Settings
 
 # After so many evaluations L-BFGS hands over, and Newton's method goes on to the next multipliers.
@@ -80,6 +81,7 @@ def plan_for(
         floor=settings.floor * (_PAPER_FLOOR if settings.schedule else 1.0),
         barrier_below=(math.inf if newton else RULES.firm) if barrier else 0.0,
         given=settings.schedule is not None,
+        final=not isinstance(settings.schedule, LinearSchedule),
         budget=settings.max_evaluations,
         patience=_PATIENCE if impatient else settings.max_evaluations,
         may_hand_over=may_hand_over,

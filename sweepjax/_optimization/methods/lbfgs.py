@@ -113,6 +113,12 @@ def _trust(state: State, trial: _Trial, seen: Array, z: Array) -> tuple[Array, A
     return choose(trial.accepted, onward, choose(trial.last, afresh, shorter))
 
 
+def flat_gain(variables: Variables, z: Array, gradient: Array, scale: Array) -> Array:
+    """What is left to gain by a nearly flat model: one that curves by the cost's scale across U."""
+    stiffness = scale / variables.intervals
+    return jnp.abs(dot(gradient, variables.project(z - gradient / stiffness) - z))
+
+
 def _gain(variables: Variables, point: Point, step: Step, scale: Array) -> Array:
     """What is left to gain: by the quasi-Newton model, or by one that is nearly flat.
 
@@ -120,9 +126,8 @@ def _gain(variables: Variables, point: Point, step: Step, scale: Array) -> Array
     care of the part of the gradient that is left out of it.
     """
     rest = point.gradient + dot(point.jacobian.T, dot(point.root.T, step.end_move))
-    stiffness = scale / variables.intervals
-    flat = dot(rest, variables.project(point.z - rest / stiffness) - point.z)
-    return jnp.maximum(jnp.abs(flat), _MARGIN * jnp.abs(dot(point.gradient, step.move)))
+    flat = flat_gain(variables, point.z, rest, scale)
+    return jnp.maximum(flat, _MARGIN * jnp.abs(dot(point.gradient, step.move)))
 
 
 def _blank(structure: Structure, decision: Decision) -> State:

@@ -25,6 +25,7 @@ class Goal(NamedTuple):
     floor: Any  # the cost's scale is its own size, but at least this
     evaluations: Any  # the most that may be spent
     steps: Any = 0  # the fewest iterations
+    last: Any = False  # no other level or multipliers follow, so no evaluations are kept for them
 
     def scale(self, cost: Any) -> Array:
         """The size against which gains are measured."""
@@ -72,6 +73,7 @@ class Reached(NamedTuple):
     multipliers: Any  # the best estimate
     evaluations: Any = 0
     iterations: Any = 0
+    stalled: Any = False  # an optimizer that runs alone had stopped gaining, and only kept trying
 
     @classmethod
     def blank(cls, structure: Structure, decision: Decision) -> "Reached":

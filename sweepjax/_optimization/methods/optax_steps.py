@@ -1,8 +1,12 @@
 """Any optax optimizer, run through tanh.
 
 A task has three phases. One gradient shows whether there is anything to gain. Then the optimizer
-steps, until its best value has not fallen by more than a negligible gain for `_PATIENCE` steps.
-From that point L-BFGS finishes the work, or only measures what is left.
+steps. From its best point L-BFGS finishes the work, or only measures what is left.
+
+The optimizer has *stalled* when its best value has not fallen by more than a negligible gain for
+`_PATIENCE` steps, and L-BFGS then takes over. One that runs alone goes on, since an overshoot or a
+falling rate looks the same. It stops when the gradient shows nothing left to gain, when its value
+no longer moves, or when its evaluations are spent. Only its own evaluations are counted.
 """
 
 import functools
@@ -23,10 +27,13 @@ from ..._model.structure import Structure
 from ..._transcription.objective import Point, evaluate_at
 from . import lbfgs
 from .lbfgs import LBFGS
-from .method import Method, Task
+from .method import Method, Reached, Task
 
 _PATIENCE = 30
 _MOST_STEPS = 512  # in each task, if L-BFGS finishes it
+_LEADING_SHARE = 0.02  # of the evaluations that are left, for a stalled task that is not the last
+_MARGIN = 100.0  # on the gain that one gradient shows, which knows nothing of the curvature
+_AT_REST = 1e-12  # the relative change of a value that no longer moves
 _ASSESSING, _STEPPING, _FINISHING = range(3)
 DEFAULT = optax.lbfgs()
 
@@ -39,6 +46,9 @@ class State(NamedTuple):
     phase: Any = _ASSESSING
     mark: Any = np.inf  # the value after the last gain that counted
     idle: Any = 0  # steps since then
+    stalled: Any = False  # it has, at some time in this task
+    previous: Any = np.inf  # the value before the last step,
+    resting: Any = 0  # and for how many steps that has not moved
 
 
 def is_optax(optimizer: Any) -> bool:
@@ -121,7 +131,8 @@ def _blank(optimizer: Any, structure: Structure, decision: Decision) -> State:
 
 
 def _init(task: Task, state: State, decision: Decision, forget: Array) -> State:
-    return State(LBFGS.init(task, state.descent, decision, forget), state.arrays)
+    descent = LBFGS.init(task, state.descent, decision, forget)
+    return State(descent, state.arrays, stalled=task.goal.evaluations <= 0)
 
 
 def _objective(task: Task, z: Array) -> tuple[Point, Any]:
@@ -163,15 +174,35 @@ def _optax_step(optimizer: Any, finish: bool, task: Task, state: State, found: A
     descent = choose(value < descent.point.value, better, descent)
     back = tanh.variables.encode(task.variables.decode(descent.point.z))
     params = choose(value < np.inf, moved, jax.tree.map(lambda z: (z + back) / 2, params))
-    # A line search reports its own evaluations in its state.
-    spent = descent.evaluations + 1 + optax.tree.get(own, "num_linesearch_steps", 0)
-    descent = descent._replace(evaluations=spent, iterations=descent.iterations + 1)
     gained = value < state.mark - task.goal.negligible(value)
     mark, idle = choose(gained, (value, 0), (state.mark, state.idle + 1))
-    ends = (idle >= _PATIENCE) | (spent + 1 >= task.goal.evaluations)
-    ends |= finish & (spent > _MOST_STEPS)
+    rests = jnp.abs(value - state.previous) <= _AT_REST * jnp.abs(value)
+    progress = mark, idle, state.stalled | (idle >= _PATIENCE), value, (state.resting + 1) * rests
+    state = State(descent, _stored((params, own)), _STEPPING, *progress)
+    if finish:
+        work = descent.evaluations + 1 + _searched(own)
+        ends = state.stalled | (work + 1 >= task.goal.evaluations) | (work > _MOST_STEPS)
+    else:  # the point after its last step is looked at too
+        ends = (descent.evaluations >= task.goal.evaluations) | _has_ended_alone(task, state)
+        work = descent.evaluations + ~ends * (1 + _searched(own))
+    descent = descent._replace(evaluations=work, iterations=descent.iterations + (finish | ~ends))
     descent = choose(ends, lbfgs.unevaluated(descent), descent)
-    return State(descent, _stored((params, own)), _STEPPING + ends, mark, idle)
+    return state._replace(descent=descent, phase=_STEPPING + ends)
+
+
+def _searched(own: Any) -> Any:
+    """The evaluations of a line search, which it reports in the optimizer's state."""
+    return optax.tree.get(own, "num_linesearch_steps", 0)
+
+
+def _has_ended_alone(task: Task, state: State) -> Array:
+    """Whether an optimizer that runs alone should stop though it has evaluations left."""
+    goal, descent, variables = task.goal, state.descent, task.variables
+    z, cost = descent.point.z, descent.swept.cost
+    (gradient,) = jax.vjp(variables.decode, z)[1](descent.swept.gradient)
+    converged = goal.met(_MARGIN * lbfgs.flat_gain(variables, z, gradient, goal.scale(cost)), cost)
+    had_its_turn = ~goal.last & (descent.evaluations >= _LEADING_SHARE * goal.evaluations)
+    return (state.idle >= _PATIENCE) & (converged | had_its_turn) | (state.resting >= _PATIENCE)
 
 
 def _lbfgs_step(optimizer: Any, finish: bool, task: Task, state: State, found: Any) -> State:
@@ -179,7 +210,16 @@ def _lbfgs_step(optimizer: Any, finish: bool, task: Task, state: State, found: A
     z = replace(task, squashed=True).variables.encode(task.variables.decode(descent.point.z))
     steps = assessing & ~descent.stopped & (task.goal.evaluations > 2)
     descent = descent._replace(stopped=~steps & (descent.stopped | (not finish)))
-    return State(descent, _stored(_start(optimizer, z)), jnp.where(steps, _STEPPING, _FINISHING))
+    if not finish:  # it has only measured, which counts where the optimizer takes no step
+        counts = assessing & ~steps & (task.goal.evaluations > 0)
+        descent = descent._replace(evaluations=state.descent.evaluations + counts)
+    arrays, phase = _stored(_start(optimizer, z)), jnp.where(steps, _STEPPING, _FINISHING)
+    return State(descent, arrays, phase, stalled=state.stalled)
+
+
+def _result(finish: bool, task: Task, state: State) -> Reached:
+    stalled = state.stalled & task.goal.last & (not finish)
+    return LBFGS.result(task, state.descent)._replace(stalled=stalled)
 
 
 def _step(optimizer: Any, finish: bool, task: Task, state: State, found: Any) -> State:
@@ -202,5 +242,5 @@ def optax_method(optimizer: Any, finish: bool, size: int) -> Method:
         _evaluate,
         functools.partial(_step, optimizer, finish),
         lambda _, state: state.descent.stopped,
-        lambda task, state: LBFGS.result(task, state.descent),
+        functools.partial(_result, finish),
     )
