@@ -174,3 +174,26 @@ def test_the_multiplier_at_a_corner_is_the_sum_of_its_sides(constraints, end, mu
 def test_a_corner_that_cannot_be_split_is_refused_with_the_mend():
     with pytest.raises(sj.SolveError, match="Give a corner as several constraints"):
         sj.solve(cornered(lambda t, x: jnp.where(x[0] > x[1], x[0], x[1]) - 1))
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda t, x: jnp.abs(x) - 0.5,
+        pytest.param(lambda t, x: jnp.linalg.norm(x) - 0.5, marks=pytest.mark.slow),
+    ],
+    ids=["abs", "norm"],
+)
+def test_a_start_on_a_kink_deep_within_the_set(constraints):
+    # The first state ends on its bound, and u = 1/2 is the cheapest way there.
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: jnp.array([u[0] * jnp.minimum(100 * t, 1) / 0.995, 0.0]),
+        constraints=constraints,
+        running_cost=lambda t, x, u: u[0] ** 2,
+        terminal_cost=lambda x: -4 * x[0],
+        x0=[0, 0],
+        horizon=1,
+        control_set=sj.Box(-2, 2),
+    )
+    solution = sj.solve(problem, intervals=1)
+    assert solution.optimal and solution.cost == pytest.approx(0.25 - 2, abs=1e-5)

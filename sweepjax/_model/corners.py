@@ -1,8 +1,10 @@
 """A constraint that is a maximum of smooth pieces, restated as those pieces.
 
 max(a, b) ≤ 0 says that a ≤ 0 and b ≤ 0, and only the second form has a normal for each side of the
-corner. The graph of ψ is run on maxima that are left untaken, for as long as its steps keep them
-maxima: sums, positive factors and rearrangements do. Any other step takes them first.
+corner. |a| − 1 is split too: its kink lies within the set, but a soft force would jump there.
+
+The graph of ψ is run on maxima that are left untaken, for as long as its steps keep them maxima:
+sums, positive factors and rearrangements do. Any other step takes them first.
 """
 
 import functools
@@ -150,7 +152,7 @@ def smooth_pieces(function: Frozen, n: int, params: Any) -> tuple[Frozen, np.nda
 
     def pieces(*arguments: Any) -> Any:
         found = _run(function, of_state, *arguments)
-        if found.sign < 1 or not found.cornered:
+        if found.sign < 1:
             return jnp.zeros(())
         rows, choices = np.nonzero(np.reshape(found.distinct, (len(found.pieces), -1)).T)
         owners.extend(rows)

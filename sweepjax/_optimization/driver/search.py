@@ -197,6 +197,16 @@ class _Search:
             found = second.outcome(raise_gamma(second) or SOLVED)
             self.best = found if self._beats(found) else self.best
 
+    def firm_start(self, guess: Guess) -> Iterator[_Further]:
+        """A soft force jumps at a kink of ψ within the set, as at the origin of a norm.
+
+        The steps then fail. From the firm level on no force reaches that far.
+        """
+        soft = self.runs[0].course.place.level < FIRM
+        failed = self.best.verdict.status is Status.NEWTON_FAILED
+        if failed and soft and self.settings.schedule is None:
+            yield _Further("-firm", guess, WARM)
+
     def other_horizons(self) -> Iterator[_Further]:
         """Every scale depends on the horizon, and wide bounds say little of where it will end."""
         bounds, slack = self.model.problem.horizon, _HORIZON_FACTOR**0.5
@@ -374,6 +384,8 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
+    for further in runs.firm_start(first[0]):
+        runs.attempt(further)
     reasons = runs.other_horizons, runs.other_impacts, runs.cheaper_controls, runs.feasible_controls
     for reason in (
         [runs.fresh_scales] if index else (*reasons, runs.fresh_scales, runs.fresh_weights)
