@@ -1,51 +1,17 @@
 """TOML as people really save it, and names as people really type them."""
 
-import codecs
 import difflib
 import json
 import re
 import tomllib
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from .._core.text import text_of
+
 _MAX_BYTES = 2**28
-
-
-def _mixed(content: bytes) -> str:
-    """Windows-1252, or if other letters are UTF-8, that with some stray bytes."""
-    text, stray = content.decode("utf-8", "surrogateescape"), re.compile("[\udc80-\udcff]")
-    if stray.sub("", text).isascii():
-        return content.decode("cp1252", "replace")
-    first = next(stray.finditer(text))
-    line = 1 + text.count("\n", 0, first.start())
-    warnings.warn(
-        f"the config is UTF-8, but line {line} has the byte 0x{ord(first[0]) & 255:02X}, which is "
-        "not. Such bytes are read as Windows-1252; save the file again as UTF-8.",
-        UnicodeWarning,
-        stacklevel=1,
-    )
-    return stray.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
-
-
-def decode(content: bytes) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or a Windows code page, with Unix line ends."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = _mixed(content) if encoding == "utf-8" else content.decode("cp1252", "replace")
-    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -61,7 +27,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def _parse(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over {_MAX_BYTES:,} bytes, too large for a config")
-    text = decode(path.read_bytes())
+    text = text_of(path)
     # Pasted text brings no-break spaces and curly quotes, which TOML allows only in strings.
     plain = text.translate(str.maketrans("\xa0“”‘’−", " \"\"''-"))
     try:

@@ -105,10 +105,10 @@ class Floor:
         """The floor whose walls are the outline of a walkable area.
 
         Args:
-            area: a shapely polygon, which may have holes; several of them; or WKT, as text or as
-                the name of a file.
-            exits: a list of points, segments and polygons, as coordinates, shapely geometry or
-                WKT. One that lies on a wall opens it; a point does so for two radii to each side.
+            area: polygons, which may have holes: as shapely geometry, as coordinates, or as WKT or
+                GeoJSON, in text or in a file. A ring of coordinates within another is a hole.
+            exits: a list of points, segments and polygons, in any of those forms. One that lies on
+                a wall opens it; a point does so for two radii to each side.
             radius, reach: as for `Floor`.
         """
         from ._plan import plan_of_area
