@@ -93,7 +93,7 @@ _SOURCE = _source()  # now, as an upgrade may replace the files while this proce
 @functools.cache
 def _environment() -> str:
     machine = sys.version_info[:2], platform.machine(), _processor()
-    return repr((_SOURCE, machine, host.HAS_NUMBA, os.environ.get("XLA_FLAGS")))
+    return repr((_SOURCE, machine, os.environ.get("XLA_FLAGS")))
 
 
 def place_of(name: str | None, devices: Sequence[Any]) -> Path | None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.host import HAS_NUMBA
+from .._core.host import has_numba
 from .._model.mobility import times
 from .krylov import MatrixFree, solve_by_minres
 from .linear import LEAST_SLACK
@@ -166,7 +166,7 @@ class Joined:
     ) -> Array:
         """See `krylov.solve_by_minres`, which serves where no host can be called cheaply."""
         iterate = functools.partial(solve_by_minres, free, root, weights, slack, exact=exact)
-        if not HAS_NUMBA or (root is not None and root.ndim == 2):
+        if not has_numba() or (root is not None and root.ndim == 2):
             return iterate(rhs)
 
         def factor(rhs: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.host import HAS_NUMBA, on_host
+from .._core.host import has_numba, on_host
 
 
 class Contacts(NamedTuple):
@@ -38,7 +38,7 @@ class Others(NamedTuple):
 
 def elimination_order(count: int, first: Array, second: Array) -> Array:
     """Each disc's place in an order that serves for any contacts among the pairs first < second."""
-    if not HAS_NUMBA:
+    if not has_numba():
         return jnp.arange(count, dtype=np.uint32)
     from .assembly import order
 

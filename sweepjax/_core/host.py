@@ -2,6 +2,7 @@
 
 JAX's own callbacks point to objects of one process. This one is a handler of XLA's foreign function
 interface, whose first operand says what to call. The structures are those of xla/ffi/api/c_api.h.
+Each of them begins with its own size, which is checked before anything else in it is used.
 """
 
 import _thread
@@ -11,8 +12,10 @@ import math
 import pickle
 import threading
 import traceback
+import warnings
 from collections.abc import Callable
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,12 +23,23 @@ import jax
 import numpy as np
 
 TARGET = "sweepjax_host"
-HAS_NUMBA = find_spec("numba") is not None  # without it nothing is worth a call
 _METADATA, _INTERNAL, _VERSION = 1, 13, (0, 1)  # a kind of extension, an error code, and the API's
 
 # Set as Python exits, when no one needs a compiled call any more. NaNs from the host end it soon.
 # XLA calls the host from threads of its own, so one call cannot be told from another.
 exiting = threading.Event()
+_answered = threading.Event()  # XLA has asked for the handler's version, in a form that is known
+
+
+@functools.cache
+def has_numba() -> bool:
+    """Whether Numba can be loaded. Without it nothing is worth a call to the host."""
+    try:
+        return bool(find_spec("numba") and import_module("numba"))
+    except (ImportError, OSError) as error:
+        text = f"Numba is installed but cannot be loaded, so a jam is many times slower: {error}"
+        warnings.warn(text, RuntimeWarning, stacklevel=1)
+        return False
 
 
 def _struct(**fields: Any) -> Any:
@@ -35,10 +49,20 @@ def _struct(**fields: Any) -> Any:
 
 
 class _Extension(Structure):
-    _fields_ = ("size", c_size_t), ("kind", c_int), ("next", c_void_p), ("metadata", c_void_p)
+    _fields_ = ("struct_size", c_size_t), ("kind", c_int), ("next", c_void_p)
 
 
 _Version = _struct(major=c_int, minor=c_int)
+
+
+class _Metadata(Structure):
+    _fields_ = ("struct_size", c_size_t), ("version", _Version)
+
+
+class _MetadataExtension(Structure):
+    _fields_ = ("base", _Extension), ("metadata", POINTER(_Metadata))
+
+
 _Error = _struct(message=c_char_p, code=c_int)
 _Api = _struct(
     version=_Version, internal=c_void_p, new_error=ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))
@@ -65,9 +89,34 @@ def _view(address: int | None, shape: tuple[int, ...], dtype: np.dtype) -> np.nd
     return np.frombuffer(memory, dtype).reshape(shape)
 
 
+def _fits(struct: Any) -> bool:
+    """Whether XLA's has all the fields of ours. Later versions may add more at its end."""
+    return struct.struct_size >= ctypes.sizeof(struct)
+
+
+def _is_same(struct: Any) -> bool:
+    """Whether XLA's is just as long as ours, as one must be if other fields follow it."""
+    return struct.struct_size == ctypes.sizeof(struct)
+
+
+def _is_known(frame: Any) -> bool:
+    """Whether a frame and its table of functions are laid out as here, in a version that fits."""
+    if not (_fits(frame) and frame.api and _fits(api := frame.api[0]) and _is_same(api.version)):
+        return False
+    return api.version.major == _VERSION[0] and api.version.minor >= _VERSION[1]
+
+
+def _tell_version(extension: Any) -> None:
+    """Answer XLA's question as the handler is registered. With no answer it refuses the handler."""
+    if _fits(extension.base) and _fits(metadata := extension.metadata[0]):
+        metadata.version.major, metadata.version.minor = _VERSION
+        _answered.set()
+
+
 def _serve(frame: Any) -> None:
     operands = frame.given.each
-    first = operands[0][0]
+    if not (_is_same(frame.given) and _fits(frame.out) and _fits(first := operands[0][0])):
+        raise RuntimeError("this version of XLA lays out its buffers in a way that is not known")
     function, tree, out, kinds = _unpickled(ctypes.string_at(first.data, first.dims[0]))
     leaves = [_view(operands[k][0].data, *kind) for k, kind in enumerate(kinds, 1)]
     _view(frame.out.each[0][0].data, *out)[...] = _result(function, tree, out, *leaves)
@@ -77,13 +126,10 @@ def _serve(frame: Any) -> None:
 def _handler(pointer: Any) -> int | None:
     """Nothing can be raised through XLA, so it gets an error of its own kind."""
     try:
-        frame = pointer[0]
-        if (
-            frame.extension
-            and (asked := _Extension.from_address(frame.extension)).kind == _METADATA
-        ):
-            version = _Version.from_address(asked.metadata + ctypes.sizeof(c_size_t))
-            version.major, version.minor = _VERSION
+        if not _is_known(frame := pointer[0]):
+            return None  # this happens as it is registered, and then no code calls it
+        if frame.extension and _Extension.from_address(frame.extension).kind == _METADATA:
+            _tell_version(_MetadataExtension.from_address(frame.extension))
         else:
             _serve(frame)
         return None
@@ -98,13 +144,13 @@ def _handler(pointer: Any) -> int | None:
 
 @functools.cache
 def registered() -> bool:
-    """Make the handler known, which code that calls it needs. False if XLA refuses it."""
+    """Make the handler known, which code that calls it needs. False if it and XLA do not fit."""
     try:
         jax.devices()  # before that, a refusal would come later, and from JAX itself
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(_handler), platform="cpu")
     except RuntimeError:
         return False
-    return True
+    return _answered.is_set()
 
 
 def on_host(function: Callable[..., np.ndarray], shape: Any, *arguments: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arguments import is_traced
+from .._core.host import has_numba
 from ..sets._base import parts_of
 from .controls import ControlSet, NoControl
 from .elements import Elements
@@ -109,7 +110,8 @@ class Structure:
         if not (own and all(one.graph.portable for one in frozen_within(blank))):
             return None
         shapes = [(leaf.shape, leaf.dtype) for leaf in self.leaves]
-        rows = self.layout, self.owners.tolist(), self.elements
+        factored = not self.layout.complete and has_numba()
+        rows = self.layout, self.owners.tolist(), self.elements, factored
         return repr((self.treedef, shapes, *rows, self.free, self.stiff, self.cutting))
 
     def variant(self, layout: Layout, stiff: bool) -> "Structure":
