@@ -265,3 +265,52 @@ jax.config.update("jax_enable_x64", True)
 print(round(sj.solve(sj.problems.moving_interval()).cost, 5))
 """
     assert python("-c", script).output.split() == ["-2.75", "float64", "-2.75"]
+
+
+def pushing(x0):
+    return sj.Problem(
+        dynamics=lambda t, x, u: jnp.array([u[0], 0.0]),
+        constraints=lambda t, x: x[0] - x[1],
+        running_cost=lambda t, x, u: (u[0] - 1) ** 2,
+        x0=x0,
+        horizon=1,
+        control_set=sj.Box(-2, 2),
+    )
+
+
+def test_a_start_whose_digits_were_rounded_is_told_how_far_out_it_is():
+    with pytest.raises(ValueError, match=r"distance of 7.1e-07, .* moves by about 2\. .* rounding"):
+        sj.simulate(pushing([0.333334, 0.333333]))
+
+
+def test_a_traced_simulation_refuses_a_start_outside_wherever_the_origin_is():
+    def code(x0):
+        return sj.simulate(pushing(x0), [1.0], integrator=sj.Implicit(8)).code
+
+    starts = np.array([[1.0, 0], [5e6 + 1, 5e6], [5e6, 5e6], [1 + 1e-7, 1]])
+    assert list(jax.vmap(code)(starts) == 0) == [False, False, True, True]
+
+
+@pytest.mark.slow
+def test_a_traced_solve_refuses_a_start_outside_wherever_the_origin_is():
+    starts = np.array([[15.0, 0], [1000, 985], [1000, 999.99]])
+    solved = jax.vmap(lambda x0: sj.solve(pushing(x0), intervals=2))(starts)
+    assert list(solved.status) == ["invalid_input", "invalid_input", "success"]
+    for start in solved.x0[2], solved.trajectory.xs[2, 0]:
+        assert start == pytest.approx([999.995, 999.995], abs=1e-9)
+    assert np.isnan(solved.gains).all()
+
+
+def test_a_problem_that_is_too_large_for_gains_says_so(tmp_path):
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: u[0] - x,
+        running_cost=lambda t, x, u: u[0] ** 2 + jnp.mean(x**2),
+        x0=np.ones(50),
+        horizon=1,
+        control_set=sj.Box(-2, 2),
+    )
+    (solution := sj.solve(problem, intervals=4)).save(tmp_path)
+    for one in solution, sj.load(tmp_path):
+        with pytest.raises(ValueError, match=r"no gains.* up to 48"):
+            _ = one.gains
+        assert sj.simulate(problem, one.policy).cost == pytest.approx(solution.cost, abs=1e-6)

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -15,6 +16,8 @@ import numpy as np
 import pytest
 
 import sweepjax as sj
+from sweepjax._api.progress import status_line
+from sweepjax._api.watch import Watch
 from sweepjax._compile import disk
 from sweepjax._model import freezing
 
@@ -120,6 +123,27 @@ def test_the_live_line_and_ctrl_c_on_a_terminal():
         os.close(ours), os.close(theirs)
     assert "\rstage" in seen and "evaluations, best cost" in seen
     assert "kept interrupted -2.75" in seen
+
+
+def test_the_line_names_no_cost_until_one_is_feasible_and_ctrl_c_keeps_the_stages(monkeypatch):
+    lines, offer = [], Watch.offer
+
+    def offered(watch, *arguments):
+        offer(watch, *arguments)
+        lines.append(status_line(watch))
+        if len(lines) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Watch, "offer", offered)
+    reach = sj.problems.moving_interval().replace(terminal_equalities=lambda x: x - 2)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        sj.solve(reach)
+    assert "best cost" not in lines[0]
+    assert (
+        "no feasible control yet, waiting for the end constraints, which are off by 2" in lines[0]
+    )
+    stages = int(re.search(r"stage (\d+)", lines[1])[1]) - 1
+    assert stages > 0 and f"{stages} stages" in str(interrupt.value.solution)
 
 
 ENDLESS_CALL = """

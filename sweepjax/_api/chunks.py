@@ -131,7 +131,7 @@ class Chunks:
     def _revived(self, i: int, saved: Solution) -> Solution:
         def gains(compute: bool) -> Any:
             held = saved.make_gains(False)
-            return self._solve_here([i])[0].gains if compute and held is None else held
+            return self._solve_here([i])[0].make_gains(True) if compute and held is None else held
 
         return dataclasses.replace(
             saved, make_gains=gains, make_sensitivity=lambda: self._solve_here([i])[0].sensitivity()

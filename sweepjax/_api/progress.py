@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from .._compile.program import is_compiling
 from .._core.live import Screen, heartbeat, in_notebook, on_terminal
+from .._integration.accuracy import COARSE
 from .._optimization.driver.records import Stage
 from .watch import Watch
 
@@ -23,8 +24,12 @@ def status_line(watch: Watch) -> str:
     parts = ["compiling"] * is_compiling()
     if watch.runs:
         parts += [f"stage {watch.stage}", f"{watch.evaluations} evaluations"]
-    if watch.best:
-        parts.append(f"best cost {watch.best.path.cost:.7g}")
+    if (best := watch.best) and best.violation <= COARSE:
+        parts.append(f"best cost {best.path.cost:.7g}")
+    elif best:
+        kind = "path" if best.path.peaks.max(initial=0.0) >= best.violation else "end"
+        waiting = f"waiting for the {kind} constraints, which are off by {best.violation:.2g}"
+        parts.append(f"no feasible control yet, {waiting}")
     if math.isfinite(cost := watch.penalized_cost):
         parts.append(f"penalized {cost:.7g}")
     return ", ".join(parts or ["simulating"])

@@ -119,6 +119,8 @@ def _leaves(structure: Structure, settings: Settings, numbers: Numbers, guess: A
     each = samples_for(count)
     ts = jnp.append(times[:-1, None] + jnp.diff(times)[:, None] * (np.arange(each) / each), horizon)
     x0, *params = spread(own_arrays(problem), structure.free, values)
+    if not (problem.project_start or 0 in structure.free):  # a measured state has been projected
+        x0 += lax.stop_gradient(end.x0 - x0)
     peaks = end.reached.multipliers[structure.ends :].reshape(
         2 * count, structure.lengths["path_inequalities"]
     )

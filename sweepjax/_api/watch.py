@@ -12,7 +12,7 @@ from .._integration.accuracy import COARSE
 from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
 from .._integration.paths import Path
-from .._optimization.driver.records import Outcome
+from .._optimization.driver.records import Outcome, Stage
 
 _GRACE = 0.8  # seconds that the last controls get for their simulation
 _INTERRUPTED = Verdict(
@@ -48,9 +48,14 @@ class Watch:
         return sum(one.course.evaluations + (one.latest or [0])[0] for one in self.runs)
 
     @property
+    def history(self) -> list[Stage]:
+        """The stages that have ended, of all runs in turn."""
+        return [row for one in self.runs for row in one.history]
+
+    @property
     def stage(self) -> int:
         """The number of the stage under way, counted over all runs from 1."""
-        return 1 + sum(len(one.history) for one in self.runs)
+        return 1 + len(self.history)
 
     @property
     def penalized_cost(self) -> float:
@@ -77,7 +82,9 @@ class Watch:
         """The best outcome, or None if not even the guess was simulated."""
         if self.runs:
             self._try_latest()
-        return self.best and dataclasses.replace(self.best, evaluations=self.evaluations)
+        work: Any = {"evaluations": self.evaluations, "history": self.history}
+        iterations = sum(int(one.course.iterations) for one in self.runs)
+        return self.best and dataclasses.replace(self.best, iterations=iterations, **work)
 
 
 def _unfinished(path: Path, decision: Decision) -> Path:

@@ -24,7 +24,8 @@ from ..sets._floor_walls import FloorWalls
 
 # Larger Jacobians are not formed. Such a crowd starts from x0 itself at every γ.
 _JACOBIAN_NUMBERS = 2_000_000
-_ON_BOUNDARY = 1e-9
+ON_BOUNDARY = 1e-9  # of the state's size
+_ROUNDED = 1e-3  # of the motion: a start this near the set was meant to be in it
 HALVINGS = 40  # of a shift that crosses the whole set, or ends nearer another wall
 
 
@@ -93,7 +94,7 @@ def entry(model: Model, penalty: Penalty) -> np.ndarray:
 
 def rounding(local: Local, x: Any) -> Any:
     """The values of ψ that count as 0."""
-    return _ON_BOUNDARY * local.slopes * (abs(x).max() + 1e-3 * ~x.any())
+    return ON_BOUNDARY * local.slopes * (abs(x).max() + 1e-3 * ~x.any())
 
 
 def _onto_cone(edges: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -150,6 +151,22 @@ def distance_for(
     return r * constants.M_psi / (2 * constants.eta**2) * (math.log(r) / gamma + alpha)
 
 
+def _how_far_out(model: Model, x0: np.ndarray, distance: float, row: int) -> str:
+    """A start's distance from a constraint beside the size of the motion, and what to do."""
+    system, horizon = System(model.structure, model.problem), model.problem.nominal_horizon
+    limits = system.control_set
+    controls = (limits.project(limits.middle + side * limits.scale) for side in (-1, 0, 1))
+    speeds = [np.linalg.norm(system.apply(model.problem.dynamics, 0.0, x0, u)) for u in controls]
+    first, last = (look(model, t, x0) for t in (0.0, horizon))
+    swept = abs(last.values[row] - first.values[row]) / first.slopes[row]
+    motion = np.nan_to_num([horizon * np.array(speeds).max(), swept], posinf=0.0).max()
+    beside = f", where the state or the set moves by about {motion:.2g}" * bool(motion)
+    mend = "Move x0 into the set, check that constraint's sign, or pass project_start=True."
+    if distance < _ROUNDED * motion:
+        mend = "If that comes of rounding its digits, pass project_start=True."
+    return f"That is a distance of {distance:.2g}{beside}. {mend}"
+
+
 class Start:
     """x0 within C(0), checked, and the start x0^k that it gives to each penalized problem."""
 
@@ -170,7 +187,7 @@ class Start:
                 f"x0 is outside C(0): constraint {owner(worst)} is {local.values[worst]:.6g} "
                 f"there{model.names.aside([owner(worst)])}, and must be "
                 f"{'0' if self.equalities[worst] else '<= 0'}. "
-                "Move x0 into the set, check that constraint's sign, or pass project_start=True."
+                + _how_far_out(model, x0, excess[worst] / local.slopes[worst], worst)
             )
         self.active = (local.values >= -noise) & ~self.equalities
 

@@ -15,6 +15,7 @@ from .._core.status import Status
 from .._model.problem import Problem
 from .._model.structure import Structure, System
 from .decision import Clock
+from .geometry import ON_BOUNDARY
 from .integrators import Integrator
 from .laws import stepper_for
 from .paths import Setup
@@ -22,7 +23,8 @@ from .paths import Setup
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
 # low, so that the time of a gradient is proportional to its steps.
 _CHECKPOINT_FROM = 32
-_OUTSIDE = 1e-6  # of its size: a start this near the set is only projected onto it
+# A start is only projected onto the set if it is this near: of its size, and of the travel.
+_OUTSIDE, _OUTSIDE_TRAVEL = 1e-6, 0.02
 
 
 class Scanned(NamedTuple):
@@ -55,11 +57,10 @@ def times_are_valid(setup: Setup) -> Array:
     return valid & (jnp.diff(setup.shares) > 0).all() & (ends < 1e-9)
 
 
-def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
-    """The checks on T, γ and x0 that raise an error where the numbers are known."""
-    valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
+def _outside(problem: Problem, setup: Setup, structure: Structure) -> Array:
+    """How far x0 is outside C(0), to first order. It is 0 for one that is inside, or may jump."""
     if not structure.r or problem.project_start:
-        return valid
+        return jnp.zeros(())
     # XLA would take seconds to fold all the pairs of a crowd whose start is a constant.
     system, x0 = System(structure, problem), lax.optimization_barrier(setup.start)
 
@@ -70,8 +71,7 @@ def _is_valid(problem: Problem, setup: Setup, structure: Structure) -> Array:
         ).max()
 
     worst, normal = jax.value_and_grad(excess)(nudge(x0))
-    size = jnp.maximum(jnp.abs(x0).max(), 1e-3)
-    return valid & ((worst <= 0) | (worst <= _OUTSIDE * size * jnp.linalg.norm(normal)))
+    return jnp.where(worst <= 0, 0.0, worst / jnp.linalg.norm(normal))
 
 
 def _scan(
@@ -111,7 +111,11 @@ def _scan(
         return choose(k < steps, (y1, new, held), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
-    valid = _is_valid(*lax.stop_gradient((stepper.system.problem, setup)), structure)
+    # These are the checks on T, γ and x0 that raise an error where the numbers are known.
+    outside = _outside(*lax.stop_gradient((stepper.system.problem, setup)), structure)
+    size = jnp.maximum(jnp.abs(setup.start).max(), 1e-3)
+    valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
+    valid &= outside <= _OUTSIDE * size
     memory = stepper.init(y0)._replace(code=jnp.where(valid, 0, Status.INVALID_INPUT.code))
     carry = y0, memory, None if setup.policy is None else setup.controls[0]
     if steps < _CHECKPOINT_FROM:
@@ -134,8 +138,12 @@ def _scan(
     xs, controls = jnp.concatenate([setup.start[None], xs]), setup.controls
     if setup.policy is not None:
         controls = jax.vmap(law)(jnp.arange(len(controls)), xs[:-1:substeps])
+    # Far from the origin, the size of x0 says nothing of how near is near.
+    near = jnp.maximum(_OUTSIDE_TRAVEL * jnp.ptp(xs, axis=0).max(), ON_BOUNDARY * size)
+    refused = (memory.code == 0) & (outside > jnp.maximum(near, _OUTSIDE))
+    code = jnp.where(refused, Status.INVALID_INPUT.code, memory.code)
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
-    poison = jnp.where(memory.code == 0, 1.0, jnp.nan)
+    poison = jnp.where(code == 0, 1.0, jnp.nan)
     return Scanned(
         controls=controls,
         ts=jnp.append(0.0, jax.vmap(span)(jnp.arange(steps))[:, 1]),
@@ -143,5 +151,5 @@ def _scan(
         multipliers=jnp.concatenate([multipliers[:1], multipliers]),
         numbers=jnp.concatenate([numbers[:1], numbers]),
         cost=poison * stepper.system.cost(setup.start, y),
-        code=memory.code,
+        code=code,
     )

@@ -30,7 +30,8 @@ _PLAIN = (
     *("compile_seconds", "device", "optimal", "remaining_gain", "needs_feedback", "starts"),
     *("times", "x0"),
 )
-# A solution may lack these. "<name>.held" lists the solutions that have one.
+# A solution may lack these. "<name>.held" lists the solutions that have one. Those that lack gains
+# are listed under "gains.lacking"; without that list, they were saved as having gains of 0.
 _OPTIONAL = ("terminal_multipliers", "path_multipliers", "gains", "free_values")
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
@@ -113,6 +114,7 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
             for one in solutions
         )
         _put_optional(arrays, name, list(values))
+    arrays["gains.lacking"] = np.setdiff1d(np.arange(len(solutions)), arrays["gains.held"])
     outlines, numbers = (
         zip(*(params_to(one.params) for one in solutions), strict=True) if solutions else ((), ())
     )
@@ -189,6 +191,8 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
     for i in range(len(arrays["cost"])):
         plain = {name: a if (a := arrays[name][i]).ndim else a.item() for name in _PLAIN}
         shape = plain["controls"].shape
+        if i not in gains and i not in arrays.get("gains.lacking", ()):
+            gains[i] = np.zeros((*shape, plain["x0"].size))
         solutions.append(
             Solution(
                 **{**plain, "status": Status(plain["status"])},

@@ -116,6 +116,7 @@ def solution_from(skeleton: Skeleton, parts: Any) -> Solution:
         make_sensitivity=None,
         make_gains=lambda compute: leaves.gains if np.any(leaves.gains) else None,
     )
+    del vars(solution)["gains"]  # the leaf is 0 where there are none, and the property tells so
     return solution
 
 
@@ -140,8 +141,7 @@ def _flattened(solution: Solution) -> tuple[list, Skeleton]:
     if "leaves" not in vars(solution):
         plain = [getattr(solution, name) for name in Leaves._fields[:-4]]
         path, costates = _resampled(solution)
-        gains = solution.make_gains(False)
-        gains = np.zeros((*solution.controls.shape, path.xs.shape[1])) if gains is None else gains
+        gains = solution._feedback(False)
         leaves = Leaves(
             *jax.tree.map(np.asarray, plain), path, costates, gains, data_of(solution.params)
         )  # type: ignore[call-arg]

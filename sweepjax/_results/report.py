@@ -139,7 +139,7 @@ def solution_of(
         needs_feedback=best.needs_feedback,
         terminal_multipliers=best.duals.terminal,
         path_multipliers=best.duals.peaks,
-        make_gains=functools.partial(_gains, model, settings, best),
+        make_gains=functools.cache(functools.partial(_gains, model, settings, best)),
         iterations=sum(outcome.iterations for outcome in outcomes),
         evaluations=sum(outcome.evaluations for outcome in outcomes),
         seconds=seconds - best.judging_seconds,

@@ -24,6 +24,11 @@ from .tables import as_html
 from .trajectory import Trajectories, Trajectory
 
 _FINISHED = Resumption(newton=False)
+_NO_GAINS = (
+    "this solution has no gains. They come from Newton's method, which takes up to 48 states, "
+    "controls and free values, and neither neighbour lists nor sj.Adaptive. A solve that failed at "
+    "once has none either, nor has a result that `sweepjax run` saved without them."
+)
 
 
 class History(tuple[Stage, ...]):
@@ -143,24 +148,35 @@ class Solution:
     def gains(self) -> Any:
         """K, `(N, m, n)`: how the optimal control of each interval changes with its first state.
 
-        They come from Newton's method, which is compiled now if the solve did not need it. They are
-        0 for a problem that it cannot take, and for a loaded result that was saved without them.
+        They come from Newton's method, which is compiled now if the solve did not need it. A
+        solution that has none raises ValueError, or after a transformation of JAX gives NaN.
         """
-        gains = self.make_gains(True)
-        return (
-            np.zeros((*self.controls.shape, self.trajectory.xs.shape[1]))
-            if gains is None
-            else gains
-        )
+        if self._from_leaves:
+            gains = self._feedback(False)
+            return library(gains).where(gains.any((-3, -2, -1), keepdims=True), gains, np.nan)
+        if (gains := self.make_gains(True)) is None and self.controls.size:
+            raise ValueError(_NO_GAINS)
+        return self._feedback(False) if gains is None else gains
+
+    def _feedback(self, compute: bool) -> Any:
+        """The gains, or zeros for a law without feedback if there are none."""
+        if self._from_leaves:
+            return vars(self)["leaves"][0].gains
+        gains = self.make_gains(compute)
+        none = np.zeros((*self.controls.shape, self.trajectory.xs.shape[1]))
+        return none if gains is None else gains
 
     @property
     def policy(self) -> Any:
-        """The controls with feedback, u = P_U(u_k + K_k·(x − x_k)), for `sj.simulate`."""
+        """The controls with feedback, u = P_U(u_k + K_k·(x − x_k)), for `sj.simulate`.
+
+        If the solution has no `gains`, it applies the controls as they are.
+        """
         if not (self._from_leaves or self.trajectory.success):
             raise ValueError(f"a solution whose path failed has no policy: {self.message}")
         equal = not self._from_leaves and np.ptp(np.diff(self.times)) <= 1e-13 * self.horizon
         rest = None if equal else self._shares, self.free_values
-        return Policy(self.controls, self._states, self.gains, self.horizon, *rest)
+        return Policy(self.controls, self._states, self._feedback(True), self.horizon, *rest)
 
     @property
     def _shares(self) -> Any:
@@ -200,8 +216,7 @@ class Solution:
         time = xp.full(np.shape(self.cost), time, float)
         known = self.terminal_multipliers is not None
         duals = Duals(self.terminal_multipliers, self.path_multipliers) if known else None
-        gains, states = self.gains if self._from_leaves else self.make_gains(False), self._states
-        gains = np.zeros((*self.controls.shape, states.shape[1])) if gains is None else gains
+        gains, states = self._feedback(False), self._states
         resumable = self.optimal & (time == 0) & gains.any((-3, -2, -1))
         newton = self.resumption.newton | self.needs_feedback | resumable
         start = WarmStart(
@@ -349,6 +364,13 @@ class Batch(Solution):
             column = Column(members, "penalized_trajectory")
             return column if stored else Trajectories(column)
 
+        def gains(compute: bool) -> Any:
+            """NaN for a member that has none, or None if no member has any."""
+            found = [member.make_gains(compute) for member in members]
+            shapes = [own.shape for own in found if own is not None]
+            nan = np.full(shapes[0], np.nan) if shapes else None
+            return np.array([nan if own is None else own for own in found]) if shapes else None
+
         def sensitivities() -> Sensitivity:
             parts = [member.sensitivity() for member in members]
             return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
@@ -361,7 +383,7 @@ class Batch(Solution):
             costates=costates if stored else lambda: list(costates),
             make_penalized=penalized,
             make_sensitivity=sensitivities,
-            make_gains=lambda compute: np.array([member.gains for member in members]),
+            make_gains=gains,
             members=members if stored else tuple(members),
         )
 

@@ -13,6 +13,7 @@ from .._compile.kernels import fused
 from .._compile.lanes import choose, like, read
 from .._core.status import Status
 from .._integration.decision import Decision
+from .._integration.geometry import ON_BOUNDARY
 from .._integration.integrators import IMPLICIT
 from .._integration.jumps import jumps_between, unlocated
 from .._integration.paths import Setup
@@ -29,7 +30,7 @@ from .._transcription.scales import Scales
 from .probing import Survey, survey
 from .rounds import Progress, Rounds
 
-# A measured state may lie this far outside C(0), as a share of its size or of its travel.
+# A measured state may lie this far outside C(0), as a share of the state's travel.
 _MEASURED = 0.02
 
 
@@ -140,7 +141,8 @@ def _judged(model: Model, settings: Settings, found: Survey, end: End) -> End:
     default = settings.quiet(optimizer=None, finish=True)
     default = default.quiet(integrator=IMPLICIT) if explicit else default
     default = default.quiet(schedule=settings.schedule and FixedGamma(end.gamma))
-    default = default.quiet(max_evaluations=settings.max_evaluations - end.evaluations)
+    if not settings.alone:
+        default = default.quiet(max_evaluations=settings.max_evaluations - end.evaluations)
     duals = Duals(end.reached.multipliers, np.zeros(0))
     other = _run(model, default, found, lambda: (Guess(*end.decision, True, duals), WARM))
     own, best = (
@@ -182,8 +184,9 @@ def _best_of_starts(
 def _validated(model: Model, settings: Settings, found: Survey, end: End) -> End:
     """How far outside C(0) a start may be is known only once it has travelled."""
     problem, path = model.problem, end.path.outline
-    size = jnp.maximum(jnp.abs(problem.x0).max(), path.travel.max())
-    valid = jnp.abs(found.x0 - problem.x0).max() <= _MEASURED * size
+    travel = jnp.maximum(path.travel.max(), found.travel)
+    allowed = jnp.maximum(_MEASURED * travel, ON_BOUNDARY * jnp.abs(problem.x0).max())
+    valid = jnp.abs(found.x0 - problem.x0).max() <= allowed
     valid |= problem.project_start or model.structure.floating
     valid &= settings.schedule is None or settings.schedule.gamma_at(0) > 0
     refused = Status.INVALID_INPUT.code

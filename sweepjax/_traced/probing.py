@@ -37,6 +37,7 @@ class Survey(NamedTuple):
     local: Local  # ψ there
     scales: Scales
     path: Outline  # of the guess
+    travel: Any  # the furthest that a state moves under the guess or a probe
     substeps: Any  # that the guess needs in each interval, for a rough path
 
 
@@ -112,4 +113,4 @@ def survey(model: Model, settings: Settings, guess: Guess) -> Survey:
     scales = measure(model, setup, reach, paths, seen)
     least = soft_steps(structure, settings.intervals)
     substeps = jnp.maximum(-(-path.steps // settings.intervals), least)
-    return Survey(code, x0, seen[0], scales, path.outline, substeps)
+    return Survey(code, x0, seen[0], scales, path.outline, paths.travel.max(), substeps)
