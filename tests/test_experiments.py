@@ -1,5 +1,6 @@
 """The scripts under experiments/."""
 
+import devices
 import fit_play
 import numpy as np
 import pytest
@@ -63,3 +64,10 @@ def test_the_score_of_a_named_problem_and_of_a_family():
     text = score.report([named], [known], [known], 1.0)
     assert "0 of 1" in text
     assert "| all | 1 | 1 | 1 | 0 | 0 |" in text
+
+
+def test_the_check_of_a_device_needs_only_the_numerical_packages(python, tmp_path):
+    for name in "matplotlib", "shapely", "typer", "rich", "pydantic", "chardet", "filelock", "PIL":
+        (tmp_path / f"{name}.py").write_text("raise ImportError")
+    child = python(devices.__file__, "--only", "plain solve", PYTHONPATH=str(tmp_path))
+    assert child.returncode == 0 and child.output.endswith("agrees\n"), child.output
