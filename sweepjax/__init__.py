@@ -27,7 +27,7 @@ from ._results.solution import Batch, Solution
 from ._results.trajectory import Trajectory
 from .sets._floor import Floor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RK4",
