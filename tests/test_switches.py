@@ -149,3 +149,15 @@ def test_a_jump_that_is_not_located_has_no_derivative_if_it_is_crossed(name, spe
     with pytest.warns(RuntimeWarning, match=name):
         found = np.array(slopes(np.array([5.0, 1e5 - 0.43])))
     assert found[0] == pytest.approx(1) and np.isnan(found[1])
+
+
+def test_the_ways_of_a_floor_hide_no_jump():
+    floor = sj.Floor(walls=[[(0, 1), (1, 1)]], exits=[[(2, 0), (2, 1)]])
+    assert not any(surfaces(lambda t, x, p: floor.direction(x[:2])[0]))
+
+
+def test_a_whole_number_that_is_traced_may_bring_a_jump():
+    def count(index):
+        return surfaces(lambda t, x, p: where(x[0] > 0, index, 0)).count
+
+    assert jax.jit(count)(0) == 1

@@ -147,7 +147,7 @@ def test_a_path_inequality_that_jumps_at_a_moving_time_is_named():
         return sj.simulate(window, horizon=horizon, integrator=sj.Implicit(2)).cost
 
     with pytest.warns(RuntimeWarning, match="path_inequalities jumps at a time that moves"):
-        jax.eval_shape(cost, 3.0)
+        assert jax.grad(cost)(3.0) == pytest.approx(1)  # it does not move the path
 
 
 @pytest.mark.parametrize(

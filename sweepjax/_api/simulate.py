@@ -331,11 +331,11 @@ def stiffen_if_unstable(model: Model, setup: Setup, substeps: int) -> None:
 
 def _with_jumps_named(model: Model, integrator: Integrator, path: Scanned, text: str) -> Scanned:
     """If the path crosses a jump that is not located, warn of it, and make its derivatives NaN."""
-    if model.structure.elements.surfaces.beside:  # those functions do not move the path
+    if "path_inequalities" in model.structure.elements.surfaces.beside:
         warnings.warn(text, RuntimeWarning, stacklevel=5)
     us = jnp.repeat(path.controls, (len(path.ts) - 1) // len(path.controls), axis=0)
     nodes = jax.lax.stop_gradient((model.data, path.ts, path.xs, us))
-    crossed = jumps_program(model.structure, integrator)(*nodes)
+    crossed = jumps_program(model.structure, integrator, paths=False)(*nodes)
     warn = functools.partial(warnings.warn, text, RuntimeWarning)
     jax.lax.cond(over_lanes(1 * crossed) > 0, lambda: jax.debug.callback(warn), lambda: None)
     results = path.xs, path.multipliers, path.cost

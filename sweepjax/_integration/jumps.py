@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._compile.lanes import read
 from .._model.comparisons import OnSides, comparisons_of, on_sides
 from .._model.elements import switchable
+from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model, Structure, System
 from .._model.timing import timed_beside
@@ -55,34 +56,34 @@ def _leaves_touching(system: System, discs: Discs, ts: Array, xs: Array) -> Arra
 
 def unlocated(structure: Structure, integrator: Integrator) -> str:
     """What may jump unseen by this integrator, with its remedy, or ''."""
-    surfaces = structure.elements.surfaces
+    surfaces, texts = structure.elements.surfaces, []
     where = "in the state or at a moving time" if surfaces.timed else "in the state"
     if surfaces.count and not isinstance(integrator, Implicit):
-        return (
+        texts.append(
             f"dynamics or running_cost jumps {where}, which {type(integrator).__name__} steps "
             "across, so gradients miss the jump. Use sj.Implicit(), which locates it."
         )
     if "comparisons" in surfaces.unlocated:
-        return (
+        texts.append(
             f"dynamics or running_cost has too many switches {where} to locate, so gradients "
             "miss their jumps. Smooth them, as with tanh."
         )
-    if names := ", ".join(surfaces.unlocated):
-        return (
+    elif names := ", ".join(surfaces.unlocated):
+        texts.append(
             f"dynamics or running_cost jumps {where} through {names}, which cannot be "
             "located, so gradients miss the jump. Write it with where or sign, or smooth it."
         )
     if _leaves_unseen(structure, integrator):
-        return (
+        texts.append(
             "a disc leaves by an exit while it touches another, and gradients miss that it leaves "
             "sooner or later. Only sj.Implicit() sees that, with neighbour lists and no inertia."
         )
     if names := " or ".join(surfaces.beside):
-        return (
+        texts.append(
             f"{names} jumps at a time that moves with the horizon, the grid or params, so "
             "gradients miss the jump. Make it continuous in t, or keep that time fixed."
         )
-    return ""
+    return " Or ".join(texts)
 
 
 def _jumps_along(function: Callable[[Array], Array]) -> Array:
@@ -115,25 +116,26 @@ def jumps_between(system: System, integrator: Integrator, ts: Array, xs: Array, 
     spans = timed * jnp.maximum(jnp.diff(ts), _LEAST_SPAN * ts[-1])
     steps = (ts[1:] + ts[:-1]) / 2, spans, xs[:-1], xs[1:], us
 
-    def at(step: tuple, share: Any, sides: Any) -> OnSides:
-        middle, span, first, last, u = step
+    def at(index: Array, share: Any, sides: Any) -> OnSides:
+        middle, span, first, last, u = read(steps, index)
         t, x = middle + (share - 0.5) * span, first + share * (last - first)
         return on_sides(functions, (t, x, u, *system.params), sides)
 
-    def changes_formula(step: tuple) -> tuple[Array, Array]:
-        """Also the sides on which the located comparisons are held."""
-        first = at(step, 0.0, np.zeros(count))
-        sides = jnp.where(first.levels < 0, -1.0, 1.0) * located
-        last = at(step, 1.0, sides)
+    def held_sides(index: Array) -> Array:
+        """The located comparisons stay on the sides on which the step begins."""
+        return jnp.where(at(index, 0.0, np.zeros(count)).levels < 0, -1.0, 1.0) * located
+
+    def changes_formula(index: Array) -> Array:
+        first, last = (at(index, share, held_sides(index)) for share in (0.0, 1.0))
         crossed = (jnp.sign(first.levels) != jnp.sign(last.levels)) & ~located
-        return crossed.any() | (first.branches != last.branches).any(), sides
+        return crossed.any() | (first.branches != last.branches).any()
 
     def search(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, own = read((steps, sides), index := state[0].argmax())
-        jumps = _jumps_along(lambda share: jnp.concatenate(at(step, share, own).results))
+        sides = held_sides(index := state[0].argmax())
+        jumps = _jumps_along(lambda share: jnp.concatenate(at(index, share, sides).results))
         return state[0] & (np.arange(len(us)) > index), jumps
 
-    suspects, sides = jax.vmap(changes_formula)(steps)
+    suspects = lax.map(changes_formula, jnp.arange(len(us)))
     found = lax.while_loop(lambda s: s[0].any() & ~s[1], search, (suspects, jnp.array(False)))[1]
     if _leaves_unseen(system.structure, integrator):
         for discs in _crowds_with_exits(system.problem):
@@ -141,13 +143,18 @@ def jumps_between(system: System, integrator: Integrator, ts: Array, xs: Array, 
     return found
 
 
-def jumps_program(structure: Structure, integrator: Integrator) -> Any:
-    """`jumps_between` as a jitted function of (data, ts, xs, us)."""
+def jumps_program(structure: Structure, integrator: Integrator, paths: bool = True) -> Any:
+    """`jumps_between` as a jitted function of (data, ts, xs, us).
+
+    It leaves out the path inequalities unless `paths` is set, as they do not move the state.
+    """
 
     def check(data: Array, *nodes: Array) -> Array:
-        return jumps_between(System(structure, data), integrator, *nodes)
+        problem = structure.unpack(data)
+        problem = problem if paths else with_fields(problem, path_inequalities=None)
+        return jumps_between(System(structure, problem), integrator, *nodes)
 
-    key = "jumps", isinstance(integrator, Implicit)
+    key = "jumps", isinstance(integrator, Implicit), paths
     return structure.programs.setdefault(key, jax.jit(check))
 
 

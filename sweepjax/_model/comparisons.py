@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..sets._base import SEAMLESS
 from .frozen import Frozen
 from .graph import Graph, Step
 
@@ -54,7 +55,7 @@ def _jumping(graph: Graph, sources: Sequence[int]) -> Iterator[tuple[int, str | 
     """
     varying = set(sources)
     for index, (step, described) in enumerate(zip(graph.steps, graph.key[1], strict=True)):  # type: ignore[index]
-        if varying.isdisjoint(step.inputs):
+        if varying.isdisjoint(step.inputs) or step.params.get("name") == SEAMLESS:
             continue
         if step.primitive.name not in _STAIRS:
             varying.update(filter(graph.is_real, step.outputs))

@@ -191,12 +191,11 @@ class _Evaluation:
         given = map(self.sample.value, labels, shapes)
         values = dict(zip(graph.arguments, given, strict=True))
         values.update(zip(graph.arguments[:taken], (self.point[0], self.point[1:-1]), strict=False))
-        blanks = [np.zeros(*graph.types[i]) for i in graph.arguments]
-        for i, value in (graph.fixed | function.variables(*blanks)).items():
-            if i not in values:
-                unknown = self.sample.value((number, i), graph.types[i][0])
-                value = value if _fit_reals(graph, [i]) else np.nan
-                values[i] = jnp.where(jnp.isnan(value), unknown, value)
+        held = dict(zip(graph.held, function.held, strict=True))
+        for i, value in (graph.constants(function.numbers) | held).items():
+            unknown = self.sample.value((number, i), graph.types[i][0])
+            value = value if _fit_reals(graph, [i]) else np.nan
+            values[i] = jnp.where(jnp.isnan(value), unknown, value)
         return values
 
     def run(self, functions: Sequence[Frozen], params: int, sides: Any = None) -> _Values:

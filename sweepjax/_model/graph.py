@@ -93,18 +93,23 @@ class Graph:
         text = repr(self.key)
         return text == without_addresses(text)
 
+    def constants(self, numbers: Any) -> dict[int, Any]:
+        """The values that are fixed, and those that were lifted out into this vector."""
+        values, start = dict(self.fixed), 0
+        for index in self.lifted:
+            shape, dtype = self.types[index]
+            end = start + math.prod(shape)
+            values[index], start = numbers[start:end].reshape(shape).astype(dtype), end
+        return values
+
     def variables(self, numbers: Any, held: Sequence[Any], arguments: Sequence[Any]) -> dict:
         """The values that the steps start from."""
-        values, start = dict(self.fixed), 0
+        values = self.constants(numbers)
         for index, array in zip(self.held, held, strict=True):
             kind = self.types[index][1]
             values[index] = array if array.dtype == kind else array.astype(kind)
         for index, argument in zip(self.arguments, arguments, strict=True):
             values[index] = jnp.asarray(argument, self.types[index][1])
-        for index in self.lifted:
-            shape, dtype = self.types[index]
-            end = start + math.prod(shape)
-            values[index], start = numbers[start:end].reshape(shape).astype(dtype), end
         return values
 
     def is_real(self, variable: int) -> bool:

@@ -13,6 +13,9 @@ from jax import Array
 from .._core.arguments import is_traced, real_array, whole
 from .._core.display import repr_with_values
 
+# The name of a value that only chooses among pieces that join smoothly, so that it hides no jump.
+SEAMLESS = "sweepjax_seamless"
+
 
 def moving(name: str, value: Any) -> Any:
     """A geometric argument: a function of time, or an array."""

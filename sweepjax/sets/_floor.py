@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from .._core.arguments import MAX_DISCS, is_traced, positive, real_array, whole
-from ._base import Intersection, norm, parts_of
+from ._base import SEAMLESS, Intersection, norm, parts_of
 from ._crowd import Discs, Walls, from_segments, length, segments_of
 from ._floor_walls import FloorWalls
 
@@ -153,7 +154,7 @@ class Floor:
         origin, cell, table, _ = self.table
         where = (points - origin) / cell
         inner = jnp.clip(where, 1.0, np.array(table.shape[1:]) - 2.001)
-        corners = jnp.floor(inner).astype(int)
+        corners = jnp.floor(checkpoint_name(inner, SEAMLESS)).astype(int)
         patches = jax.vmap(lambda at: lax.dynamic_slice(table, at, (len(table), 4, 4)))(
             jnp.pad(corners - 1, ((0, 0), (1, 0)))
         )
