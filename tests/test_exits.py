@@ -49,7 +49,7 @@ def test_two_people_who_leave_at_once_each_move_their_own_carts(gamma):
 
     speeds = np.array([1.0, 1.441])
     slopes = [np.array(jax.jit(jax.jacfwd(f))(speeds)) for f in (ends, exact)]
-    assert slopes[0] == pytest.approx(slopes[1], abs=1e-3 if gamma == np.inf else 2e-2)
+    assert slopes[0] == pytest.approx(slopes[1], abs=1e-6 if gamma == np.inf else 2e-2)
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_people_leave_a_building_through_no_wall():
 def test_a_default_solve_of_a_jam_says_how_many_digits_its_cost_has(monkeypatch):
     for name in "_RATION", "_LEAST_RATION":  # the full rations take half a minute
         monkeypatch.setattr(f"sweepjax._optimization.driver.refinement.{name}", 4)
-    problem = sj.problems.robot_in_a_crowd(24)
+    problem = sj.problems.robot_in_a_crowd(48)
     with pytest.warns(RuntimeWarning, match="solved to tol = .* accurate to about"):
         solution = sj.solve(problem, intervals=2)
     assert solution.success and "left to gain" not in solution.message

@@ -40,17 +40,15 @@ class Exits:
         """Which discs leave within the step, or should just have left. (discs,)"""
         return self._times(x) <= self.t1 - self.t0
 
-    def departure(
-        self, x: Array, force: Array, first: Stage, leaving: Array
-    ) -> tuple[Array, Array, Array]:
+    def departure(self, first: Stage, force: Array, leaving: Array) -> tuple[Array, Array, Array]:
         """Whether a disc leaves while it pushes, the impulse until then, and the time that is left.
 
-        x and `force` are those of the `first` stage, with their derivatives. If several discs
+        The `first` stage and its `force`, (n,), come with their derivatives. If several discs
         leave, all contacts act until the first does, and each one's own until it does itself.
         """
         near, length = first.near, self.t1 - self.t0
-        multipliers = lax.stop_gradient(first.multipliers[: near.first.size])
-        own = jnp.where(leaving, self._times(x), length)
+        multipliers = first.multipliers[: near.first.size]
+        own = jnp.where(leaving, self._times(first.x), 2 * length)
         pushing = (multipliers > 0) & (take(leaving, near.first) | take(leaving, near.second))
 
         def until_then() -> tuple[Array, Array]:
@@ -59,7 +57,7 @@ class Exits:
             soonest = jnp.minimum(soonest, (1 - _LEAST_REST) * length)
             longer = jnp.where(pushing, (ends - soonest) * multipliers, 0.0)
             longer = jnp.pad(longer, (0, first.multipliers.size - longer.size))
-            further = self.rows.reaction(self.middle, lax.stop_gradient(x), longer, near)[0]
+            further = self.rows.reaction(self.middle, first.x, longer, near)[0]
             return soonest * force - further, length - soonest
 
         impulse, rest = lax.cond(pushing.any(), until_then, lambda: (force, length))

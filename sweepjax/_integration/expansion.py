@@ -136,13 +136,14 @@ class Chart:
             (_, _, y, u), inputs = self._split(z), []
             stretch = jnp.exp(z[n]) if size > n else 1.0
 
-            def solved(index: int, b: Array, a: Array) -> Array:
+            def solved(index: int, b: Array, a: Array) -> Stage:
                 q = jnp.append(b, stretch)[:size]
                 inputs.append(q)
                 change = matvec(slopes[0][index], q - jax.lax.stop_gradient(q))
-                return stages.x[index] + change + offsets[index]
+                x = stages.x[index] + change + offsets[index]
+                return Stage(x, stages.multipliers[index], None)
 
-            y1 = Step(drift, cone, tuple(stretch * span), y, u).through(solved, stages)
+            y1 = Step(drift, cone, tuple(stretch * span), y, u).through(solved)
             return y1, jnp.stack(inputs)
 
         def pulled(z: Array) -> tuple[tuple, Array]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compile.lanes import choose, read
+from .._compile.lanes import choose
 from .._contact.cone import Cone
 from .._contact.exits import exits_of
 from .._contact.stage import Stage, solve_stage, with_derivatives
@@ -117,7 +117,7 @@ class Step:
         If a disc that pushes leaves, the first stage's force acts until then.
         """
         assert self.exits is not None
-        pushes, impulse, a = self.exits.departure(last.y[: self.n], last.force, first, leaving)
+        pushes, impulse, a = self.exits.departure(first, last.force, leaving)
         force = jnp.where(pushes, impulse / (self.t1 - self.t0 - self.a), last.force)
         return last._replace(force=force), jnp.where(pushes, a, self.a)
 
@@ -128,32 +128,36 @@ class Step:
             y = jnp.concatenate([x, (b + a * velocity)[self.n :]])
         return _Passed(y, velocity, force)
 
-    def through(self, solved: Callable[[int, Array, Array], Array], stages: Stage) -> Array:
-        """The end of a step that had these stages, if `solved(index, b, a)` gives the x of each."""
+    def through(self, solved: Callable[[int, Array, Array], Stage], present: Any = None) -> Array:
+        """The end of the step, if `solved(index, b, a)` gives each stage.
+
+        Where discs can leave, `present` says which of them take part in the second stage.
+        """
         last, a = _Passed(self.y0, jnp.zeros_like(self.y0), jnp.zeros(self.n)), self.a
         for index, t in enumerate(self.times):
-            if index and self.exits:
-                first, present = read(stages, 0), stages.near.present
-                last, a = self._after_departures(last, first, present[0] & ~present[1])
             b, velocity = self._known(index == 1, last)
-            last = self._passed(t, b, solved(index, b[: self.n], a), velocity, a)
+            stage = solved(index, b[: self.n], a)
+            last = self._passed(t, b, stage.x, velocity, a)
+            if self.exits and not index:
+                last, a = self._after_departures(last, stage, stage.near.present & ~present)
         return last.y
 
     def replay(self, stages: Stage) -> Array:
         """The end of a step that was taken through these stages, for differentiation."""
 
-        def solved(index: int, b: Array, a: Array) -> Array:
+        def solved(index: int, b: Array, a: Array) -> Stage:
             stage = jax.tree.map(lambda array: array[index], stages)
-            return _replay_stage(self.cone, self.times[index], b, a, stage)
+            x, multipliers = _replay_stage(self.cone, self.times[index], b, a, stage)
+            return Stage(x, multipliers, stage.near)
 
-        return self.through(solved, stages)
+        return self.through(solved, self.exits and stages.near.present[1])
 
     def _stage(self, carry: tuple, second: Array) -> tuple[tuple, tuple]:
         (last, guess, code), cone, n, a = carry, self.cone, self.n, self.a
         carried = last
         if self.exits:
             leaving = second & guess.near.present & self.exits.leaving(last.y[:n])
-            carried, a = self._after_departures(last, guess, leaving)
+            carried, a = self._after_departures(last, guess._replace(x=last.y[:n]), leaving)
             guess = guess._replace(near=guess.near._replace(present=guess.near.present & ~leaving))
         b, velocity = self._known(second, carried)
         t, before = (
@@ -165,8 +169,10 @@ class Step:
         solved, failure = solve_stage(cone, t, b[:n], a, guess, origin)
         x, multipliers = with_derivatives(cone, t, b[:n], a, solved)
         last = self._passed(t, b, x, velocity, a)
-        outputs = Stage(x, multipliers, solved.near), last.velocity, last.force
-        return (last, solved, jnp.maximum(code, failure)), outputs
+        stage = Stage(x, multipliers, solved.near)
+        # Only a departure needs the derivatives of the last stage's multipliers.
+        carry = last, stage if self.exits else solved, jnp.maximum(code, failure)
+        return carry, (stage, last.velocity, last.force)
 
     def take(self, memory: Memory, jumped: Any) -> tuple[Array, Array, Memory]:
         """The end of the step, its bend, and what it leaves behind."""
@@ -198,5 +204,5 @@ class Step:
 
 
 @jax.jit
-def _replay_stage(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> Array:
-    return with_derivatives(cone, t, b, a, stage)[0]
+def _replay_stage(cone: Cone, t: Array, b: Array, a: Array, stage: Stage) -> tuple[Array, Array]:
+    return with_derivatives(cone, t, b, a, stage)
