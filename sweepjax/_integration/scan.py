@@ -97,7 +97,7 @@ def _scan(
         return setup.policy.control(stepper.system.control_set, interval, x)
 
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        y, memory, held = carry
+        y, memory, held, travel = carry
         k, u = inputs
         if setup.policy is not None:
             u = held = jnp.where(k % substeps == 0, law(k // substeps, y[: structure.n]), held)
@@ -108,7 +108,8 @@ def _scan(
         code = jnp.where(through, Status.INACCURATE.code, new.code)
         new = new._replace(code=jnp.where(memory.code == 0, code, memory.code))
         outputs = y1[: structure.n], *stepper.contacts(t1, y1, u, new)
-        return choose(k < steps, (y1, new, held), carry), outputs
+        travel = jnp.maximum(travel, lax.stop_gradient(jnp.abs(outputs[0] - setup.start).max()))
+        return choose(k < steps, (y1, new, held, travel), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
     # These are the checks on T, γ and x0 that raise an error where the numbers are known.
@@ -117,10 +118,10 @@ def _scan(
     valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
     valid &= outside <= _OUTSIDE * size
     memory = stepper.init(y0)._replace(code=jnp.where(valid, 0, Status.INVALID_INPUT.code))
-    carry = y0, memory, None if setup.policy is None else setup.controls[0]
+    carry = y0, memory, None if setup.policy is None else setup.controls[0], jnp.zeros(())
     if steps < _CHECKPOINT_FROM:
         controls = jnp.repeat(setup.controls, substeps, axis=0)
-        (y, memory, _), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
+        (y, memory, _, travel), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
     else:
         block = math.isqrt(steps)
         blocks = -(-steps // block)
@@ -132,14 +133,14 @@ def _scan(
                 advance, carry, (ks, setup.controls[jnp.minimum(ks, steps - 1) // substeps])
             )
 
-        (y, memory, _), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
+        (y, memory, _, travel), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
         outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:steps] for a in outputs)
     xs, multipliers, numbers = outputs
     xs, controls = jnp.concatenate([setup.start[None], xs]), setup.controls
     if setup.policy is not None:
         controls = jax.vmap(law)(jnp.arange(len(controls)), xs[:-1:substeps])
     # Far from the origin, the size of x0 says nothing of how near is near.
-    near = jnp.maximum(_OUTSIDE_TRAVEL * jnp.ptp(xs, axis=0).max(), ON_BOUNDARY * size)
+    near = jnp.maximum(_OUTSIDE_TRAVEL * travel, ON_BOUNDARY * size)
     refused = (memory.code == 0) & (outside > jnp.maximum(near, _OUTSIDE))
     code = jnp.where(refused, Status.INVALID_INPUT.code, memory.code)
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
