@@ -196,8 +196,8 @@ def test_an_error_in_a_problem_file_shows_where(old, new, texts, command):
 def test_one_stray_byte_garbles_no_accent(command):
     compare = comparison("Größe")
     Path("both.toml").write_bytes(Path("both.toml").read_bytes() + b"# caf\xe9\n")
-    with pytest.warns(UnicodeWarning, match="line 6 has the byte 0xE9"):
-        assert "Größe" in command(*compare).output
+    result = command(*compare)
+    assert result.exit_code == 2 and "mixes UTF-8 with another encoding" in result.output
 
 
 @pytest.mark.parametrize(

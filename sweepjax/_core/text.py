@@ -13,6 +13,8 @@ def text_of(path: Path) -> str:
 
     content = path.read_bytes()
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    if found["encoding"] == "Windows-1252" and not content.decode("utf-8", "ignore").isascii():
+        raise ValueError(f"{path} mixes UTF-8 with another encoding. Save it again as UTF-8.")
     try:
         return io.TextIOWrapper(io.BytesIO(content), found["encoding"] or "utf-8").read()
     except UnicodeError as error:
