@@ -125,7 +125,8 @@ def random_mechanism(seed):
 def test_a_random_mechanism_moves_as_in_the_event_driven_simulation(seed):
     problem = random_mechanism(seed)
     right = judge(problem, NONE).end
-    for steps, error in (50, 5e-2), (500, 5e-4), (5000, 1e-5), (None, 1e-5):
+    # A bounce within half a step is plastic, so on the coarsest steps the error is up to a step's.
+    for steps, error in (50, 5 / 50), (500, 5e-4), (5000, 1e-5), (None, 1e-5):
         end = sj.simulate(problem, integrator=sj.Implicit(steps)).xs[-1]
         assert end == pytest.approx(right, abs=error), steps
 

@@ -116,6 +116,7 @@ def test_what_others_can_write_to_is_not_loaded(cache):
 
 
 def test_the_key_is_that_of_the_source_at_the_import(monkeypatch):
+    disk._environment.cache_clear()  # it may hold the flags of a test that is `optimized`
     before = disk.place_of("doubling", jax.devices())
     monkeypatch.setattr("pathlib.Path.read_bytes", lambda path: b"upgraded")
     disk._environment.cache_clear()
