@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.numpy import where
+from scipy.integrate import quad
 
 import sweepjax as sj
 from sweepjax._model.freezing import model_of
@@ -161,3 +162,14 @@ def test_a_whole_number_that_is_traced_may_bring_a_jump():
         return surfaces(lambda t, x, p: where(x[0] > 0, index, 0)).count
 
     assert jax.jit(count)(0) == 1
+
+
+@pytest.mark.parametrize("steps", [None, 300])
+@pytest.mark.parametrize("jump", [0.0, 1.0])
+def test_a_side_whose_formula_has_no_value_past_its_surface(jump, steps):
+    def speed(x, p):
+        return 1 + where(abs(x) < p, jump + (p**2 - x**2) ** 1.5, 0)
+
+    within = quad(lambda x: 1 / (1 + jump + (0.25 - x**2) ** 1.5), -0.5, 0.5)[0]
+    end = end_of(lambda t, x, u, p: speed(x, p), [-1.0], steps=steps, horizon=3, params=0.5)
+    assert end == pytest.approx(3 - within, abs=2e-6)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..sets._base import SEAMLESS
 from .frozen import Frozen
@@ -27,6 +27,8 @@ _STAIRS = "floor", "ceil", "round", "sign"  # their results are real, but piecew
 _OPAQUE = "floor", "ceil", "round", "rem", "atan2"
 # These give whole numbers or truth values, and no jump: at single points, or to choose pivots.
 _HARMLESS = "eq", "ne", "is_finite", "lu", "custom_linear_solve"
+# The operations that are still finite where their domain ends, with its lower and upper ends.
+_DOMAINS = {"sqrt": (0, np.inf), "pow": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
 _WITHIN = re.compile(f"'({'|'.join((*_OPAQUE, *SIDE_OF_ZERO, 'argm..', 'l._to'))})'")
 
 
@@ -114,6 +116,18 @@ def _branch_of(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Seq
     return [outputs[0] < 0] if step.primitive.name == "atan2" else outputs
 
 
+def _continued(step: Step, inputs: Sequence[Any], overshoots: Array) -> list[Array]:
+    """The outputs of a root or the like, which stays at the end of its domain if it `overshoots`.
+
+    A step must look a little past a surface to find it. The formula that it holds until then, as
+    in `where(d > 0, d**1.5, 0)`, may have no value there.
+    """
+    (first, *others), fixed = inputs, lax.stop_gradient(list(inputs))
+    outside = overshoots & jnp.isnan(step.apply(fixed)[0])
+    at_end = step.apply([jnp.clip(fixed[0], *_DOMAINS[step.primitive.name]), *fixed[1:]])[0]
+    return [jnp.where(outside, at_end, step.apply([jnp.where(outside, 0.5, first), *others])[0])]
+
+
 class OnSides(NamedTuple):
     """What some functions give while their comparisons are held on given sides."""
 
@@ -128,6 +142,7 @@ def on_sides(functions: Sequence[Frozen], arguments: tuple, sides: Array) -> OnS
     The arguments are t, x, u and any params. A function may leave out u, or both x and u.
     """
     results, levels, branches, start = [], [jnp.zeros(0)], [jnp.zeros(0)], 0
+    overshoots = jnp.array(False)  # some comparison so far is held on the side that it has left
     for function in functions:
         graph, found, params = function.graph, comparisons_of(function), arguments[3:]
         taken = len(graph.arguments) - len(jax.tree.leaves(params))
@@ -139,6 +154,9 @@ def on_sides(functions: Sequence[Frozen], arguments: tuple, sides: Array) -> OnS
                 own = sides[start : (start := start + outputs[0].size)].reshape(outputs[0].shape)
                 levels.append(jnp.ravel(functools.reduce(jnp.subtract, inputs)).astype(float))
                 outputs = [jnp.where(own == 0, outputs[0], outcome_on(step, own, inputs[0]))]
+                overshoots |= (own.ravel() * levels[-1] < 0).any()
+            elif start and step.primitive.name in _DOMAINS:
+                outputs = _continued(step, inputs, overshoots)
             elif index in found.opaque:
                 branches += [jnp.ravel(a).astype(float) for a in _branch_of(step, inputs, outputs)]
             values.update(zip(step.outputs, outputs, strict=True))
