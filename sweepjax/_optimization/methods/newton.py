@@ -211,7 +211,8 @@ def _reached(task: Task, point: _Point, policy: Policy, seeds: Seeds, before: Re
     )
     multipliers = updated_duals(structure, task.sub, point.constraints)
     found = point.value, rollout.cost, point.constraints, 0, np.inf, gradient, rollout.adjoints
-    return Reached(Decision.of(policy), *found, multipliers, *before[-2:])
+    work = {"evaluations": before.evaluations, "iterations": before.iterations}
+    return Reached(Decision.of(policy), *found, multipliers, **work)
 
 
 def _next_damping(state: State, gained: Array) -> Array:
