@@ -197,15 +197,17 @@ class _Search:
             found = second.outcome(raise_gamma(second) or SOLVED)
             self.best = found if self._beats(found) else self.best
 
-    def firm_start(self, guess: Guess) -> Iterator[_Further]:
+    def firm_start(self, guess: Guess) -> None:
         """A soft force jumps at a kink of ψ within the set, as at the origin of a norm.
 
-        The steps then fail. From the firm level on no force reaches that far.
+        The steps then fail. From the firm level on no force reaches that far. If that run stalls,
+        the kink is a corner of the boundary, and the first failure says how to state it.
         """
         soft = self.runs[0].course.place.level < FIRM
         failed = self.best.verdict.status is Status.NEWTON_FAILED
         if failed and soft and self.settings.schedule is None:
-            yield _Further("-firm", guess, WARM)
+            found = self.solve(_Further("-firm", guess, WARM))
+            self.best = found if found.success and not found.stalled else self.best
 
     def other_horizons(self) -> Iterator[_Further]:
         """Every scale depends on the horizon, and wide bounds say little of where it will end."""
@@ -384,8 +386,7 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))
     runs.other_force(first[0])
-    for further in runs.firm_start(first[0]):
-        runs.attempt(further)
+    runs.firm_start(first[0])
     reasons = runs.other_horizons, runs.other_impacts, runs.cheaper_controls, runs.feasible_controls
     for reason in (
         [runs.fresh_scales] if index else (*reasons, runs.fresh_scales, runs.fresh_weights)
