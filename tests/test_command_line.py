@@ -108,7 +108,7 @@ def test_a_config_with_a_free_parameter_and_its_own_grid(command):
 def test_a_ready_problem_by_name_then_plot_and_list(command):
     assert command("run", "Growing-Lens", "--no-figures").exit_code == 0
     saved = json.loads(Path("results/growing_lens/result.json").read_text())
-    assert (saved["format_version"], saved["status"], saved["device"]) == (4, "success", "cpu")
+    assert (saved["format_version"], saved["status"], saved["device"]) == (5, "success", "cpu")
     assert saved["config"]["solve"]["intervals"] == 50
     assert saved["versions"]["jax"]
     assert command("plot", "results/growing_lens").exit_code == 0

@@ -53,13 +53,19 @@ def test_a_thin_moving_slab_takes_the_state_along(at, decades):
     assert path.xs[-1] == pytest.approx(1 - at + half, abs=1e-6)
 
 
-def test_a_fixed_grid_that_steps_over_a_wall_says_so():
+def test_a_fixed_grid_does_not_step_over_a_wall():
+    assert sj.simulate(WALL, integrator=sj.Implicit(10)).xs[-1] == pytest.approx([6.8, 0])
+
+
+def test_fixed_time_stepping_that_steps_over_a_wall_says_so():
     with pytest.raises(sj.SolveError, match="went through an obstacle"):
-        sj.simulate(WALL, integrator=sj.Implicit(10))
+        sj.simulate(WALL, gamma=1e6, integrator=sj.Implicit(10))
 
     def code(substeps):
-        run = jax.jit(lambda T: sj.simulate(WALL, horizon=T, integrator=sj.Implicit(substeps)).code)
-        return sj.Status.from_code(run(300.0))
+        options = {"gamma": 1e6, "integrator": sj.Implicit(substeps)}
+        return sj.Status.from_code(
+            jax.jit(lambda T: sj.simulate(WALL, horizon=T, **options).code)(300.0)
+        )
 
     assert (code(10), code(4000)) == ("inaccurate", "success")
 

@@ -98,7 +98,9 @@ def test_a_newton_solve_that_fails():
         x0=0.0,
         horizon=2,
     )
-    assert failure(sj.simulate, cusp, integrator=sj.Implicit(7)).status == "newton_failed"
+    assert sj.simulate(cusp, integrator=sj.Implicit(7)).xs[-1] == pytest.approx(1)
+    soft = failure(sj.simulate, cusp, gamma=1e9, integrator=sj.Implicit(7))
+    assert soft.status == "newton_failed"
 
 
 def test_dynamics_that_blow_up():

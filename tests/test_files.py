@@ -91,7 +91,7 @@ def edit(folder, old, new):
 @pytest.mark.parametrize(
     ("harm", "text"),
     [
-        (lambda folder: edit(folder, '"format_version": 4', '"format_version": 5'), "newer"),
+        (lambda folder: edit(folder, '"format_version": 5', '"format_version": 6'), "newer"),
         (lambda folder: edit(folder, "}", ""), "not JSON"),
         (lambda folder: edit(folder, '"file": "', '"file": "../'), "names no file"),
         (lambda folder: next(folder.glob("*.npz")).write_bytes(b"PK"), "checksum"),

@@ -83,9 +83,9 @@ def test_memory_grows_more_slowly_than_the_steps():
     assert memory(32_000) < 8 * memory(2_000)
 
 
-def test_adaptive_steps_are_refused_under_jit():
+def test_time_stepping_cannot_adapt_under_jit():
     with pytest.raises(ValueError, match=r"Implicit\(substeps=8\)"):
-        jax.jit(lambda u: sj.simulate(DISC, u).cost)(CONTROLS)
+        jax.jit(lambda u: sj.simulate(DISC, u, gamma=100.0).cost)(CONTROLS)
 
 
 @pytest.mark.core

@@ -178,4 +178,6 @@ def test_an_impulse_is_no_force_and_the_figure_shows_the_forces(spin):
     assert path.impacts.times.size and path.multipliers.max() < 2 * 9.81
     assert (np.abs(path.friction_forces) <= 0.5 * path.multipliers + 1e-3).all()
     lines = path.plot(panels="multipliers").axes[0].lines
-    assert max(max(line.get_ydata()) for line in lines) == path.multipliers.max()
+    assert max(max(line.get_ydata()) for line in lines) == pytest.approx(
+        path.dense.multipliers.max(), rel=1e-2
+    )

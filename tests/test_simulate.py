@@ -97,9 +97,10 @@ def order(errors):
     return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]
 
 
-def test_implicit_is_of_second_order_on_a_sliding_arc():
+def test_time_stepping_is_of_second_order_on_a_sliding_arc():
     paths = [
-        sj.simulate(sj.problems.annulus(), integrator=sj.Implicit(k)) for k in (20, 40, 80, 160)
+        sj.simulate(sj.problems.annulus(), gamma=1e12, integrator=sj.Implicit(k))
+        for k in (20, 40, 80, 160)
     ]
     assert order([np.linalg.norm(path.xs[-1] - [0, 1]) for path in paths]) == pytest.approx(
         2, abs=0.1

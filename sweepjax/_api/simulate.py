@@ -23,9 +23,10 @@ from .._core.arguments import (
     vector,
     whole,
 )
-from .._core.derivatives import without_derivative
+from .._core.derivatives import without_curvature, without_derivative
 from .._core.status import SolveError, Status
 from .._integration.accuracy import COARSE, climb, converge, first_scales, follow, scales_of
+from .._integration.dense import Dense
 from .._integration.diagnosis import Verdict, chaotic, check_mobility, inaccuracy, review
 from .._integration.events import outpaced
 from .._integration.feedback import Law, Policy
@@ -42,7 +43,11 @@ from .._model.functions import frozen_law
 from .._model.problem import Problem
 from .._model.structure import Model
 from .._model.timing import Moving
-from .._results.trajectory import Context, Trajectory, stated_contacts, trajectory_of
+from .._results.resampling import at_times
+from .._results.trajectory import Context, Trajectory, stated_contacts, stated_dense, trajectory_of
+from .._rollout.accuracy import excess_of, first_control, fixed_control, is_event_driven
+from .._rollout.plain import converge_events, follow_events, state_errors
+from .._rollout.traced import events_program
 from ..sets._base import parts_of
 from .entry import entry_point
 
@@ -110,12 +115,17 @@ def simulate(
     if integrator.substeps and "constraints" in model.structure.switching:
         _warn_if_outpaced(model, integrator.substeps * len(controls), horizon)
     if is_traced((model.data, setup)):
-        return _simulate_traced(model, integrator, setup)
+        return _simulate_traced(model, integrator, setup, tol)
 
     path, verdict, errors = _simulate(model, integrator, setup, tol)
     status, message = verdict or (Status.SUCCESS, "")
     trajectory = trajectory_of(model, path, setup.decision, status, message)
     trajectory.context.errors = errors
+    if integrator.substeps and path.dense is not None:
+        steps = integrator.substeps * len(controls)
+        trajectory = at_times(
+            trajectory, setup.decision.time_at(np.arange(steps + 1) / integrator.substeps)
+        )
     if status is Status.SUCCESS and message:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     elif status is not Status.SUCCESS and throw:
@@ -253,6 +263,48 @@ def _differences(coarse: Path, fine: Path, n: int) -> tuple[np.ndarray, float]:
     return apart.max(0), abs(fine.cost - coarse.cost)
 
 
+def _is_real(model: Model, penalty: Penalty) -> bool:
+    """Whether this is known to be the real process, and no penalized one."""
+    return not model.structure.penalties or not (is_traced(penalty) or penalty.softness.any())
+
+
+def _by_events(model: Model, integrator: Integrator, penalty: Penalty) -> bool:
+    """Whether the event-driven stepper takes this simulation."""
+    return (
+        isinstance(integrator, Implicit)
+        and _is_real(model, penalty)
+        and is_event_driven(model.structure)
+    )
+
+
+def _simulate_by_events(
+    model: Model, integrator: Integrator, setup: Setup, tol: float
+) -> tuple[Path, Verdict | None, tuple[float, float]] | None:
+    """As `_simulate`, or None if the event-driven stepper does not get through."""
+    if integrator.substeps:
+        control = fixed_control(model.structure, len(setup.controls), integrator.substeps)
+        path = follow_events(model, setup, control)
+        return (path, None, (math.nan, math.nan)) if path and path.ok else None
+
+    def excess(coarse: Path, fine: Path) -> float:
+        assert fine.dense is not None
+        errors = state_errors(coarse, fine), abs(fine.cost - coarse.cost)
+        found[:] = (
+            float(errors[0].max()),
+            errors[1],
+            float(excess_of(*errors, fine.dense, fine.cost, tol)),
+        )
+        return found[2]
+
+    found: list[float] = []
+    paths = converge_events(model, setup, first_control(model.structure, setup.start, tol), excess)
+    if paths is None:
+        return None
+    state_error, cost_error, over = found
+    verdict = inaccuracy(model, setup, paths[1], tol * over) if over > 1 else None
+    return paths[1], verdict, (state_error, cost_error)
+
+
 def _simulate(
     model: Model, integrator: Integrator, setup: Setup, tol: float
 ) -> tuple[Path, Verdict | None, tuple[float, float]]:
@@ -260,6 +312,11 @@ def _simulate(
     structure, n, errors = model.structure, model.structure.n, (math.nan, math.nan)
     start = checked_start(model)
     setup = setup._replace(start=start.shifted(setup.penalty))
+    if _by_events(model, integrator, setup.penalty) and (
+        found := _simulate_by_events(model, integrator, setup, tol)
+    ):
+        check_mobility(model, found[0])
+        return found
     path = follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
     check_mobility(model, path)
     if path.ok and isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
@@ -333,34 +390,56 @@ def _with_jumps_named(model: Model, integrator: Integrator, path: Scanned, text:
     """If the path crosses a jump that is not located, warn of it, and make its derivatives NaN."""
     if "path_inequalities" in model.structure.elements.surfaces.beside:
         warnings.warn(text, RuntimeWarning, stacklevel=5)
-    us = jnp.repeat(path.controls, (len(path.ts) - 1) // len(path.controls), axis=0)
+    us = jnp.asarray(path.controls)[
+        jnp.searchsorted(path.times[1:-1], (path.ts[1:] + path.ts[:-1]) / 2)
+    ]
     nodes = jax.lax.stop_gradient((model.data, path.ts, path.xs, us))
     crossed = jumps_program(model.structure, integrator, paths=False)(*nodes)
     warn = functools.partial(warnings.warn, text, RuntimeWarning)
     jax.lax.cond(over_lanes(1 * crossed) > 0, lambda: jax.debug.callback(warn), lambda: None)
     results = path.xs, path.multipliers, path.cost
     xs, multipliers, cost = (without_derivative(crossed, result) for result in results)
-    return path._replace(xs=xs, multipliers=multipliers, cost=cost)
+    dense = path.dense and Dense(*(without_derivative(crossed, part) for part in path.dense))
+    return path._replace(xs=xs, multipliers=multipliers, cost=cost, dense=dense)
 
 
-def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Trajectory:
-    substeps = integrator.substeps
+def _scanned(model: Model, integrator: Integrator, setup: Setup, tol: float) -> Scanned:
+    """The path with static shapes, by the stepper that suits it."""
+    substeps, intervals, jumps = (
+        integrator.substeps,
+        len(setup.controls),
+        model.problem.project_start,
+    )
+    if isinstance(integrator, Implicit) and _by_events(model, integrator, setup.penalty):
+        program = events_program(model.structure, substeps, integrator.max_steps, jumps)
+        return program(model.data, setup, tol)
     if isinstance(integrator, Adaptive):
-        substeps = -(-_ADAPTIVE_NODES // len(setup.controls))
+        substeps = -(-_ADAPTIVE_NODES // intervals)
     if substeps is None:
         raise ValueError(
-            "simulate cannot choose its own steps under jit, vmap or grad. "
+            "under jit, vmap or grad, simulate cannot choose its own steps for a finite gamma, a "
+            "stiff problem, a crowd, very many constraints or friction in two directions. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
+    path = scan_program(model.structure, integrator, substeps, jumps)(model.data, setup)
+    if model.structure.has_events or not (model.structure.r and _is_real(model, setup.penalty)):
+        return path
+    # These steps do not see the time move at which a rigid contact closes or opens.
+    pushing = (path.multipliers != 0).sum(1)
+    xs, cost = (
+        without_curvature((pushing != pushing[0]).any(), part) for part in (path.xs, path.cost)
+    )
+    return path._replace(xs=xs, cost=cost)
+
+
+def _simulate_traced(model: Model, integrator: Integrator, setup: Setup, tol: float) -> Trajectory:
     if model.structure.r:
         make_room(model, setup.penalty)
-    if isinstance(integrator, Implicit):
-        stiffen_if_unstable(model, setup, substeps)
+    if isinstance(integrator, Implicit) and integrator.substeps:
+        stiffen_if_unstable(model, setup, integrator.substeps)
     structure = model.structure
     setup = setup._replace(start=jnp.asarray(setup.start) + _start_shift(model, setup.penalty))
-    scanned = scan_program(structure, integrator, substeps, model.problem.project_start)(
-        model.data, setup
-    )
+    scanned = _scanned(model, integrator, setup, tol)
     if text := unlocated(structure, integrator):
         scanned = _with_jumps_named(model, integrator, scanned, text)
     return Trajectory(
@@ -370,6 +449,7 @@ def _simulate_traced(model: Model, integrator: Integrator, setup: Setup) -> Traj
         controls=scanned.controls,
         code=scanned.code,
         **stated_contacts(structure, scanned.multipliers, scanned.numbers),
-        times=scanned.ts[::substeps],
+        times=scanned.times,
+        dense=stated_dense(structure, scanned.dense),
         context=Context("", None if is_traced(model.data) else model.stated, model.names),
     )

@@ -93,4 +93,6 @@ def _unfinished(path: Path, decision: Decision) -> Path:
         name: getattr(path, name)[:1]
         for name in ("positions", "ts", "ys", "multipliers", "numbers")
     }
-    return dataclasses.replace(path, **first, controls=decision.controls, status=Status.INTERRUPTED)
+    return dataclasses.replace(
+        path, **first, dense=None, controls=decision.controls, status=Status.INTERRUPTED
+    )

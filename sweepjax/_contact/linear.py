@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from .._core.arguments import AnyArray
 from .._core.sums import summed
 from .._model.mobility import times
 from .._model.structure import LARGE
@@ -30,12 +31,12 @@ LEAST_SLACK = 1e-8
 _FEWEST_ACTIVE = 32
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: AnyArray, vector: AnyArray) -> Array:
     """matrix @ vector, over any leading axes, with no library call."""
     return summed(matrix * vector[..., None, :], -1)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: AnyArray, right: AnyArray) -> Array:
     """left @ right, over any leading axes, with no library call."""
     return summed(left[..., :, :, None] * right[..., None, :, :], -2)
 

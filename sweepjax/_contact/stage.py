@@ -196,12 +196,12 @@ def solve_stage(
     return stage, jnp.where(reached < 1, Status.NEWTON_FAILED.code, code)
 
 
-def settled(cone: Cone, x0: Array) -> tuple[Array, Array]:
+def settled(cone: Cone, x0: Array, t: Array | float = 0.0) -> tuple[Array, Array]:
     """Where x0 is after the cone has acted on it for its `lead`, and a status code.
 
-    At γ = ∞ that is the projection onto C(0) in the metric of the mobility.
+    At γ = ∞ that is the projection onto C(t) in the metric of the mobility.
     """
-    t, a = jnp.zeros(()), jnp.asarray(cone.penalty.lead)
+    t, a = jnp.asarray(t, float), jnp.asarray(cone.penalty.lead)
     guess = Stage(x0, jnp.zeros(cone.structure.rows), cone.rows.enter(x0, cone.rows.first()))
     stage, code = solve_stage(cone, t, x0, a, guess)
     return with_derivatives(cone, t, x0, a, stage)[0], code

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ MAX_BATCH = 1_000_000
 MAX_NUMBERS = 100_000_000  # in one array
 MAX_STATES, MAX_CONSTRAINTS, MAX_DISCS = 100_000, 20_000_000, 5_000
 MAX_DENSE = 20_000_000  # states × (states + constraints), where a stage solve forms its matrix
+
+# An array of NumPy or of JAX, or a plain number, in code that serves both. No type covers them.
+AnyArray: TypeAlias = Any
 
 
 def is_traced(tree: Any) -> bool:

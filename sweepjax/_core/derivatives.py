@@ -55,13 +55,12 @@ def _on_leaves(tangent_of: Any, tree: Any, primals: list[Any], tangents: list[An
     leaves, structure = jax.tree.flatten(inputs)
     moving = {k: tangent for k, tangent in enumerate(tangents[count:]) if tangent is not None}
 
-    def differentiate(function: Callable[[Any], Any]) -> Any:
-        def of_moving(values: dict[int, Any]) -> Any:
-            return function(
-                jax.tree.unflatten(structure, (dict(enumerate(leaves)) | values).values())
-            )
+    def differentiate(function: Callable[..., Any], more: tuple = (), along: tuple = ()) -> Any:
+        def of_moving(values: dict[int, Any], *more: Any) -> Any:
+            own = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | values).values())
+            return function(own, *more)
 
-        return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
+        return jax.jvp(of_moving, ({k: leaves[k] for k in moving}, *more), (moving, *along))[1]
 
     with usual_promotion():  # JAX may apply the rule long after the call
         return list(tangent_of(solution, inputs, differentiate))
@@ -71,7 +70,8 @@ def implicit(tangent_of: Callable[..., Any], solution: tuple[Any, ...], inputs: 
     """The arrays of `solution`, which solves some equations, as functions of their `inputs`.
 
     `tangent_of(solution, inputs, differentiate)` gives their tangents, where `differentiate(f)` is
-    the tangent of f(inputs).
+    the tangent of f(inputs). `differentiate(f, more, along)` is that of f(inputs, *more), if those
+    further arguments have the tangents `along`.
     """
     leaves, tree = jax.tree.flatten((solution, inputs))
     rule = functools.partial(_on_leaves, tangent_of, tree)
@@ -84,8 +84,8 @@ def up_to_order(order: int, value: Any) -> Any:
     def tangent(solution: tuple, given: Any, differentiate: Any) -> tuple:
         if not order:
             raise NotImplementedError(
-                "friction, impacts and switches have derivatives of first and second order, "
-                "and their forces of first order"
+                "friction, impacts and switches have derivatives of first and second order, and "
+                "plain contacts also of third"
             )
         return (differentiate(lambda same: same) * (1 + 0 * up_to_order(order - 1, given)),)
 
@@ -97,5 +97,14 @@ def without_derivative(undefined: Any, value: Any) -> Any:
 
     def tangent(solution: tuple, given: tuple, differentiate: Any) -> tuple:
         return (differentiate(lambda given: given[1]) * jnp.where(given[0], jnp.nan, 1.0),)
+
+    return implicit(tangent, (value,), (undefined, value))[0]
+
+
+def without_curvature(undefined: Any, value: Any) -> Any:
+    """The value, whose second derivative is NaN if it is `undefined`. Its first is as it was."""
+
+    def tangent(solution: tuple, given: tuple, differentiate: Any) -> tuple:
+        return (differentiate(lambda given: given[1]) * (1 + 0 * without_derivative(*given)),)
 
     return implicit(tangent, (value,), (undefined, value))[0]

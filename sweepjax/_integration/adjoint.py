@@ -6,6 +6,7 @@ the start of each block, and a block's steps are taken again just before they ar
 therefore grows like the square root of the number of steps.
 """
 
+import abc
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ class _Forward(NamedTuple):
     peak_at: Array  # 2k for the start of step k, 2k + 1 for its end
 
 
-class _Backward(NamedTuple):
+class Backward(NamedTuple):
     """Gradients, with a row for each followed component of x(T) and one for all the rest.
 
     That axis comes second in the controls and the shares.
@@ -78,8 +79,8 @@ def _buffers(example: Any, length: int) -> Any:
     return jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), example)
 
 
-class Sweeper:
-    """Evaluates `merit(cost, constraints)` for a decision, whose rows may be padded.
+class Objective:
+    """`merit(cost, constraints)` for a decision, whose rows may be padded, from the end of a path.
 
     The decision's values stand for those of the arrays (x0, *params) that are at `places`, by
     default the free ones. `start_of` gives x at time 0, for a stepper that has those values.
@@ -107,6 +108,26 @@ class Sweeper:
             lambda values: start_of(stepper.at(values, places)), decision.values
         )
         self.paths = self.structure.lengths["path_inequalities"]
+
+    def finish(
+        self, y: Array, peaks: Array, values: Any = None
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """The value, with the cost and the constraints. `values` may stand for the decision's."""
+        system, start = self.stepper.system, self.start
+        if values is not None:
+            system = self.base.system.at(values, self.places)
+            start += self.move_start(values - self.decision.values)
+        cost = system.cost(start, y)
+        constraints = jnp.concatenate([system.terminal(start, y), peaks.ravel()])
+        return self.merit(cost, constraints), (cost, constraints)
+
+
+class Sweeper(Objective):
+    """Evaluates an objective by time-stepping."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        decision, grid = self.decision, self.grid
         y0 = self.stepper.system.lift(self.start)
         peaks = jnp.full((PEAKS_PER_INTERVAL * len(decision.controls), self.paths), -1e30)
         self.first = _Forward(y0, self.stepper.init(y0), peaks, jnp.full(peaks.shape, -1))
@@ -163,23 +184,12 @@ class Sweeper:
 
         return lax.while_loop(unfinished, advance, (first, state, tape))[1:]
 
-    def _finish(
-        self, y: Array, peaks: Array, values: Any = None
-    ) -> tuple[Array, tuple[Array, Array]]:
-        system, start = self.stepper.system, self.start
-        if values is not None:
-            system = self.base.system.at(values, self.places)
-            start += self.move_start(values - self.decision.values)
-        cost = system.cost(start, y)
-        constraints = jnp.concatenate([system.terminal(start, y), peaks.ravel()])
-        return self.merit(cost, constraints), (cost, constraints)
-
     def value(self) -> Sweep:
         """The forward pass alone."""
         last = lax.fori_loop(
             0, self.blocks, lambda i, state: self._run_block(i, state, None)[0], self.first
         )
-        value, outputs = self._finish(last.y, last.peaks)
+        value, outputs = self.finish(last.y, last.peaks)
         return Sweep(value, *outputs, last.memory.code)
 
     def gradient(self, followed: int = 0) -> Sweep:
@@ -187,23 +197,86 @@ class Sweeper:
         return _Reversal(self, followed).run()
 
 
-class _Reversal:
-    """The backward pass of a `Sweeper`."""
+class Reversal(abc.ABC):
+    """The gradient of an objective. A subclass makes the forward and the backward pass."""
 
-    def __init__(self, sweeper: Sweeper, followed: int) -> None:
-        self.sweeper, self.followed, self.width = sweeper, followed, sweeper.first.y.size
-        self.rows = followed + (followed < self.width or sweeper.paths > 0)
+    def __init__(self, objective: Objective, followed: int) -> None:
+        self.objective, self.followed, self.width = objective, followed, objective.structure.width
+        self.rows = followed + (followed < self.width or objective.paths > 0)
         self.rest = np.arange(self.rows) >= followed
-        self.samples = sample_count(sweeper.structure, len(sweeper.decision.controls))
+        self.samples = sample_count(objective.structure, len(objective.decision.controls))
 
-    def _combined(self, slope: Array, parts: Array) -> Array:
+    @abc.abstractmethod
+    def passes(self) -> tuple[Array, Array, Array, Backward]:
+        """The last y, the peaks of the path inequalities, the status code, and the gradients."""
+
+    def combined(self, slope: Array, parts: Array) -> Array:
         """The gradient of the value from its rows. `slope` is its derivative in the followed."""
         shares = jnp.concatenate([slope[: self.followed], jnp.ones(self.rows - self.followed)])
         return (shares.reshape(self.rows, *(1,) * (parts.ndim - 1)) * parts).sum(0)
 
+    def blank(self) -> Backward:
+        """The gradients before the backward pass."""
+        return Backward(
+            jnp.zeros((self.rows, self.width)),
+            _swapped(_buffers(self.objective.decision, self.rows)),
+            jnp.full((self.samples + 1, self.objective.structure.n + 1), -1.0),
+        )
+
+    def seeded(self, back: Backward, slope: Array) -> Backward:
+        """The gradients at the horizon, where the value has this slope in y."""
+        others = jnp.where(np.arange(self.width) >= self.followed, slope, 0.0)
+        seeds = jnp.where(self.rest[:, None], others, np.eye(self.rows, self.width))
+        end = jnp.append(self.objective.clock.intervals, slope[: self.objective.structure.n])
+        return back._replace(y=seeds, adjoints=write(back.adjoints, jnp.array(self.samples), end))
+
+    def pulled(self, pull: Callable[[tuple], Any], *cotangents: Array) -> Any:
+        """A step's vjp for each row. Its last output is the weighted sum of the peaks in it."""
+        seeds = *cotangents, jnp.asarray(self.rest, float)
+        if self.rows > 1:
+            return jax.vmap(pull)(seeds)
+        return jax.tree.map(lambda part: part[None], pull(tuple(seed[0] for seed in seeds)))
+
+    def run(self) -> Sweep:
+        """Both passes."""
+        (y, peaks, code, back), followed, objective = self.passes(), self.followed, self.objective
+        rows, values = _swapped(back.decision), objective.decision.values
+        if values is not None:
+            pull = jax.linear_transpose(objective.move_start, values)
+            at_start = jax.vmap(pull)(back.y[:, : objective.structure.n])[0]
+            rows = rows._replace(values=rows.values + at_start)
+
+        def at_end(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            moved = jnp.concatenate([point[:followed], y[followed:]])
+            return objective.finish(moved, peaks, None if values is None else point[followed:])
+
+        def sloped(point: Array) -> tuple[Array, tuple]:
+            result, slope = jax.value_and_grad(at_end, has_aux=True)(point)
+            return slope, (slope, *result)
+
+        point = y[:followed] if values is None else jnp.append(y[:followed], values)
+        own = jax.tree.map(lambda part: part[:followed], rows)
+        if followed:
+            curvature, (slope, value, outputs) = jax.jacfwd(sloped, has_aux=True)(point)
+            end = End(point, curvature, own if values is None else _with_values(own))
+        else:
+            (slope, value, outputs), end = sloped(point)[1], End(point[:0], jnp.zeros((0, 0)), own)
+        gradient = jax.tree.map(lambda part: self.combined(slope, part), rows)
+        if values is not None:
+            gradient = gradient._replace(values=gradient.values + slope[followed:])
+        return Sweep(value, outputs[0], outputs[1], code, gradient, back.adjoints, end)
+
+
+class _Reversal(Reversal):
+    """The passes of a `Sweeper`."""
+
+    def __init__(self, sweeper: Sweeper, followed: int) -> None:
+        super().__init__(sweeper, followed)
+        self.sweeper = sweeper
+
     def _backward(
-        self, k: Array, record: Any, state: _Backward, seeds: tuple, at: Array
-    ) -> _Backward:
+        self, k: Array, record: Any, state: Backward, seeds: tuple, at: Array
+    ) -> Backward:
         sweeper, (slope, weights) = self.sweeper, seeds
         ends, interval, halves = sweeper._locate(k)
         clock, timed = sweeper.clock.during(interval), sweeper.stepper.system.problem.free_time
@@ -222,15 +295,12 @@ class _Reversal:
         pull = jax.vjp(
             replay, record[0], sweeper.decision._replace(controls=u, shares=clock.shares)
         )[1]
-        if self.rows == 1:
-            dy, own = jax.tree.map(lambda part: part[None], pull((state.y[0], 1.0 * self.rest[0])))
-        else:
-            dy, own = jax.vmap(pull)((state.y, 1.0 * self.rest))
+        dy, own = self.pulled(pull, state.y)
         live = k < sweeper.grid.steps
         dy, own = jnp.where(live, dy, state.y), jax.tree.map(lambda a: jnp.where(live, a, 0.0), own)
-        sample = jnp.concatenate([ends[:1], self._combined(slope, dy)[: sweeper.structure.n]])
+        sample = jnp.concatenate([ends[:1], self.combined(slope, dy)[: sweeper.structure.n]])
         adjoints = write(state.adjoints, k * self.samples // sweeper.steps, sample)
-        return _Backward(dy, _accumulated(state.decision, interval, own), adjoints)
+        return Backward(dy, accumulated(state.decision, interval, own), adjoints)
 
     def _visit(self, count: Array, carry: tuple) -> tuple:
         """Visits run through the blocks and back. The last block is reversed on its first visit."""
@@ -241,61 +311,25 @@ class _Reversal:
         checkpoints = write(checkpoints, index, begin)
         state, tape = sweeper._run_block(index, _Forward(*begin, *state[2:]), tape)
         last = choose(outward, state, last)
-        pulled = jax.grad(sweeper._finish, (0, 1), has_aux=True)(last.y, last.peaks)[0]
-        others = jnp.where(np.arange(self.width) >= self.followed, pulled[0], 0.0)
-        seeds = jnp.where(self.rest[:, None], others, np.eye(self.rows, self.width))
-        end = jnp.append(sweeper.clock.intervals, pulled[0][: sweeper.structure.n])
-        adjoints = write(back.adjoints, jnp.array(self.samples), end)
-        back = back._replace(y=jnp.where(outward, seeds, back.y), adjoints=adjoints)
+        pulled = jax.grad(sweeper.finish, (0, 1), has_aux=True)(last.y, last.peaks)[0]
+        seeded = self.seeded(back, pulled[0])
+        back = seeded._replace(y=jnp.where(outward, seeded.y, back.y))
         first, stop = sweeper.span(index)
         healthy = over_lanes((last.memory.code == 0).astype(int))
 
-        def reverse(i: Array, back: _Backward) -> _Backward:
+        def reverse(i: Array, back: Backward) -> Backward:
             k = stop - 1 - i
             return self._backward(k, read(tape, k - first), back, pulled, last.peak_at)
 
         back = lax.fori_loop(0, (stop - first) * healthy * (count >= blocks - 1), reverse, back)
         return state, last, checkpoints, tape, back
 
-    def _passes(self) -> tuple[_Forward, Decision, Array]:
-        """The end of the forward pass, the rows of the gradient, and the sampled adjoints."""
-        sweeper, first, n = self.sweeper, self.sweeper.first, self.sweeper.structure.n
-        zeros = _swapped(_buffers(sweeper.decision, self.rows))
-        back = _Backward(
-            _buffers(first.y, self.rows), zeros, jnp.full((self.samples + 1, n + 1), -1.0)
-        )
+    def passes(self) -> tuple[Array, Array, Array, Backward]:
+        sweeper, first = self.sweeper, self.sweeper.first
         checkpoints = _buffers(first[:2], -(-(sweeper.grid.positions.size - 1) // sweeper.block))
-        carry = first, first, checkpoints, _buffers(sweeper.record, sweeper.block), back
+        carry = first, first, checkpoints, _buffers(sweeper.record, sweeper.block), self.blank()
         _, last, _, _, back = lax.fori_loop(0, 2 * sweeper.blocks - 1, self._visit, carry)
-        rows = _swapped(back.decision)
-        if rows.values is not None:
-            pull = jax.linear_transpose(sweeper.move_start, sweeper.decision.values)
-            rows = rows._replace(values=rows.values + jax.vmap(pull)(back.y[:, :n])[0])
-        return last, rows, back.adjoints
-
-    def run(self) -> Sweep:
-        (last, rows, adjoints), followed = self._passes(), self.followed
-        values = self.sweeper.decision.values
-
-        def at_end(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            y = jnp.concatenate([point[:followed], last.y[followed:]])
-            return self.sweeper._finish(y, last.peaks, None if values is None else point[followed:])
-
-        def sloped(point: Array) -> tuple[Array, tuple]:
-            result, slope = jax.value_and_grad(at_end, has_aux=True)(point)
-            return slope, (slope, *result)
-
-        point = last.y[:followed] if values is None else jnp.append(last.y[:followed], values)
-        own = jax.tree.map(lambda part: part[:followed], rows)
-        if followed:
-            curvature, (slope, value, outputs) = jax.jacfwd(sloped, has_aux=True)(point)
-            end = End(point, curvature, own if values is None else _with_values(own))
-        else:
-            (slope, value, outputs), end = sloped(point)[1], End(point[:0], jnp.zeros((0, 0)), own)
-        gradient = jax.tree.map(lambda part: self._combined(slope, part), rows)
-        if values is not None:
-            gradient = gradient._replace(values=gradient.values + slope[followed:])
-        return Sweep(value, outputs[0], outputs[1], last.memory.code, gradient, adjoints, end)
+        return last.y, last.peaks, last.memory.code, back
 
 
 def _swapped(rows: Decision) -> Decision:
@@ -303,7 +337,7 @@ def _swapped(rows: Decision) -> Decision:
     return rows._replace(controls=rows.controls.swapaxes(0, 1), shares=shares)
 
 
-def _accumulated(total: Decision, interval: Array, step: Decision) -> Decision:
+def accumulated(total: Decision, interval: Array, step: Decision) -> Decision:
     """The gradient with that of one step added."""
     controls = write(total.controls, interval, read(total.controls, interval) + step.controls)
     shares, values = total.shares, None if step.values is None else total.values + step.values

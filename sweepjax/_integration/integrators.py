@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._contact.cone import Cone
-from .._core.arguments import MAX_SUBSTEPS, positive, whole
+from .._core.arguments import MAX_STEPS, MAX_SUBSTEPS, positive, whole
 from .._core.status import Status
 from .schemes import Memory, Step, first_memory
 
@@ -95,20 +95,33 @@ def _split(terms: Any) -> tuple[Any, Cone | None]:
 
 
 class Implicit(Integrator):
-    """A second-order, L-stable scheme that treats the penalty implicitly, and f too if it is stiff.
+    """The default integrator, for the sweeping process itself and for every γ.
 
-    Its work does not grow with γ, and at γ = ∞ it integrates the sweeping process itself.
-    `substeps` fixes the number of equal steps in each control interval; None adapts the steps
-    to the tolerance. Without a sweeping set or a stiff f it takes classical Runge-Kutta steps.
+    The real process of a small problem takes steps of fifth order that end on its events. A finite
+    γ, a crowd and a stiff f take a second-order, L-stable scheme that is implicit in the penalty,
+    so its work does not grow with γ. As a diffrax solver it is always that scheme, or without a
+    sweeping set or a stiff f the classical Runge-Kutta method.
 
-    Stiffness is detected. Under jit that needs the problem's numbers to be known, and looks only at
-    the start; `stiff=True` treats f implicitly in any case.
+    Args:
+        substeps: the number of equal steps in each control interval. None adapts the steps to the
+            tolerance. Steps that end on events are also cut there, and where their error is gross.
+        stiff: treat f implicitly in any case. Otherwise stiffness is detected, but under jit only
+            on fixed steps, at the start, and if the problem's numbers are known.
+        max_steps: the room for steps and jumps in `simulate` under jit, vmap or grad. By default
+            that is twice the steps that the controls and `substeps` ask for, and 4,000 more, or
+            1,000 more on fixed steps. Those have this room for every 2,048 of them.
     """
 
     substeps: int | None = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, substeps: int | None = None, stiff: bool = False) -> None:
+    def __init__(
+        self, substeps: int | None = None, stiff: bool = False, max_steps: int | None = None
+    ) -> None:
+        self.max_steps = (
+            None if max_steps is None else whole("Implicit max_steps", max_steps, MAX_STEPS)
+        )
         self.substeps = (
             None if substeps is None else whole("Implicit substeps", substeps, MAX_SUBSTEPS)
         )

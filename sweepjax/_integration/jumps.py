@@ -28,7 +28,8 @@ _CHUNK = 512  # steps that are looked at in one call
 _LEAST_SPAN = 1e-4  # of the time so far. The step across a switch is too short to be halved
 
 
-def _crowds_with_exits(problem: Problem) -> list[Discs]:
+def crowds_with_exits(problem: Problem) -> list[Discs]:
+    """The sets of discs in a frozen problem whose discs can leave."""
     parts = parts_of(problem.constraints)
     return [part for part in parts if isinstance(part, Discs) and part.exits is not None]
 
@@ -36,8 +37,8 @@ def _crowds_with_exits(problem: Problem) -> list[Discs]:
 def _leaves_unseen(structure: Structure, integrator: Integrator) -> bool:
     """Whether discs can leave, and the steps do not find the times at which they do."""
     found = isinstance(integrator, Implicit) and not structure.layout.complete
-    blank = jax.tree.unflatten(structure.treedef, structure.leaves)
-    return not found and bool(_crowds_with_exits(blank))
+    blank = structure.blank
+    return not found and bool(crowds_with_exits(blank))
 
 
 def _leaves_touching(system: System, discs: Discs, ts: Array, xs: Array) -> Array:
@@ -138,7 +139,7 @@ def jumps_between(system: System, integrator: Integrator, ts: Array, xs: Array, 
     suspects = lax.map(changes_formula, jnp.arange(len(us)))
     found = lax.while_loop(lambda s: s[0].any() & ~s[1], search, (suspects, jnp.array(False)))[1]
     if _leaves_unseen(system.structure, integrator):
-        for discs in _crowds_with_exits(system.problem):
+        for discs in crowds_with_exits(system.problem):
             found |= _leaves_touching(system, discs, ts, xs)
     return found
 

@@ -253,7 +253,7 @@ def step_budget(structure: Structure) -> int:
     return min(MAX_STEPS, _STORED_NUMBERS // numbers)
 
 
-def _padded(setup: Setup) -> Setup:
+def padded_setup(setup: Setup) -> Setup:
     """The setup as the compiled loop takes it. The free values are in the model's numbers."""
     more, policy = capacity(len(setup.controls), *_CAPACITY) - len(setup.controls), setup.policy
     if isinstance(policy, Law):
@@ -282,7 +282,7 @@ def march_program(model: Model, integrator: Integrator, setup: Setup) -> Program
     if key in structure.programs:
         return structure.programs[key]
     cursor = _first_cursor(model, integrator, 0.0, np.zeros(structure.width))
-    example = model.data, _padded(setup), 1.0, equal_steps(structure, 1), cursor
+    example = model.data, padded_setup(setup), 1.0, equal_steps(structure, 1), cursor
     function = functools.partial(_march, integrator)
     return program(structure, key, function, example, portable=not graph or graph.portable)
 
@@ -339,7 +339,7 @@ def march(model: Model, integrator: Integrator, setup: Setup, accuracy: Accuracy
     structure, own, intervals = model.structure, model.at(setup.values), len(setup.controls)
     if structure.floating or 0 in structure.free:
         setup = setup._replace(start=entry(own, setup.penalty))
-    loop, given = march_program(model, integrator, setup), _padded(setup)
+    loop, given = march_program(model, integrator, setup), padded_setup(setup)
     y0 = np.concatenate([setup.start, np.zeros(structure.width - structure.n)])
     cursor, head = (
         _first_cursor(model, integrator, float(accuracy.longest), y0),

@@ -9,6 +9,7 @@ import numpy as np
 from .._contact.penalty import Penalty
 from .._core.status import Status
 from .decision import Decision
+from .dense import Dense
 
 SHORTEST = 5e-11  # step, as a share of the time so far
 
@@ -104,6 +105,7 @@ class Path:
     crossed: float = math.inf  # when a fixed step first went through an obstacle
     reactions: np.ndarray | None = None  # what the law records after the multipliers
     impacts: np.ndarray | None = None  # which constraints had one in the step to each node
+    dense: Dense | None = None  # if the event-driven stepper made it
 
     @property
     def ok(self) -> bool:

@@ -15,6 +15,7 @@ from .._core.status import Status
 from .._model.problem import Problem
 from .._model.structure import Structure, System
 from .decision import Clock
+from .dense import Dense
 from .geometry import ON_BOUNDARY
 from .integrators import Integrator
 from .laws import stepper_for
@@ -31,12 +32,14 @@ class Scanned(NamedTuple):
     """Every node of a simulation on equal steps."""
 
     controls: Array  # as applied
+    times: Array  # between which they are constant
     ts: Array
     xs: Array
     multipliers: Array
     numbers: Array
     cost: Array
     code: Array
+    dense: Dense | None = None
 
 
 def scan_program(structure: Structure, integrator: Integrator, substeps: int, jumps: bool) -> Any:
@@ -72,6 +75,29 @@ def _outside(problem: Problem, setup: Setup, structure: Structure) -> Array:
 
     worst, normal = jax.value_and_grad(excess)(nudge(x0))
     return jnp.where(worst <= 0, 0.0, worst / jnp.linalg.norm(normal))
+
+
+class InputCheck(NamedTuple):
+    """The checks on T, γ and x0 that raise an error where the numbers are known."""
+
+    code: Array  # with which a path starts
+    outside: Array  # how far x0 is from C(0)
+    size: Array  # of x0
+
+    @classmethod
+    def of(cls, system: System, setup: Setup) -> "InputCheck":
+        """What can be said before the path is known."""
+        outside = _outside(*lax.stop_gradient((system.problem, setup)), system.structure)
+        size = jnp.maximum(jnp.abs(lax.stop_gradient(setup.start)).max(), 1e-3)
+        valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
+        valid &= outside <= _OUTSIDE * size
+        return cls(jnp.where(valid, 0, Status.INVALID_INPUT.code), outside, size)
+
+    def confirmed(self, code: Array, travel: Array) -> Array:
+        """The code of a path that moved this far. The size of a far-off x0 says too little."""
+        near = jnp.maximum(_OUTSIDE_TRAVEL * travel, ON_BOUNDARY * self.size)
+        refused = (code == 0) & (self.outside > jnp.maximum(near, _OUTSIDE))
+        return jnp.where(refused, Status.INVALID_INPUT.code, code)
 
 
 def _scan(
@@ -112,12 +138,8 @@ def _scan(
         return choose(k < steps, (y1, new, held, travel), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
-    # These are the checks on T, γ and x0 that raise an error where the numbers are known.
-    outside = _outside(*lax.stop_gradient((stepper.system.problem, setup)), structure)
-    size = jnp.maximum(jnp.abs(setup.start).max(), 1e-3)
-    valid = times_are_valid(setup) & (setup.penalty.softness >= 0).all()
-    valid &= outside <= _OUTSIDE * size
-    memory = stepper.init(y0)._replace(code=jnp.where(valid, 0, Status.INVALID_INPUT.code))
+    inputs = InputCheck.of(stepper.system, setup)
+    memory = stepper.init(y0)._replace(code=inputs.code)
     carry = y0, memory, None if setup.policy is None else setup.controls[0], jnp.zeros(())
     if steps < _CHECKPOINT_FROM:
         controls = jnp.repeat(setup.controls, substeps, axis=0)
@@ -139,18 +161,18 @@ def _scan(
     xs, controls = jnp.concatenate([setup.start[None], xs]), setup.controls
     if setup.policy is not None:
         controls = jax.vmap(law)(jnp.arange(len(controls)), xs[:-1:substeps])
-    # Far from the origin, the size of x0 says nothing of how near is near.
-    near = jnp.maximum(_OUTSIDE_TRAVEL * travel, ON_BOUNDARY * size)
-    refused = (memory.code == 0) & (outside > jnp.maximum(near, _OUTSIDE))
-    code = jnp.where(refused, Status.INVALID_INPUT.code, memory.code)
+    code = inputs.confirmed(memory.code, travel)
+    cost = stepper.system.cost(setup.start, y)
+    ts = jnp.append(0.0, jax.vmap(span)(jnp.arange(steps))[:, 1])
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
     poison = jnp.where(code == 0, 1.0, jnp.nan)
     return Scanned(
         controls=controls,
-        ts=jnp.append(0.0, jax.vmap(span)(jnp.arange(steps))[:, 1]),
+        times=ts[::substeps],
+        ts=ts,
         xs=poison * xs,
         multipliers=jnp.concatenate([multipliers[:1], multipliers]),
         numbers=jnp.concatenate([numbers[:1], numbers]),
-        cost=poison * stepper.system.cost(setup.start, y),
+        cost=poison * cost,
         code=code,
     )

@@ -180,7 +180,10 @@ class Mechanics(eqx.Module):
 
     def drive(self, t: Any, x: Array, u: Array, sides: Any) -> Drive:
         """With each surface's side held at ±1."""
-        results, levels = self._on_sides(t, x, u, sides)
+        return self.drive_of(*self._on_sides(t, x, u, sides))
+
+    def drive_of(self, results: list[Array], levels: Array) -> Drive:
+        """From the results of the functions that `switchable` lists."""
         count = 1 + (self.problem.running_cost is not None)
         bounds, functions = [jnp.zeros(0)], iter(results[count:])
         pairs = zip(frictions_of(self.problem.friction), self.structure.elements.slips, strict=True)
@@ -210,19 +213,19 @@ class Mechanics(eqx.Module):
         along = jnp.ones(()), drift[: x.size]
         return jax.jvp(self.system.constraints, (jnp.asarray(t, float), nudge(x)), along)[1]
 
+    def slip(self, t: Any, x: Array, rate: Array) -> Array:
+        """The sliding velocities of all frictions, padded to one number of directions."""
+        elements = self.structure.elements
+        found = [jnp.zeros((0, elements.dimension))]
+        for one, (_, own) in zip(frictions_of(self.problem.friction), elements.slips, strict=True):
+            rows = self.system.apply(one.slip, t, x, rate).reshape(-1, own)
+            rows = self._by_row(rows) if one.limit is None else rows
+            found.append(jnp.pad(rows, ((0, 0), (0, elements.dimension - own))))
+        return jnp.concatenate(found)
+
     def slips(self, t: Any, x: Array) -> Slips:
         """Of all frictions together."""
-        dimension = self.structure.elements.dimension
-
-        def slip(rate: Array) -> Array:
-            found = [jnp.zeros((0, dimension))]
-            for one, (_, own) in zip(frictions, self.structure.elements.slips, strict=True):
-                rows = self.system.apply(one.slip, t, x, rate).reshape(-1, own)
-                rows = self._by_row(rows) if one.limit is None else rows
-                found.append(jnp.pad(rows, ((0, 0), (0, dimension - own))))
-            return jnp.concatenate(found)
-
-        frictions, rest = frictions_of(self.problem.friction), jnp.zeros_like(self.rate_of(x))
+        slip, rest = functools.partial(self.slip, t, x), jnp.zeros_like(self.rate_of(x))
         matrix = jax.jacfwd(slip)(rest)
         return Slips(matrix, slip(rest), self.moved(t, x, matrix))
 

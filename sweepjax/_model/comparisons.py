@@ -3,6 +3,9 @@
 A *comparison* such as a < b has the switching function g = a − b, and two *sides*, −1 and +1, by
 the sign of g. Other steps, such as `floor`, may jump and have no g. They are called *opaque*.
 In a `timed` function, t counts as one more state.
+
+A *kink*, such as `abs` or `maximum`, has a switching function and two sides as well. Its value does
+not jump there, but its slope does.
 """
 
 import functools
@@ -25,6 +28,7 @@ SIDE_OF_ZERO = {"lt": 1, "le": -1, "gt": -1, "ge": 1, "sign": 1, "bitcast_conver
 _SIDE_OF_TRUE = {"lt": -1, "le": -1, "gt": 1, "ge": 1}
 _STAIRS = "floor", "ceil", "round", "sign"  # their results are real, but piecewise constant
 _OPAQUE = "floor", "ceil", "round", "rem", "atan2"
+_KINKS = "abs", "max", "min"
 # These give whole numbers or truth values, and no jump: at single points, or to choose pivots.
 _HARMLESS = "eq", "ne", "is_finite", "lu", "custom_linear_solve"
 # The operations that are still finite where their domain ends, with its lower and upper ends.
@@ -81,8 +85,21 @@ def comparisons_of(function: Frozen) -> Comparisons:
     return _comparisons(function.graph, function.timed)
 
 
+@functools.lru_cache(256)
+def kinks_of(graph: Graph) -> tuple[int, ...]:
+    """The numbers of the steps that have a kink as x, the graph's second argument, moves."""
+    moving = graph.depending_on(graph.arguments[1:2])
+    return tuple(
+        index
+        for index, step in enumerate(graph.steps)
+        if step.primitive.name in _KINKS
+        and not (step.helper or moving.isdisjoint(step.inputs))
+        and graph.is_real(step.outputs[0])
+    )
+
+
 def size_of(graph: Graph, step: Step) -> int:
-    """The number of entries of a comparison."""
+    """The number of entries of a comparison or a kink."""
     return math.prod(graph.types[step.outputs[0]][0])
 
 
@@ -128,20 +145,34 @@ def _continued(step: Step, inputs: Sequence[Any], overshoots: Array) -> list[Arr
     return [jnp.where(outside, at_end, step.apply([jnp.where(outside, 0.5, first), *others])[0])]
 
 
+def _kink_on(step: Step, inputs: Sequence[Any], sides: Array) -> tuple[Array, Array]:
+    """The outcome of a kink that is held on these sides, and its switching function."""
+    if step.primitive.name == "abs":
+        return sides.astype(inputs[0].dtype) * inputs[0], inputs[0]
+    first, second = inputs
+    takes_first = (sides > 0) == (step.primitive.name == "max")
+    return jnp.where(takes_first, first, second), first - second
+
+
 class OnSides(NamedTuple):
     """What some functions give while their comparisons are held on given sides."""
 
     results: list[Array]
     levels: Array  # g, for each entry of each comparison
     branches: Array  # a vector that changes whenever an opaque step jumps
+    kink_levels: Array  # the switching function of each entry of each kink that is held
 
 
-def on_sides(functions: Sequence[Frozen], arguments: tuple, sides: Array) -> OnSides:
+def on_sides(
+    functions: Sequence[Frozen], arguments: tuple, sides: Array, kink_sides: Array | None = None
+) -> OnSides:
     """Evaluate functions with a side for each entry of each comparison. 0 leaves it as it is.
 
     The arguments are t, x, u and any params. A function may leave out u, or both x and u.
+    If `kink_sides` is given, it holds each entry of each kink on the side −1 or +1.
     """
     results, levels, branches, start = [], [jnp.zeros(0)], [jnp.zeros(0)], 0
+    kink_levels, kink_start = [jnp.zeros(0)], 0
     overshoots = jnp.array(False)  # some comparison so far is held on the side that it has left
     for function in functions:
         graph, found, params = function.graph, comparisons_of(function), arguments[3:]
@@ -155,13 +186,19 @@ def on_sides(functions: Sequence[Frozen], arguments: tuple, sides: Array) -> OnS
                 levels.append(jnp.ravel(functools.reduce(jnp.subtract, inputs)).astype(float))
                 outputs = [jnp.where(own == 0, outputs[0], outcome_on(step, own, inputs[0]))]
                 overshoots |= (own.ravel() * levels[-1] < 0).any()
-            elif start and step.primitive.name in _DOMAINS:
+            elif kink_sides is not None and index in kinks_of(graph):
+                own = kink_sides[kink_start : (kink_start := kink_start + outputs[0].size)]
+                outcome, level = _kink_on(step, inputs, own.reshape(outputs[0].shape))
+                outputs = [outcome]
+                kink_levels.append(jnp.ravel(level).astype(float))
+                overshoots |= (own * kink_levels[-1] < 0).any()
+            elif (start or kink_start) and step.primitive.name in _DOMAINS:
                 outputs = _continued(step, inputs, overshoots)
             elif index in found.opaque:
                 branches += [jnp.ravel(a).astype(float) for a in _branch_of(step, inputs, outputs)]
             values.update(zip(step.outputs, outputs, strict=True))
         results.append(jnp.asarray(values[graph.result], float).ravel())
-    return OnSides(results, jnp.concatenate(levels), jnp.concatenate(branches))
+    return OnSides(results, *map(jnp.concatenate, (levels, branches, kink_levels)))
 
 
 def sides_of_zero(functions: Sequence[Frozen]) -> np.ndarray:

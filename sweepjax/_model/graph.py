@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .loops import without_loop
 from .tracing import current_jaxpr, is_from_jax
 
 _ARITHMETIC: dict[str, Any] = {
@@ -30,6 +31,7 @@ _ARITHMETIC: dict[str, Any] = {
 _LARGEST_FOLD = 2**16
 # A longer table stays an array of its own. Cutting it from the vector in each step would copy it.
 _LARGEST_PACKED = 64
+_ROOTS = "sqrt", "cbrt", "pow"
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _WRAPPERS = dict.fromkeys(_CUSTOM_DERIVATIVES, "call_jaxpr") | {
     "remat2": "jaxpr"
@@ -51,9 +53,20 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     helper: str = ""  # "interp" or "remainder", if it is a part of that function of jax.numpy
+    # It is a root of a function of t. Where that is 0, as in sqrt(maximum(t − 1, 0)), it stays so
+    # for a while or is so for one instant, and the root is given no slope.
+    root_of_time: bool = False
 
     def apply(self, values: Sequence[Any]) -> list[Any]:
         """The outputs for these inputs."""
+        if self.root_of_time:
+            (base, *others), zero = values, values[0] == 0
+            at_zero = _bind(self.primitive, self.params, jax.lax.stop_gradient(list(values)))[0]
+            return [
+                jnp.where(
+                    zero, at_zero, _bind(self.primitive, self.params, [base + zero, *others])[0]
+                )
+            ]
         return _bind(self.primitive, self.params, values)
 
 
@@ -70,6 +83,14 @@ class Graph:
         self.arguments, self.held = built.arguments, list(built.held)
         self.lifted, self.fixed = list(built.lifted), built.fixed
         self.abscissae = built.abscissae  # the variables that are the xp of a `jnp.interp`
+        if self.arguments and not self.types[self.arguments[0]][0]:  # only t is a scalar there
+            of_time = self.depending_on(self.arguments[:1]) - self.depending_on(self.arguments[1:2])
+            self.steps = [
+                step._replace(
+                    root_of_time=step.primitive.name in _ROOTS and step.inputs[0] in of_time
+                )
+                for step in self.steps
+            ]
         self.key = built.key([result])
         self._hash = hash(self.key)
 
@@ -268,7 +289,10 @@ class _Builder:
 
 
 def without_wrappers(graph: Graph) -> Graph:
-    """A copy that only gives values, with the body in place of a call such as `jax.nn.relu`."""
+    """A copy that only gives values, with the body in place of a call such as `jax.nn.relu`.
+
+    A loop is opened too, where `without_loop` can do that.
+    """
     builder = _Builder(lifts=False, rules=False)
     names: dict[int, int] = {}  # of what stands for the wrappers' outputs
     builder.types, builder.fixed, waiting = list(graph.types), dict(graph.fixed), graph.steps[::-1]
@@ -280,10 +304,14 @@ def without_wrappers(graph: Graph) -> Graph:
     while waiting:
         step = waiting.pop()
         inputs = [named(index) for index in step.inputs]
-        if step.primitive.name not in _WRAPPERS:
+        body = step.params.get(_WRAPPERS.get(step.primitive.name, ""))
+        if step.primitive.name == "scan" and not step.helper:
+            shapes = ([builder.types[k] for k in own] for own in (inputs, step.outputs))
+            body = without_loop(step.params, *shapes)
+        if body is None:
             steps.append(step._replace(inputs=tuple(inputs)))
             continue
-        results = builder._inline(step.params[_WRAPPERS[step.primitive.name]], inputs)
+        results = builder._inline(body, inputs)
         names.update(zip(step.outputs, map(builder._variable, results), strict=True))
         waiting, builder.steps = waiting + builder.steps[::-1], []
     opened = copy.copy(graph)

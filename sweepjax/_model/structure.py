@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ EQUALITIES = "terminal_equalities", "endpoint_equalities", "start_equalities"
 INEQUALITIES = "terminal_inequalities", "endpoint_inequalities", "start_inequalities"
 # From this many states on, a stage's matrices go to a library, or are not formed at all.
 LARGE = 40
+
+_Result = TypeVar("_Result")
 
 
 @dataclasses.dataclass(eq=False)
@@ -105,7 +108,7 @@ class Structure:
     @functools.cached_property
     def identity(self) -> str | None:
         """What compiled code depends on, as text that is the same in every process, or None."""
-        blank = jax.tree.unflatten(self.treedef, self.leaves)
+        blank = self.blank
         own = type(blank.control_set or NoControl()).__module__ == NoControl.__module__
         if not (own and all(one.graph.portable for one in frozen_within(blank))):
             return None
@@ -135,6 +138,11 @@ class Structure:
             self.owners, rows
         )
 
+    @property
+    def blank(self) -> Problem:
+        """The problem with shapes in place of its numbers. It holds the graphs of the functions."""
+        return jax.tree.unflatten(self.treedef, self.leaves)
+
     def unpack(self, data: Any) -> Problem:
         """The problem with the numbers in `data`."""
         leaves, start = [], 0
@@ -142,6 +150,19 @@ class Structure:
             leaves.append(data[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
             start += leaf.size
         return jax.tree.unflatten(self.treedef, leaves)
+
+
+def once_per_structure(function: Callable[[Structure], _Result]) -> Callable[[Structure], _Result]:
+    """The function, with its result kept for as long as the structure lives."""
+    known: weakref.WeakKeyDictionary[Structure, _Result] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembering(structure: Structure) -> _Result:
+        if structure not in known:
+            known[structure] = function(structure)
+        return known[structure]
+
+    return remembering
 
 
 def own_arrays(problem: Problem) -> tuple[Any, ...]:

@@ -80,7 +80,13 @@ class Loop:
         """What its compiled code depends on, beside the structure."""
         controls, _, shares, _ = inputs.course.place.decision
         shapes = len(controls), shares is None, inputs.sub.grid.positions.size
-        return "loop", self.method.key, self.integrator.key, *shapes
+        return (
+            "loop",
+            self.method.key,
+            self.integrator.key,
+            *shapes,
+            inputs.sub.step_control is None,
+        )
 
     def machine(self) -> Machine:
         """The function from `Inputs` to the last `Carry`."""

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from PIL import Image
 
 from .._core.arguments import positive, whole
+from .._results.resampling import smooth
 from .._results.trajectory import Trajectory
 from .canvas import EDGE, FORCE, new_figure
 from .shapes import Scene
@@ -42,6 +43,7 @@ def animate(
     if Path(path).suffix.lower() not in ("", ".gif"):
         raise ValueError(f"animate writes only GIFs, so the path must end in .gif, got {path}")
     frames, seconds = whole("frames", frames, 10_000), positive("seconds", seconds)
+    trajectory = smooth(trajectory)
     xs, ts = np.asarray(trajectory.xs), np.asarray(trajectory.ts)
     controls = np.asarray(trajectory.controls)
     scene = Scene(trajectory.context.problem, xs.shape[1], coordinates)

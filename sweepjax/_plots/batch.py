@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._results.resampling import smooth
 from .._results.solution import Batch, Solution
 from .._results.trajectory import Trajectory
 from .canvas import STRENGTH, TIME, draw_panels, key_entry, label
@@ -120,7 +121,7 @@ class _Members:
     def states(self, columns: Any, name: str, ax: Axes) -> None:
         """Some components of x."""
         for member, *place in self.shown:
-            path = (member.penalized_trajectory if self.soft else None) or member.trajectory
+            path = smooth((member.penalized_trajectory if self.soft else None) or member.trajectory)
             ax.plot(path.ts, path.xs[:, columns], **self._style(*place))
         size = max((np.abs(one.trajectory.xs).max() for one, *_ in self.shown), default=0.0)
         if np.ptp(ax.get_ylim()) < _NOISE * size:

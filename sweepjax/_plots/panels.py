@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._model.names import Names
+from .._results.resampling import smooth
 from .._results.solution import Solution
 from .._results.trajectory import Trajectory
 from .canvas import STRENGTH, as_label, draw_panels, label
@@ -102,7 +103,7 @@ def friction(ax: Axes, trajectory: Trajectory) -> None:
     forces = np.asarray(trajectory.friction_forces)
     forces = np.linalg.norm(forces, axis=2) if forces.ndim > 2 else forces
     labels = labels_of((), "friction", forces.shape[1])
-    _lines(ax, trajectory.ts, forces, labels, "friction force", drawstyle="steps-pre")
+    _lines(ax, trajectory.ts, forces, labels, "friction force")
     ax.axhline(0, color="0.85", lw=0.8, zorder=0)
     label(ax, "friction")
 
@@ -211,6 +212,7 @@ def plot_trajectory(
     trajectory: Trajectory, path: Any, panels: Sequence[str] | str | None, ax: Any = None
 ) -> Figure:
     """See `Trajectory.plot`."""
+    trajectory = smooth(trajectory)
     names = (
         for_axes(_usual(trajectory), ax)
         if panels is None
@@ -225,7 +227,7 @@ def plot_solution(
     solution: Solution, path: Any, panels: Sequence[str] | str | None, ax: Any = None
 ) -> Figure:
     """See `Solution.plot`."""
-    trajectory = solution.trajectory
+    trajectory = smooth(solution.trajectory)
     names = for_axes(_usual(trajectory) + ["cost"] * bool(trajectory.constraint_count), ax)
     if panels is not None:
         names = _chosen(panels, PANELS, trajectory)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._results.resampling import smooth
 from .._results.solution import Solution
 from ..problems._known import Known
 from .canvas import finish, label, new_figure
@@ -18,7 +19,7 @@ _EXACT = {"color": "k", "lw": 3, "alpha": 0.3, "label": "exact"}
 def _paths(solution: Solution, known: Known) -> list[tuple[np.ndarray, np.ndarray, dict[str, Any]]]:
     assert known.path is not None
     ts = np.linspace(0, solution.horizon, 400)
-    real, soft = solution.trajectory, solution.penalized_trajectory
+    real, soft = smooth(solution.trajectory), solution.penalized_trajectory
     paths: list[Any] = [
         (ts, known.path(ts), _EXACT),
         (real.ts, real.xs, {"color": "C1", "label": "sweeping process"}),

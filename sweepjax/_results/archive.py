@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._core.status import Status
+from .._integration.dense import Dense
 from .._model.free import guessed
 from .._model.frozen import data_of, with_data
 from .._model.functions import with_fields
@@ -35,6 +36,7 @@ _PLAIN = (
 _OPTIONAL = ("terminal_multipliers", "path_multipliers", "gains", "free_values")
 _PATHS = ("trajectory", "penalized_trajectory")
 _NODES = ("ts", "xs", "stored_multipliers", "stored_numbers")
+_RECORDS: dict[str, Any] = {"reactions": Reactions, "dense": Dense}  # which a path may lack
 _EMPTY = np.zeros((0, 0))
 _NOWHERE = Trajectory(np.zeros(0), _EMPTY, math.nan, None, 0, _EMPTY, _EMPTY, 0, Context())
 
@@ -94,9 +96,17 @@ def _from_format_3(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
+def _from_format_4(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 4 as those of format 5. Its paths were straight between their nodes."""
+    arrays = dict(arrays)
+    for kind, name in itertools.product(_PATHS, Dense._fields):
+        _put_optional(arrays, f"{kind}.dense.{name}", [])
+    return arrays
+
+
 def migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
     """The arrays of an earlier format in today's form."""
-    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
         arrays = step(arrays)
     return arrays
 
@@ -135,18 +145,26 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
         paths = [getattr(one, kind) or _NOWHERE for one in solutions]
         for name in _NODES:
             _put(arrays, f"{kind}.{name}", [getattr(path, name) for path in paths])
-        for name in Reactions._fields:
-            parts = [getattr(path.reactions, name, None) for path in paths]
-            _put_optional(arrays, f"{kind}.reactions.{name}", parts)
+        for record, fields in _RECORDS.items():
+            for name in fields._fields:
+                parts = [getattr(getattr(path, record), name, None) for path in paths]
+                _put_optional(arrays, f"{kind}.{record}.{name}", parts)
         for name in ("cost", "status", "message", "constraint_count"):
             arrays[f"{kind}.{name}"] = np.array([getattr(path, name) for path in paths])
     return arrays
 
 
+def _records(arrays: dict[str, Any], name: str, record: Any) -> dict[int, Any]:
+    """The named tuples of this class that were saved under this name, by their solutions."""
+    parts = {field: _take_optional(arrays, f"{name}.{field}") for field in record._fields}
+    held = parts[record._fields[0]]
+    return {i: record(**{field: part[i] for field, part in parts.items()}) for i in held}
+
+
 def _trajectories(arrays: dict[str, Any], kind: str, problems: list[Problem | None]) -> list[Any]:
     names = Names(*map(tuple, json.loads(arrays["names"].item())))
     columns = zip(*(_take(arrays, f"{kind}.{name}") for name in _NODES), strict=True)
-    parts = [_take_optional(arrays, f"{kind}.reactions.{name}") for name in Reactions._fields]
+    reactions, dense = (_records(arrays, f"{kind}.{name}", one) for name, one in _RECORDS.items())
     return [
         Trajectory(
             ts=ts,
@@ -159,7 +177,8 @@ def _trajectories(arrays: dict[str, Any], kind: str, problems: list[Problem | No
             constraint_count=arrays[f"{kind}.constraint_count"][i].item(),
             context=Context(arrays[f"{kind}.message"][i].item(), problems[i], names),
             times=arrays["times"][i],
-            reactions=Reactions(*(part[i] for part in parts)) if i in parts[0] else None,
+            reactions=reactions.get(i),
+            dense=dense.get(i),
         )
         if ts.size
         else None
@@ -214,5 +233,5 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
 
 def unpickled(arrays: dict[str, Any]) -> Solution:
     """The one solution that a pickle holds."""
-    current = "trajectory.reactions.times" in arrays
-    return solutions_from(arrays if current else _from_format_3(arrays))[0]
+    version = 3 + ("trajectory.reactions.times" in arrays) + ("trajectory.dense.ts" in arrays)
+    return solutions_from(migrated(arrays, version))[0]

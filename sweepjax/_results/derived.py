@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._contact.penalty import normal_cone
 from .._integration.accuracy import follow
 from .._integration.grids import padded_grid
 from .._integration.integrators import Integrator
@@ -15,6 +16,7 @@ from .._model.structure import Model
 from .._optimization.continuation.course import Course, Place
 from .._optimization.driver.calling import Looping
 from .._optimization.driver.records import Outcome, Settings
+from .._optimization.driver.verification import Verifier
 from .._optimization.methods.method import Reached
 from .._optimization.methods.newton import obstacle
 
@@ -26,11 +28,15 @@ def _closed_early(settings: Settings, outcome: Outcome) -> bool:
     return bool(under_top and settings.refines and outcome.success and outcome.policy is None)
 
 
-def nodes_for(settings: Settings, outcome: Outcome) -> np.ndarray:
-    """A grid for derivatives."""
+def nodes_for(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
+    """A grid of time steps for derivatives."""
     assert outcome.solved is not None
-    early = _closed_early(settings, outcome)
-    return outcome.path.positions if early else outcome.solved.sub.grid.positions
+    if not (_closed_early(settings, outcome) or outcome.solved.sub.step_control):
+        return outcome.solved.sub.grid.positions
+    start = outcome.path.ys[0, : model.structure.n]
+    setup = Setup(normal_cone(model.structure.penalties), start, *outcome.decision)
+    fineness, sizes = outcome.accuracy
+    return Verifier(copy.copy(model), settings).simulate(setup, sizes, fineness).positions
 
 
 def _again(
@@ -41,9 +47,8 @@ def _again(
     plan, level, sub, reached = outcome.solved
     place = Place(reached.decision, sub.duals, sub.weights, level)
     loop = Looping(copy.copy(model), settings, Course(place, place), newton)
-    sub = sub._replace(
-        grid=(shooting_grid if newton else padded_grid)(nodes_for(settings, outcome))
-    )
+    grid = (shooting_grid if newton else padded_grid)(nodes_for(model, settings, outcome))
+    sub = sub._replace(grid=grid, step_control=None)
     own = plan._replace(top=0.0, tolerance=settings.tol, floor=1.0, budget=1, patience=1)
     for _ in range(passes):
         loop.course = Course(place, place)

@@ -21,11 +21,12 @@ from .._model.problem import Problem
 from .._optimization.driver.records import Stage
 from .archive import migrated, solutions_from, solutions_to
 from .folder import Folder
+from .resampling import smooth
 from .solution import Batch, Solution
 from .stored import PART, Stored
 from .tables import as_csv
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RESULT = "result.json"
 _HEADLINE = (
     *("status", "message", "cost", "cost_error", "penalized_cost", "gamma", "stationarity"),
@@ -87,7 +88,7 @@ def _tables(solution: Solution) -> dict[str, bytes]:
         columns = (getattr(solution, name) for name in _HEADLINE)
         rows = zip(range(len(solution)), *columns, strict=True)
         return {"members.csv": as_csv(["member", *_HEADLINE], rows, has_text=True)}
-    path, controls = solution.trajectory, solution.controls
+    path, controls = smooth(solution.trajectory), solution.controls
     edges, given = solution.times, path.context.names
     few = not path.stored_numbers.size and path.constraint_count <= _CSV_COLUMNS
     forces = path.multipliers if few else path.xs[:, :0]

@@ -37,8 +37,8 @@ class Reactions(NamedTuple):
         # The first node has a copy of the first step's record.
         impulses, times = xp.split(records[:, cut:] * (np.arange(nodes) > 0)[:, None], 2, axis=1)
         if structure.owners.size:
-            friction = xp.einsum("ksd,su->kud", friction, _users_slips(structure))
-            pieces = _pieces(structure)[: times.shape[1]]
+            friction = xp.einsum("ksd,su->kud", friction, slips_of_corners(structure))
+            pieces = pieces_of_corners(structure)[: times.shape[1]]
             impulses, times = impulses @ pieces, (times[..., None] * pieces).max(1, initial=0.0)
         return cls(friction if elements.dimension > 1 else friction[..., 0], impulses, times)
 
@@ -63,15 +63,15 @@ class Reactions(NamedTuple):
         return Impacts(times[places][order], places[1][order], impulses[places][order])
 
 
-def _pieces(structure: Structure) -> np.ndarray:
+def pieces_of_corners(structure: Structure) -> np.ndarray:
     """Which of the user's constraints each row is a piece of."""
     return 1.0 * (structure.owners[:-1, None] == np.arange(structure.owners[-1]))
 
 
-def _users_slips(structure: Structure) -> np.ndarray:
-    """The same for the slips."""
+def slips_of_corners(structure: Structure) -> np.ndarray:
+    """Which of the user's slips each row of the slips is a piece of."""
     from scipy.linalg import block_diag
 
     pairs = zip(structure.elements.slips, structure.elements.coulomb, strict=True)
-    blocks = [_pieces(structure) if own else np.eye(shape[0]) for shape, own in pairs]
+    blocks = [pieces_of_corners(structure) if own else np.eye(shape[0]) for shape, own in pairs]
     return block_diag(*blocks) if blocks else np.zeros((0, 0))

@@ -16,6 +16,7 @@ from .._core.status import Status
 from .._integration.sampling import samples_for
 from .._model.frozen import data_of, is_data
 from .._transcription.guess import Resumption
+from .resampling import at_times
 from .solution import History, Solution
 from .trajectory import Trajectory
 
@@ -125,16 +126,11 @@ def _resampled(solution: Solution) -> tuple[Trajectory, np.ndarray]:
     path, count = solution.trajectory, len(solution.controls)
     each = samples_for(count)
     ts = np.interp(np.arange(each * count + 1) / each, np.arange(count + 1), solution.times)
-    steps = np.minimum(np.searchsorted(path.ts, ts - 1e-12 * ts[-1]), len(path.ts) - 1)
-    xs, costates = (
-        np.stack([np.interp(ts, path.ts, column) for column in np.asarray(table).T], 1)
-        for table in (path.xs, solution.costates)
-    )
-    contacts = path.stored_multipliers[steps], path.stored_numbers[steps].astype(int)
-    scalars = np.asarray(path.cost), path.controls, np.asarray(path.code)
-    reactions = path.reactions and path.reactions.sampled(steps)
-    rest = path.constraint_count, path.context, solution.times, reactions
-    return Trajectory(ts, xs, *scalars, *contacts, *rest), costates  # type: ignore[call-arg]
+    costates = np.stack([np.interp(ts, path.ts, column) for column in solution.costates.T], 1)
+    scalars: dict[str, Any] = {"cost": np.asarray(path.cost), "code": np.asarray(path.code)}
+    return dataclasses.replace(
+        at_times(path, ts), **scalars, times=solution.times, dense=None
+    ), costates
 
 
 def _flattened(solution: Solution) -> tuple[list, Skeleton]:

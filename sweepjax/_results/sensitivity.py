@@ -74,7 +74,7 @@ def _by_one_gradient(model: Model, settings: Settings, outcome: Outcome, places:
     (_, _, sub, reached), integrator = outcome.solved, settings.integrator
     # With next to no weight, the augmented Lagrangian is the plain one.
     sub = sub._replace(duals=reached.multipliers, weights=1e-20 * sub.weights)
-    sub = sub._replace(grid=padded_grid(nodes_for(settings, outcome)))
+    sub = sub._replace(grid=padded_grid(nodes_for(model, settings, outcome)), step_control=None)
     values = joined(own_arrays(model.at(reached.decision.values).problem), places)
     inputs = sub, reached.decision._replace(values=values)
     shapes = len(outcome.decision.controls), sub.grid.positions.size, sub.room.spans is None

@@ -11,11 +11,12 @@ import numpy as np
 from .._core.arguments import is_traced
 from .._core.status import Status
 from .._integration.decision import Decision
+from .._integration.dense import Dense
 from .._integration.paths import Path
 from .._model.names import NO_NAMES, Names
 from .._model.problem import Problem
 from .._model.structure import Model, Structure
-from .impacts import Impacts, Reactions
+from .impacts import Impacts, Reactions, pieces_of_corners, slips_of_corners
 
 
 class Context:
@@ -46,7 +47,7 @@ class Context:
 
 
 class Trajectory(eqx.Module):
-    """A path on the integrator's own nodes.
+    """A path on the integrator's own nodes. They may be far apart: use `evaluate` in between.
 
     Attributes:
         ts: the times, `(K,)`.
@@ -56,6 +57,7 @@ class Trajectory(eqx.Module):
         times: the N + 1 times between which they are constant.
         code: the status as an integer, 0 for success. Unlike `status`, it works under jit.
         reactions: under inertia or friction, the arrays behind `friction_forces` and `impacts`.
+        dense: the polynomials behind `evaluate`, or None if the nodes suffice for straight lines.
     """
 
     ts: Any
@@ -70,6 +72,7 @@ class Trajectory(eqx.Module):
     context: Context = eqx.field(static=True)
     times: Any = None
     reactions: Reactions | None = None
+    dense: Dense | None = None
 
     @property
     def multipliers(self) -> Any:
@@ -95,7 +98,10 @@ class Trajectory(eqx.Module):
     @property
     def impacts(self) -> Impacts:
         """Their `times`, `constraints` and `impulses`."""
-        return (self.reactions or Reactions(*np.zeros((3, 0, 0)))).impacts()
+        if self.dense is None or is_traced(self.dense) or np.ndim(self.dense.ts) > 1:
+            return (self.reactions or Reactions(*np.zeros((3, 0, 0)))).impacts()
+        impulses, ts = np.asarray(self.dense.impulses), np.asarray(self.dense.ts)
+        return Reactions(None, impulses, (impulses != 0) * ts[:-1, None]).impacts()
 
     @property
     def status(self) -> Any:
@@ -125,14 +131,18 @@ class Trajectory(eqx.Module):
         return self.context.errors[1]
 
     def evaluate(self, t: Any) -> Any:
-        """The state at the time or times `t`, of shape `t.shape + (n,)`, linear between nodes."""
+        """The state at the time or times `t`, of shape `t.shape + (n,)`."""
         at: Any
         if is_traced((t, self.ts, self.xs)):
             at = jnp.asarray(t, dtype=float)
+            if self.dense is not None:
+                return self.dense.evaluate(at)
             return jax.vmap(lambda x: jnp.interp(at, self.ts, x), 1, -1)(self.xs)
         at, end = np.asarray(t, dtype=float), float(self.ts[-1])
         if not np.all((at >= -1e-9 * end) & (at <= end * (1 + 1e-9))):
             raise ValueError(f"t must lie in [0, {end:g}], the span of the trajectory, got {t}")
+        if self.dense is not None:
+            return Dense(*map(np.asarray, self.dense)).evaluate(at)
         return np.stack([np.interp(at, self.ts, x) for x in np.asarray(self.xs).T], axis=-1)
 
     @property
@@ -141,10 +151,12 @@ class Trajectory(eqx.Module):
 
         A multiplier counts if it is over a millionth of that constraint's largest.
         """
-        ts, spans = np.asarray(self.ts), []
-        for column in np.abs(self.multipliers).T:
-            # A node's multiplier acts over the step that ends there.
-            acting = column[1:] > 1e-6 * column.max()
+        # Without dense output, a node's multiplier acts over the step that ends there.
+        ts, sizes, spans = np.asarray(self.ts), np.abs(self.multipliers)[1:], []
+        if self.dense is not None:
+            ts, sizes = np.asarray(self.dense.ts), np.abs(self.dense.multipliers)[:, 1:-1].max(1)
+        for column in sizes.T:
+            acting = column > 1e-6 * column.max(initial=0.0)
             edges = np.flatnonzero(np.diff(acting, prepend=False, append=False))
             merged: list[tuple[float, float]] = []
             for start, end in ts[edges].reshape(-1, 2):
@@ -221,6 +233,19 @@ def trajectory_of(
         **stated_contacts(model.structure, forces, path.numbers),
         context=Context(message, model.at(decision.values).stated, model.names),
         times=decision.times,
+        dense=stated_dense(model.structure, path.dense),
+    )
+
+
+def stated_dense(structure: Structure, dense: Dense | None) -> Dense | None:
+    """Dense output for the user's own constraints. The pieces of a corner add up."""
+    if dense is None or not structure.owners.size:
+        return dense
+    pieces = pieces_of_corners(structure)
+    return dense._replace(
+        multipliers=dense.multipliers @ pieces,
+        friction=dense.friction @ slips_of_corners(structure),
+        impulses=dense.impulses @ pieces if structure.has_impacts else dense.impulses,
     )
 
 
@@ -233,6 +258,6 @@ def stated_contacts(structure: Structure, multipliers: Any, numbers: Any) -> dic
     if numbers.size:
         numbers = structure.owner(numbers)
     elif structure.owners.size:
-        multipliers = multipliers @ (structure.owners[:-1, None] == np.arange(count))
+        multipliers = multipliers @ pieces_of_corners(structure)
     stored = {"stored_multipliers": multipliers, "stored_numbers": numbers}
     return stored | {"constraint_count": count, "reactions": reactions}

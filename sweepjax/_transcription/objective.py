@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from .._contact.cone import EXACT, Leeway
-from .._contact.penalty import Penalty
+from .._contact.penalty import Penalty, normal_cone
 from .._core.arguments import library
 from .._core.status import Status
-from .._integration.adjoint import PEAKS_PER_INTERVAL, Sweep, Sweeper
+from .._integration.adjoint import PEAKS_PER_INTERVAL, Objective, Sweep, Sweeper
 from .._integration.decision import Decision
 from .._integration.grids import Grid
 from .._integration.integrators import Integrator
 from .._integration.laws import stepper_for
 from .._model.structure import Structure, System
+from .._rollout.gradient import EventReversal
+from .._rollout.records import StepControl
 from .variables import Room, Variables
 
 # Each followed component adds a row to the backward pass.
@@ -43,6 +45,9 @@ class Subproblem(NamedTuple):
     room: Room
     units: Units
     leeway: Leeway = EXACT
+    # If this is given, the objective is that of the real process, on event-driven steps. Of the
+    # grid only the size counts then, which is the most pieces that a path may have.
+    step_control: StepControl | None = None
 
 
 def terms_of(sub: Subproblem) -> dict[str, Any]:
@@ -97,13 +102,31 @@ def merit(structure: Structure, sub: Subproblem, cost: Any, constraints: Any) ->
     return cost + (left * (sub.duals + sub.weights / 2 * left)).sum()
 
 
+def _posed(
+    structure: Structure, integrator: Integrator, sub: Subproblem, decision: Decision
+) -> tuple:
+    """The arguments of an `Objective` for the augmented Lagrangian."""
+    stepper = stepper_for(System(structure, sub.data), integrator, sub.penalty, sub.leeway)
+    value = functools.partial(merit, structure, sub)
+    return stepper, lambda own: own.start(sub.start), decision, sub.grid, value
+
+
 def sweeper(
     structure: Structure, integrator: Integrator, sub: Subproblem, decision: Decision
 ) -> Sweeper:
-    """What evaluates the augmented Lagrangian and its gradient."""
-    stepper = stepper_for(System(structure, sub.data), integrator, sub.penalty, sub.leeway)
-    value = functools.partial(merit, structure, sub)
-    return Sweeper(stepper, lambda own: own.start(sub.start), decision, sub.grid, value)
+    """What evaluates the augmented Lagrangian and its gradient by time-stepping."""
+    return Sweeper(*_posed(structure, integrator, sub, decision))
+
+
+def _swept(
+    structure: Structure, integrator: Integrator, sub: Subproblem, decision: Decision
+) -> Sweep:
+    followed = followed_count(structure)
+    if sub.step_control is None:
+        return sweeper(structure, integrator, sub, decision).gradient(followed)
+    real = sub._replace(penalty=normal_cone(structure.penalties))
+    objective = Objective(*_posed(structure, integrator, real, decision))
+    return EventReversal(objective, followed, sub.step_control).run()
 
 
 def _root(matrix: Array) -> Array:
@@ -129,7 +152,7 @@ def evaluate_at(
 ) -> tuple[Point, Sweep]:
     """The objective at z. A value or gradient that is not finite gets a status code."""
     decision, pull = jax.vjp(variables.decode, z)
-    swept = sweeper(structure, integrator, sub, decision).gradient(followed_count(structure))
+    swept = _swept(structure, integrator, sub, decision)
     end = swept.end
     assert end is not None
     stacked = jax.tree.map(

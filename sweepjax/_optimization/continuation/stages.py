@@ -36,6 +36,7 @@ def posed(rules: Rules, plan: Plan, course: Course, sub: Subproblem) -> tuple[Su
     further = bias(level) / bias(plan.until) * (sub.start - plan.x0)
     start = jnp.where(level < plan.until, plan.x0 + further, sub.start)
     last_step = jnp.maximum(jnp.sqrt(tolerance) / 10, EXACT.last_step)
+    start = plan.x0 if sub.step_control else start
     return sub._replace(
         penalty=plan.forces.penalty(jnp.where(checking, np.inf, level), barrier),
         start=jnp.where(barrier | checking, plan.x0, start),

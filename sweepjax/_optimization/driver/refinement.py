@@ -26,6 +26,10 @@ _HALVING = 3.0  # an error up to this many times too large is mended by halving 
 # The most by which the fineness falls at once: in a check, for a new grid, and on Newton's path.
 _MOST_CLOSING, _MOST_REFINING, _MOST_ON_PATH = 100.0, 32.0, 8.0
 _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
+# Steps × (states + rows). On a smaller grid, a hundred solves save less by finishing on the
+# event-driven stepper than it takes to compile that.
+_LARGE_GRID = 4e4
+_FEWER_STEPS = 6  # times, since such a step costs about as much as that many of time-stepping
 _EXPLICIT_TOP = 3e5  # the work of an explicit method grows with γ
 
 
@@ -94,12 +98,24 @@ def _as_optimized(run: Run, real: Path) -> Path | None:
     return dataclasses.replace(real, cost=float(reached.cost), terminal=terminal, peaks=peaks)
 
 
-def _close(run: Run) -> Path:
-    """Halve the steps of the real path until its cost is sure, or no longer the penalized one.
+def _by_events(run: Run, share: float) -> Path | None:
+    """The real path by events. It is verified if the last stage misses it by this share of tol."""
+    real, verified = run.verifier.check(
+        run.setup(), run.sizes, lambda path: _shortfall(run, path) <= share
+    )
+    run.verified = verified if real and _shortfall(run, real) <= share else None
+    return real
 
-    On a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
+
+def _close(run: Run) -> Path:
+    """The real path after a stage at the top. It is verified if it has the penalized cost.
+
+    Without events, the steps are halved until the cost is sure, or no longer the penalized one. On
+    a kink, a contact can absorb the errors of the grids near the optimizer's own. So there two
     halvings in a row must agree.
     """
+    if real := _by_events(run, 1.0):
+        return real
     fineness, verifier, agreed = run.fineness, run.verifier, 0
     coarse, real = None, run.simulate(run.setup(), True)
     while real.ok and _shortfall(run, real) <= 1 and fineness > run.fineness / _MOST_CLOSING:
@@ -120,6 +136,8 @@ def _close_early(run: Run) -> Path:
     if run.loop.newton or run.verifier.constrained or not (refines and near):
         return run.simulate(run.setup())
     run.fineness = min(run.fineness, run.settings.tol)
+    if real := _by_events(run, 0.5):
+        return real if run.verified else run.simulate(run.setup())
     real = run.simulate(run.setup())
     if (own := _as_optimized(run, real)) and run.verifier.disagreement(own, real) <= 1:
         run.verified = Verified(own, real, 4 * run.fineness)
@@ -131,6 +149,7 @@ def _finer_grid(run: Run, setup: Setup, halved: Path, over: float) -> None:
     run.fineness /= 4
     if over > _HALVING:
         run.fineness /= min(over / 2, _MOST_REFINING)
+    if over > _HALVING or halved.dense is not None:  # events give no grid for time-stepping
         halved = run.simulate(setup)
     run.regrid(halved)
 
@@ -190,6 +209,27 @@ def _chaotic(run: Run) -> Verdict | None:
     return run.verifier.chaotic(run.verified)
 
 
+def _pays_to_finish_by_events(run: Run) -> bool:
+    """Whether first-order steps have come to a grid that is worth compiling other steps for."""
+    settings, structure = run.settings, run.structure
+    default = settings.refines and settings.finish and settings.optimizer is None
+    large = run.grid.size * (structure.n + structure.rows) > _LARGE_GRID
+    late = run.course.place.level > FIRM and not run.loop.newton
+    return default and large and late and run.verifier.by_events
+
+
+def _finish_by_events(run: Run) -> bool:
+    """Solve the last stage by events, if that takes far fewer steps. True if the run ends."""
+    path = run.verifier.check(run.setup(), run.sizes, lambda path: False)[0]
+    if path is None or _FEWER_STEPS * len(path.ts) > run.grid.size:
+        return False
+    plan = run.plan(_top(run), RULES.share * run.settings.tol)
+    if run.stage_by_events(plan, len(path.ts)) and (real := _by_events(run, 1.0)):
+        run.record(real)
+        return run.verified is not None
+    return False
+
+
 def _settled(run: Run) -> bool:
     """Whether a higher γ is of no more use to an explicit integrator."""
     costs = [row.cost for row in run.history[-3:]]
@@ -214,12 +254,16 @@ def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
 
 def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
     """Run stages to a verdict, or with None for one, until the level is over `until`."""
-    closings, settings = 0, run.settings
+    closings, settings, has_tried_events = 0, run.settings, False
     if _follows_path(run) and run.course.place.level >= FIRM and not run.history:
         _fit_grid(run)
     for _ in range(_MAX_STAGES):
         if run.course.place.level > until:
             return None
+        if not has_tried_events and _pays_to_finish_by_events(run):
+            has_tried_events = True
+            if _finish_by_events(run):
+                return SOLVED
         ratio, failure = run.course.ratio, run.stages(_plan(run, until))
         if run.course.stalled:
             run.hand_over()

@@ -23,6 +23,7 @@ from ..._integration.integrators import RK4
 from ..._integration.paths import Path, Setup
 from ..._integration.shooting import shooting_grid
 from ..._model.structure import Model
+from ..._rollout.accuracy import finishing_control
 from ..._transcription.guess import Guess
 from ..._transcription.objective import Subproblem
 from ..._transcription.scales import Scales
@@ -43,6 +44,8 @@ _ROUGH = 1e-4  # at tolerances this loose, and in soft stages, a crowd's gradien
 # The loosest tol that a crowd is given, and the coarsest check of its cost: two coarse grids may
 # agree far more closely than either is right.
 _LOOSEST, _LAST_LOOK = 0.1, COARSE / 16
+# A tape has room for so many times the pieces of the path that it begins with, and for this least.
+_ROOM, _LEAST_PIECES = 3, 2**9
 _SAVED = "barrier", "chaotic", "fineness", "grid", "sizes", "limits"
 
 
@@ -187,6 +190,29 @@ class Run:
         """The plan for stages that end at the level `top`, with this relative gain left."""
         plan = plan_for(self.structure, self.settings, self.scales, self.loop.newton, self.barrier)
         return plan._replace(top=top, tolerance=tolerance, limits=self.limits, x0=self.start.x0)
+
+    def stage_by_events(self, plan: Plan, pieces: int) -> bool:
+        """Solve the stage at the top on the real process, whose path has about so many pieces.
+
+        If first-order steps do not converge there, as on a kink of the cost, the run is left as it
+        was, but for the count of its work.
+        """
+        before, state, settings = self.course, self.loop.state, self.settings
+        self.loop.steer(level=plan.top)
+        control = finishing_control(self.structure, self.sizes, settings.tol)
+        sub = self._subproblem(plan, self.grid)._replace(step_control=control)
+        grid = padded_grid(np.linspace(0, settings.intervals, _ROOM * pieces), _LEAST_PIECES)
+        sub, report = self._follow(plan, sub._replace(grid=grid))
+        course, self.latest = self.course, None
+        if course.code or course.stalled or report.reached.code:
+            self.loop.course = before._replace(
+                evaluations=course.evaluations, iterations=course.iterations
+            )
+            self.loop.state = state
+            return False
+        self.verified, self.advanced = None, True
+        self.solved = Solved.of(plan, course, sub, report.reached)
+        return True
 
     def _subproblem(self, plan: Plan, positions: np.ndarray) -> Subproblem:
         settings, place = self.settings, self.course.place

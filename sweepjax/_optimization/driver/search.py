@@ -18,6 +18,7 @@ from ..._integration.jumps import crossed_jump
 from ..._integration.paths import Path
 from ..._model.controls import NoControl
 from ..._model.structure import Model
+from ..._rollout.plain import expect_events
 from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
 from ..._transcription.reach import full_reach
@@ -382,6 +383,8 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     if not path.ok:
         return Outcome(explain(model, IMPLICIT, setup_of(start, guess), path), guess.decision, path)
     runs = _Search(settings, start, guess, path, index)
+    if runs.verifier.by_events:
+        expect_events(model, setup_of(start, guess))
     first = _opening(model, guess, path, runs.scales, settings.seed)
     first = (runs.scattered(index), LONG_REACH) if index else first
     runs.best = runs.solve(_Further("", *first))

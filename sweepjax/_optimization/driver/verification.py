@@ -1,6 +1,8 @@
 """What some controls really cost: two simulations of the sweeping process that agree."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from ..._integration.integrators import IMPLICIT
 from ..._integration.march import march
 from ..._integration.paths import Path, Setup
 from ..._model.structure import Model
+from ..._rollout.accuracy import checking_control, is_event_driven
+from ..._rollout.plain import converge_events, follow_events
 from ..._transcription.objective import constraint_count
 from .messages import SOLVED, chaotic_cost, violations
 from .records import SMALL_UNITS, Outcome, Settings
@@ -43,11 +47,11 @@ def first_limits(tol: float, sizes: np.ndarray) -> np.ndarray:
 
 
 class Verified(NamedTuple):
-    """The real path of some controls, or of a policy, and one with steps twice as long."""
+    """The real path of some controls, or of a policy, and one with longer steps."""
 
     coarse: Path
     fine: Path
-    fineness: float  # the tolerance of `coarse`
+    fineness: float  # the tolerance of `coarse`, if time-stepping made it
 
 
 class Verifier:
@@ -56,6 +60,33 @@ class Verifier:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.constrained = constraint_count(model.structure, 1) > 0
+        self.has_given_up = False  # the event-driven stepper did not get through a path
+
+    @property
+    def by_events(self) -> bool:
+        """Whether the event-driven stepper checks the costs. Otherwise time-stepping does."""
+        return not self.has_given_up and is_event_driven(self.model.structure)
+
+    def check(
+        self, setup: Setup, sizes: np.ndarray, wanted: Callable[[Path], bool] = lambda path: True
+    ) -> tuple[Path | None, Verified | None]:
+        """The real path by events, and if that is `wanted`, the pair that shows its error.
+
+        Both are None if time-stepping must take over.
+        """
+        if not self.by_events:
+            return None, None
+        # Whether f is stiff is for the optimizer's own steps to find.
+        model, control = (
+            copy.copy(self.model),
+            checking_control(self.model.structure, sizes, self.settings.tol),
+        )
+        first = follow_events(model, setup, control)
+        if first and first.ok and not wanted(first):
+            return first, None
+        paths = first and converge_events(model, setup, control, self.disagreement, first)
+        self.has_given_up = not paths
+        return (paths[1], Verified(*paths, self.settings.tol)) if paths else (None, None)
 
     def simulate(
         self, setup: Setup, sizes: np.ndarray, fineness: float, halved: bool = False
@@ -108,6 +139,12 @@ class Verifier:
         fine, fineness, allowance = closed.fine, closed.fineness, _HOPELESS_REPLAY
         if self._amplifies(setup, sizes, fine):
             return None
+        if fine.dense is not None:
+            own = self.check(setup._replace(controls=fine.controls, policy=None), sizes)[1]
+            agree = own and all(
+                self.disagreement(own.coarse, path) <= 1 for path in (fine, own.fine)
+            )
+            return own if agree else None
         while fine.ok and self.infeasibility(fine) <= max(self.infeasibility(closed.fine), 1.0):
             alone = setup._replace(controls=fine.controls, policy=None)
             coarse = self.simulate(alone, sizes, fineness)
@@ -137,9 +174,9 @@ class Verifier:
         return chaotic_cost(last.fine.cost, abs(last.coarse.cost - last.fine.cost), reached)
 
     def drawn(self, outcome: Outcome, x0: np.ndarray) -> Path:
-        """An outcome's path with nodes enough for straight lines, which events need besides."""
+        """An outcome's path with dense output, or else with nodes enough for straight lines."""
         structure, path = self.model.structure, outcome.path
-        if not (structure.has_events and path.ok):
+        if not (structure.has_events and path.ok) or path.dense is not None:
             return path
         policy = outcome.policy if outcome.needs_feedback else None
         setup = Setup(normal_cone(structure.penalties), x0, *outcome.decision, policy)
@@ -148,7 +185,7 @@ class Verifier:
 
     def examine(self, setup: Setup, sizes: np.ndarray, known: Verified | None = None) -> Outcome:
         """The cost with its error, and a verdict on whether that is true to `tol`."""
-        known = known or self.chaos(setup, sizes)
+        known = known or self.check(setup, sizes)[1] or self.chaos(setup, sizes)
         if known is None:
             first = min(2 * self.settings.tol, COARSE)
             found = converge(self.model, IMPLICIT, setup, first, sizes, self.disagreement, False)
