@@ -302,12 +302,14 @@ def walker(**more):
 
 
 @pytest.mark.slow
-def test_a_solve_pays_a_thin_toll():
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
+def test_a_solve_pays_a_thin_toll(transform):
     def effort(t, x, u):
         return u[0] ** 2 / 2 + jnp.where(abs(x[0] - 4.321) < 0.01, 50, 0)
 
-    solution = sj.solve(walker(running_cost=effort, control_set=sj.Box(0.5, 2)), intervals=10)
-    speeds = solution.controls[:, 0]
+    problem = walker(running_cost=effort, control_set=sj.Box(0.5, 2))
+    solution = transform(lambda x0: sj.solve(problem.replace(x0=x0), intervals=10))(np.zeros(1))
+    speeds = np.asarray(solution.controls[:, 0])
     hurried = speeds[np.searchsorted(np.cumsum(speeds), 4.321)]
     assert solution.cost == pytest.approx((speeds**2 / 2 - speeds).sum() + 1 / hurried, abs=1e-6)
     assert hurried**3 - hurried**2 == pytest.approx(1, abs=1e-2)

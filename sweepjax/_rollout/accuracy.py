@@ -6,7 +6,7 @@ in compiled code alike.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._core.arguments import AnyArray, library
 from .._dynamics.modes import Catalogue
@@ -100,10 +100,14 @@ def first_control(structure: Structure, x0: Float[AnyArray, " n"], tol: Number) 
 
 
 def checking_control(
-    structure: Structure, sizes: Float[np.ndarray, " width+paths"], tol: float
+    structure: Structure,
+    sizes: Float[AnyArray, " width+paths"],
+    tol: float,
+    earlier: Int[AnyArray, ""] = 0,
 ) -> StepControl:
-    """That of the first simulation in the check of a solve, which knows the sizes of its path."""
-    tolerance = float(np.clip(_FIRST_SHARE * tol, _LEAST_TIGHTENING * FINEST, _GROSS / 10))
+    """That of a simulation in the check of a solve, which knows its sizes, after so many others."""
+    first = float(np.clip(_FIRST_SHARE * tol, _LEAST_TIGHTENING * FINEST, _GROSS / 10))
+    tolerance = library(earlier).maximum(first / _LEAST_TIGHTENING**earlier, FINEST)
     return StepControl(tolerance, sizes, 1 / max(_least_steps(structure), _CHECKING_STEPS))
 
 

@@ -7,17 +7,22 @@ Each pass of the loop is one *attempt*, which does the first of these that appli
 3. A step is tried (`stepping.py`).
 """
 
+from typing import NamedTuple, Protocol, Self, TypeVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._compile.lanes import choose, like, over_lanes, write
+from .._core.arguments import AnyArray
 from .._core.status import Status
 from .._dynamics.process import Process
 from .cursor import Cursor, Outcome, Situation
 from .jumping import collide, follow_set, strikers
 from .records import Piece, Schedule, StepControl
 from .stepping import try_step
+
+_ATTEMPTS_PER_ROW = 32  # of a tape, after which its loop ends in any case
 
 
 def _attempt(now: Situation) -> Outcome:
@@ -41,37 +46,68 @@ def _attempt(now: Situation) -> Outcome:
     return lax.switch(jnp.where(rests, 0, 1 + jumps), branches)
 
 
-def advance(
+class Recorder(Protocol):
+    """A pytree that takes in the pieces of a path."""
+
+    @property
+    def is_full(self) -> Bool[AnyArray, ""]:
+        """Whether it has no room for another piece."""
+
+    def with_piece(self, piece: Piece, after: Cursor, taken: Bool[Array, ""]) -> Self:
+        """The same with this piece, which leads to that cursor, if it is `taken`."""
+
+
+_Recorder = TypeVar("_Recorder", bound=Recorder)
+
+
+def record(
     process: Process,
     schedule: Schedule,
     control: StepControl,
     cursor: Cursor,
-    rows: int,
-    attempts: int,
-) -> tuple[Cursor, Piece, Int[Array, ""]]:
-    """Go on until the schedule's last breakpoint, a failure, or these rows or attempts are used up.
+    recorder: _Recorder,
+    attempts: Int[AnyArray, ""],
+) -> tuple[Cursor, _Recorder]:
+    """Go on until the last breakpoint, a failure, a full recorder, or so many attempts."""
 
-    Returns the cursor, the tape, and the number of its rows that hold pieces. The tape has one
-    more row, for what is not taken.
-    """
-    Loop = tuple[Array, Cursor, Piece, Array]  # the attempts, the cursor, the tape and its count
+    def going(cursor: Cursor, recorder: _Recorder) -> Bool[Array, ""]:
+        return ~cursor.done & (cursor.code == 0) & ~recorder.is_full
 
-    def going(cursor: Cursor, count: Array) -> Bool[Array, ""]:
-        return ~cursor.done & (cursor.code == 0) & (count < rows)
+    def unfinished(state: tuple[Array, Cursor, _Recorder]) -> Bool[Array, ""]:
+        return over_lanes(1 * ((state[0] < attempts) & going(*state[1:]))) > 0
 
-    def unfinished(state: Loop) -> Bool[Array, ""]:
-        return (state[0] < attempts) & (over_lanes(1 * going(state[1], state[3])) > 0)
-
-    def attempt(state: Loop) -> Loop:
-        made, before, tape, count = state
+    def attempt(state: tuple[Array, Cursor, _Recorder]) -> tuple[Array, Cursor, _Recorder]:
+        made, before, recorder = state
         after, piece, taken = _attempt(Situation(process, schedule, control, before))
-        live = going(before, count)
+        live = going(before, recorder) & (made < attempts)
         return (
             made + 1,
             choose(live, after, before),
-            write(tape, count, piece),
-            count + (live & taken),
+            recorder.with_piece(piece, after, live & taken),
         )
 
-    zero, tape = jnp.zeros((), int), Piece.zeros(process.structure, (rows + 1,))
-    return lax.while_loop(unfinished, attempt, (zero, cursor.changed(done=False), tape, zero))[1:]
+    first = jnp.zeros((), int), cursor.changed(done=False), recorder
+    return lax.while_loop(unfinished, attempt, first)[1:]
+
+
+class _Tape(NamedTuple):
+    """A recorder that keeps every piece. Its last row is for those that are not taken."""
+
+    rows: Piece
+    used: Int[Array, ""]
+
+    @property
+    def is_full(self) -> Bool[Array, ""]:
+        return self.used >= len(self.rows.time) - 1
+
+    def with_piece(self, piece: Piece, after: Cursor, taken: Bool[Array, ""]) -> "_Tape":
+        return _Tape(write(self.rows, self.used, piece), self.used + taken)
+
+
+def advance(
+    process: Process, schedule: Schedule, control: StepControl, cursor: Cursor, rows: int
+) -> tuple[Cursor, Piece, Int[Array, ""]]:
+    """`record` on a tape for so many pieces. Returns the cursor, the tape, and its rows in use."""
+    tape = _Tape(Piece.zeros(process.structure, (rows + 1,)), jnp.zeros((), int))
+    cursor, tape = record(process, schedule, control, cursor, tape, _ATTEMPTS_PER_ROW * rows)
+    return cursor, tape.rows, tape.used

@@ -73,6 +73,11 @@ class Cursor(NamedTuple):
         """Whether no time has passed."""
         return self.t <= _START
 
+    @property
+    def final_code(self) -> Int[Array, ""]:
+        """The status code of a path that is not taken any further."""
+        return jnp.where(self.done | (self.code != 0), self.code, Status.BUDGET_EXHAUSTED.code)
+
     def changed(self, **changes: AnyArray | Readings) -> "Cursor":
         """A copy with these fields, converted to their types."""
         return like(self, self._replace(**changes))  # type: ignore[arg-type]

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._compile.lanes import choose, over_lanes, read, write
-from .._core.status import Status
 from .._dynamics.process import Augmented, Process, Time
 from .._dynamics.runge_kutta import retake_step
 from .._integration.adjoint import PEAKS_PER_INTERVAL, Backward, Objective, Reversal, accumulated
@@ -26,8 +25,6 @@ from .adaptive import advance
 from .cursor import Cursor
 from .records import Kind, Piece, Schedule, StepControl
 from .taped import Entry, jumped, planned_length, variation
-
-_ATTEMPTS_PER_ROW = 16
 
 
 class _Peaks(NamedTuple):
@@ -105,12 +102,8 @@ class EventReversal(Reversal):
         )
         process, y0 = Process(schedule.system), schedule.system.lift(objective.start)
         cursor = Cursor.first(process, schedule, self.control)
-        cursor, tape, count = advance(
-            process, schedule, self.control, cursor, rows, _ATTEMPTS_PER_ROW * rows
-        )
-        code = jnp.where(
-            cursor.done | (cursor.code != 0), cursor.code, Status.BUDGET_EXHAUSTED.code
-        )
+        cursor, tape, count = advance(process, schedule, self.control, cursor, rows)
+        code = cursor.final_code
         peaks, count = self._peaks(tape, count), count * (code == 0)
         slope, weights = jax.grad(objective.finish, (0, 1), has_aux=True)(cursor.y, peaks.values)[0]
 

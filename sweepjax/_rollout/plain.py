@@ -30,7 +30,6 @@ from .cursor import Cursor
 from .records import Kind, Piece, Schedule, StepControl
 
 _NUMBERS_PER_CALL, _ROWS_PER_CALL = 2**13, (64, 256)  # on the tape of one call of the loop
-_ATTEMPTS_PER_ROW = 16  # after which a call pauses, so that Ctrl-C is seen
 _IDLE_GAINS = 2**13  # numbers
 _STORED_NUMBERS = 2**27  # of a whole path
 _MANY_STEPS = 3000  # beyond those asked for, from which f is tested for stiffness
@@ -72,9 +71,7 @@ def _call(structure: Structure, inputs: _Inputs) -> _Outputs:
     )
     first = Cursor.first(process, schedule, inputs.control)
     cursor = choose(inputs.fresh, first, like(first, inputs.cursor))
-    cursor, tape, count = advance(
-        process, schedule, inputs.control, cursor, rows, _ATTEMPTS_PER_ROW * rows
-    )
+    cursor, tape, count = advance(process, schedule, inputs.control, cursor, rows)
     initial, terminal = (system.terminal(setup.start, y) for y in (first.y, cursor.y))
     return _Outputs(cursor, tape, count, system.cost(setup.start, cursor.y), initial, terminal)
 

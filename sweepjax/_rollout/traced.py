@@ -34,7 +34,6 @@ from .taped import Entry, Moving, block_for, tangents_along
 
 Numbers = Float[Array, " numbers"]
 
-_ATTEMPTS_PER_ROW = 32
 _STRETCH = 2048  # fixed steps
 # A tape has room for twice the steps that were asked for, and for so many more steps and jumps.
 _SPARE_FIXED, _SPARE_ADAPTIVE = 1000, 4000
@@ -59,9 +58,7 @@ def _schedule(
 def _filled(schedule: Schedule, control: StepControl, cursor: Cursor, rows: int) -> _Found:
     """The tape from this cursor on."""
     process = Process(schedule.system)
-    cursor, tape, count = advance(
-        process, schedule, control, cursor, rows, _ATTEMPTS_PER_ROW * rows
-    )
+    cursor, tape, count = advance(process, schedule, control, cursor, rows)
     blank, time = Piece.zeros(process.structure), schedule.time(cursor.breakpoint)
     resting = blank._replace(
         breakpoint=schedule.last,
@@ -77,7 +74,7 @@ def _filled(schedule: Schedule, control: StepControl, cursor: Cursor, rows: int)
         used = (np.arange(rows) < count).reshape(rows, *(1,) * (part.ndim - 1))
         return jnp.where(used, part[:rows], rest)
 
-    code = jnp.where(cursor.done | (cursor.code != 0), cursor.code, Status.BUDGET_EXHAUSTED.code)
+    code = cursor.final_code
     return _Found(
         jax.tree.map(filled, tape, like(blank, resting)), count, cursor.changed(code=code)
     )

@@ -14,6 +14,8 @@ from .._integration.sampling import Sampled, sampled_march, samples_for
 from .._model.structure import Model, System
 from .._optimization.driver.records import Settings
 from .._optimization.driver.verification import tolerated
+from .._rollout.accuracy import checking_control, is_event_driven
+from .._rollout.sampling import sampled_events
 from .._transcription.objective import unsigned
 from .probing import Survey, most_steps
 
@@ -31,7 +33,7 @@ class Checked(NamedTuple):
 
 
 class Checker:
-    """Simulates with steps of its own choice, and halves them until the cost is sure."""
+    """Simulates with steps of its own choice, and refines them until the cost is sure."""
 
     def __init__(self, model: Model, settings: Settings, survey: Survey) -> None:
         self.system, self.settings = System(model.structure, model.problem), settings
@@ -53,6 +55,9 @@ class Checker:
 
     def _walk(self, setup: Setup, halvings: Array, sizes: Array) -> Sampled:
         settings = self.settings
+        if is_event_driven(self.structure):
+            control = checking_control(self.structure, sizes, settings.tol, halvings)
+            return sampled_events(self.system, setup, control, most_steps(settings, settings.tol))
         first = accuracy_for(
             self.structure, min(2 * settings.tol, COARSE), settings.intervals, sizes
         )
