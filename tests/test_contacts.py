@@ -120,13 +120,18 @@ def test_a_short_pulse_in_the_dynamics():
     assert sj.simulate(pulse).xs[-1] == pytest.approx(1, abs=1e-6)
 
 
-def test_a_fixed_grid_that_is_coarser_than_the_data_warns():
+def test_a_fixed_grid_that_is_coarser_than_the_data_is_right_or_warns():
     problem = play(np.linspace(0, 10, 201), 2.0 * (np.arange(201) == 21), 0.5)
-    assert sj.simulate(problem, integrator=sj.Implicit(200)).xs[-1] == pytest.approx(0.5)
-    with pytest.warns(RuntimeWarning, match="contact may be skipped"):
-        sj.simulate(problem, integrator=sj.Implicit(8))
-    with pytest.warns(RuntimeWarning, match="contact may be skipped"):
-        jax.jit(lambda T: sj.simulate(problem, horizon=T, integrator=sj.Implicit(8)).cost)(10.0)
+
+    def end(horizon, gamma):
+        return sj.simulate(problem, horizon=horizon, gamma=gamma, integrator=sj.Implicit(8)).xs[
+            -1, 0
+        ]
+
+    for run in end, jax.jit(end, static_argnums=1):
+        assert run(10.0, np.inf) == pytest.approx(0.5)
+        with pytest.warns(RuntimeWarning, match="contact may be skipped"):
+            float(run(10.0, 1e6))
 
 
 @pytest.mark.parametrize("substeps", [8, 64, 1000, None])

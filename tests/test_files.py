@@ -172,3 +172,12 @@ def test_a_large_batch_stays_on_disk(tmp_path, monkeypatch):
         assert_same(sj.load(tmp_path)[-1], last)
     journal.remove()
     assert_same(batch[100], sj.load(tmp_path)[100])
+
+
+def test_a_result_of_format_5_opens():
+    """A ball under a constant push falls from 1, and bounces once."""
+    path = sj.load(Path(__file__).parent / "data" / "format-5").trajectory
+    assert path.impacts.times == pytest.approx([1.0]) and path.impacts.impulses == pytest.approx(
+        [3.0]
+    )
+    assert path.evaluate([0.777, 1.333])[:, 0] == pytest.approx([1 - 0.777**2, 0.333 - 0.333**2])

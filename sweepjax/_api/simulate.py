@@ -45,7 +45,13 @@ from .._model.structure import Model
 from .._model.timing import Moving
 from .._results.resampling import at_times
 from .._results.trajectory import Context, Trajectory, stated_contacts, stated_dense, trajectory_of
-from .._rollout.accuracy import excess_of, first_control, fixed_control, is_event_driven
+from .._rollout.accuracy import (
+    excess_of,
+    first_control,
+    fixed_control,
+    has_fixed_events,
+    is_event_driven,
+)
 from .._rollout.plain import converge_events, follow_events, state_errors
 from .._rollout.traced import events_program
 from ..sets._base import parts_of
@@ -77,10 +83,11 @@ def simulate(
             `law(t, x)`, such as an equinox module: it is sampled at the start of each interval of
             `grid`, or of 50 equal ones, projected onto U, and held.
         gamma: a number for the penalized ODE, or `math.inf` for the sweeping process itself.
-        integrator: `Implicit()` by default. With fixed substeps, or with `Adaptive`, `simulate`
-            works under jit, vmap and grad, in the controls, a law's weights, x0 and params.
-        tol: steps are refined until halving them changes no state and no cost by more than
-            `tol` times max(1, its size). It has no effect on fixed substeps.
+        integrator: `Implicit()` by default. `simulate` works under jit, vmap and grad, in the
+            controls, a law's weights, x0 and params. There a finite gamma, a crowd, a stiff f and
+            friction in two directions need fixed substeps.
+        tol: steps are refined until finer ones change no state and no cost by more than `tol`
+            times max(1, its size), between the nodes too. It has no effect on fixed substeps.
         horizon: T, if it is to differ from the problem's, or from the guess of a `FreeTime`.
         throw: raise `SolveError` on failure. If False, only the trajectory's `status` says so.
             Under a JAX transformation nothing is raised: `code` is nonzero and `cost` is NaN.
@@ -112,8 +119,6 @@ def simulate(
     penalty = Penalty.uniform(gamma, model.structure.penalties)
     setup = Setup(penalty, model.problem.x0, controls, horizon, shares, None, policy)
     stiffen_if_told(model, integrator)
-    if integrator.substeps and "constraints" in model.structure.switching:
-        _warn_if_outpaced(model, integrator.substeps * len(controls), horizon)
     if is_traced((model.data, setup)):
         return _simulate_traced(model, integrator, setup, tol)
 
@@ -173,16 +178,21 @@ def stiffen_if_told(model: Model, integrator: Integrator) -> None:
         model.stiffen()
 
 
-def _warn_if_outpaced(model: Model, steps: int, horizon: Any) -> None:
+def _warn_if_outpaced(model: Model, integrator: Integrator, setup: Setup) -> None:
+    """Fixed time-stepping does not end its steps on the switches of the set."""
+    if not (integrator.substeps and "constraints" in model.structure.switching):
+        return
+    steps = integrator.substeps * len(setup.controls)
+
     def warn(found: Any) -> None:
         if found:
             text = (
                 f"the set changes course more than once within one of the {steps:,} steps, so a "
                 "contact may be skipped. Use more substeps, or sj.Implicit()."
             )
-            warnings.warn(text, RuntimeWarning, stacklevel=5)
+            warnings.warn(text, RuntimeWarning, stacklevel=6)
 
-    inputs = model.data, horizon
+    inputs = model.data, setup.horizon
     if is_traced(inputs):
         jax.debug.callback(warn, outpaced(model.structure, steps, *jax.lax.stop_gradient(inputs)))
     else:
@@ -270,11 +280,8 @@ def _is_real(model: Model, penalty: Penalty) -> bool:
 
 def _by_events(model: Model, integrator: Integrator, penalty: Penalty) -> bool:
     """Whether the event-driven stepper takes this simulation."""
-    return (
-        isinstance(integrator, Implicit)
-        and _is_real(model, penalty)
-        and is_event_driven(model.structure)
-    )
+    suits = has_fixed_events if integrator.substeps else is_event_driven
+    return isinstance(integrator, Implicit) and _is_real(model, penalty) and suits(model.structure)
 
 
 def _simulate_by_events(
@@ -317,6 +324,7 @@ def _simulate(
     ):
         check_mobility(model, found[0])
         return found
+    _warn_if_outpaced(model, integrator, setup)
     path = follow(model, integrator, setup, COARSE, first_scales(structure, start.x0))
     check_mobility(model, path)
     if path.ok and isinstance(integrator, Adaptive):  # its own tolerances govern the nodes
@@ -421,6 +429,7 @@ def _scanned(model: Model, integrator: Integrator, setup: Setup, tol: float) -> 
             "stiff problem, a crowd, very many constraints or friction in two directions. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
+    _warn_if_outpaced(model, integrator, setup)
     path = scan_program(model.structure, integrator, substeps, jumps)(model.data, setup)
     if model.structure.has_events or not (model.structure.r and _is_real(model, setup.penalty)):
         return path

@@ -109,7 +109,8 @@ class Implicit(Integrator):
             on fixed steps, at the start, and if the problem's numbers are known.
         max_steps: the room for steps and jumps in `simulate` under jit, vmap or grad. By default
             that is twice the steps that the controls and `substeps` ask for, and 4,000 more, or
-            1,000 more on fixed steps. Those have this room for every 2,048 of them.
+            1,000 more on fixed steps, which have this room for every 2,048 of them. Measured data
+            add four for each sample.
     """
 
     substeps: int | None = eqx.field(static=True)

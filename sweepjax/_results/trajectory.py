@@ -122,7 +122,7 @@ class Trajectory(eqx.Module):
 
     @property
     def state_error(self) -> float:
-        """The largest change of a state when `simulate` last halved its steps, or NaN."""
+        """The largest change of a state when `simulate` last refined its steps, or NaN."""
         return self.context.errors[0]
 
     @property

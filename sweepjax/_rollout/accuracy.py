@@ -21,6 +21,7 @@ from .records import StepControl
 Number = Float[AnyArray, ""]
 
 _MOST_CONSTRAINTS = 64  # of a plain sweeping process. More are quicker by time-stepping
+_FEW_CONSTRAINTS, _MOST_FIXED_STATES = 12, 200
 FINEST = 2e-15  # local tolerance
 _FIRST_SHARE = 0.1  # of tol, which is the local tolerance of the first simulation
 _FINISHING_SHARE = 0.03  # of tol, which is that of the last stage of a solve
@@ -52,6 +53,16 @@ def is_event_driven(structure: Structure) -> bool:
     return few and not (
         structure.stiff or structure.elements.dimension > 1 or crowds_with_exits(blank)
     )
+
+
+def has_fixed_events(structure: Structure) -> bool:
+    """Whether a fixed number of steps is taken event by event too.
+
+    A user who fixes them has chosen their work, and a plain sweeping process with many states, or
+    with many more faces than states, would take ten times as long for each as by time-stepping.
+    """
+    small = structure.n <= _MOST_FIXED_STATES and structure.r <= max(_FEW_CONSTRAINTS, structure.n)
+    return is_event_driven(structure) and (small or structure.has_events)
 
 
 def _may_hide_feature(graph: Graph) -> bool:

@@ -29,7 +29,7 @@ from .adaptive import advance
 from .cursor import Cursor
 from .records import Kind, Piece, Schedule, StepControl
 
-_NUMBERS_PER_CALL, _ROWS_PER_CALL = 2**13, (64, 256)  # on the tape of one call of the loop
+_NUMBERS_PER_CALL, _ROWS_PER_CALL = 2**14, (64, 256)  # on the tape of one call of the loop
 _IDLE_GAINS = 2**13  # numbers
 _STORED_NUMBERS = 2**27  # of a whole path
 _MANY_STEPS = 3000  # beyond those asked for, from which f is tested for stiffness
@@ -219,7 +219,7 @@ def follow_events(model: Model, setup: Setup, control: StepControl) -> Path | No
         _Watch(model, setup.horizon, 2 * asked + _MANY_STEPS),
     )
     while True:
-        last: _Outputs = loop(inputs, 2048 * (structure.n + structure.r))
+        last: _Outputs = loop(inputs, 512 * (structure.n + structure.r))
         tapes.append(Piece(*(part[: last.rows] for part in last.tape)))
         if last.cursor.code or (not last.cursor.done and watch.gives_up(last.cursor, tapes[-1])):
             return None

@@ -37,6 +37,7 @@ Numbers = Float[Array, " numbers"]
 _STRETCH = 2048  # fixed steps
 # A tape has room for twice the steps that were asked for, and for so many more steps and jumps.
 _SPARE_FIXED, _SPARE_ADAPTIVE = 1000, 4000
+_ROWS_PER_SWITCH = 4
 # The shares of T at which two paths are compared. They are no simple fractions, where events lie.
 _PROBES = np.append((np.arange(63) + 0.618034) / 63, 1.0)
 
@@ -110,7 +111,10 @@ def _first_entry(system: System, setup: Setup) -> Entry:
     return Entry(jnp.zeros(()), system.lift(setup.start), jnp.zeros(system.structure.m))
 
 
-def _whole_blocks(rows: int) -> int:
+def _rows(structure: Structure, most: int | None, usual: int) -> int:
+    """The length of a tape, in whole blocks. Each entry of a table may be a switch in time."""
+    table = max(leaf.size for leaf in structure.leaves) if structure.switching else 0
+    rows = most or usual + _ROWS_PER_SWITCH * table
     return -(-rows // block_for(rows)) * block_for(rows)
 
 
@@ -123,7 +127,7 @@ def _on_fixed_steps(
         -(-steps // _STRETCH),
         accuracy.fixed_control(structure, len(setup.controls), substeps),
     )
-    rows = _whole_blocks(most or 2 * min(steps, _STRETCH) + _SPARE_FIXED)
+    rows = _rows(structure, most, 2 * min(steps, _STRETCH) + _SPARE_FIXED)
 
     @by_member
     def find(data: Numbers, setup: Setup, cursor: Cursor, pause: Array) -> _Found:
@@ -208,7 +212,7 @@ def _to_tolerance(
     structure: Structure, most: int | None, data: Numbers, setup: Setup, tol: Array, code: Array
 ) -> tuple[Piece, Augmented, Cursor]:
     """The tape, its last y, and the cursor at its end."""
-    rows = _whole_blocks(most or 2 * len(setup.controls) + _SPARE_ADAPTIVE)
+    rows = _rows(structure, most, 2 * len(setup.controls) + _SPARE_ADAPTIVE)
     find = by_member(functools.partial(_refined, structure, rows))
     found = find(*lax.stop_gradient((data, setup, tol, code)))
     tape = _with_derivatives(
