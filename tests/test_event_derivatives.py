@@ -76,11 +76,11 @@ def reversal(p):
     return problem, 0.1 + (top - 0.1) * jnp.cos(3 - time)
 
 
-def kink(p):
+def kink(p, size=abs):
     """x = p − t crosses the kink of the running cost |x|·exp(t)."""
     problem = sj.Problem(
         dynamics=lambda t, x, u: -jnp.ones(1),
-        running_cost=lambda t, x, u: abs(x[0]) * jnp.exp(t),
+        running_cost=lambda t, x, u: size(x[0]) * jnp.exp(t),
         x0=jnp.array([p]),
         horizon=2.3,
     )
@@ -127,6 +127,20 @@ def test_first_and_second_derivatives_are_those_of_the_closed_form(case, substep
         return np.array(jax.jit(lambda p: jax.jvp(jax.value_and_grad(cost), (p,), (1.0,)))(1.03))
 
     assert orders(simulated) == pytest.approx(orders(lambda p: case(p)[1]), abs=1e-6)
+
+
+@pytest.mark.core
+def test_a_rectifier_has_its_curvature_and_a_table_has_none():
+    def orders(size):
+        cost = jax.grad(lambda p: sj.simulate(kink(p, size)[0], integrator=sj.Implicit(200)).cost)
+        return np.array(jax.jvp(cost, (1.03,), (1.0,)))
+
+    exact = [2 * np.exp(1.03) - 1 - np.exp(2.3), 2 * np.exp(1.03)]
+    assert orders(lambda x: 2 * jax.nn.relu(x) - x) == pytest.approx(exact)
+    slope, curvature = orders(
+        lambda x: jnp.interp(x, np.array([-9.0, 0, 9]), np.array([9.0, 0, 9]))
+    )
+    assert slope == pytest.approx(exact[0], rel=0.02) and np.isnan(curvature)
 
 
 def test_a_batch_of_paths_chooses_its_own_steps():

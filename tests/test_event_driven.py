@@ -375,3 +375,17 @@ def test_dense_output_is_saved_and_drawn(tmp_path):
     line = solution.plot(panels="states").axes[0].lines[0].get_xydata()
     for ts, xs in table.T[:2], line.T:
         assert np.interp(times, ts, xs) == pytest.approx(np.cos(20 * times), abs=1e-3)
+
+
+def test_a_wall_that_jumps_against_a_mass_moves_it_under_jit_too():
+    def end(speed):
+        mass = sj.Problem(
+            dynamics=lambda t, x, u: jnp.array([x[1], 0.0]),
+            constraints=lambda t, x: jnp.where(t < 0.55, -1.0, 2.0) - x[0],
+            inertia=[1.0],
+            x0=jnp.array([0.0, speed]),
+            horizon=1.0,
+        )
+        return sj.simulate(mass, integrator=sj.Implicit(100)).xs[-1]
+
+    assert np.array(jax.jit(end)(-0.1)) == pytest.approx([2, 0], abs=1e-9)

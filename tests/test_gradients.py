@@ -83,9 +83,39 @@ def test_memory_grows_more_slowly_than_the_steps():
     assert memory(32_000) < 8 * memory(2_000)
 
 
-def test_time_stepping_cannot_adapt_under_jit():
+def test_time_stepping_chooses_its_own_steps_under_a_transformation():
+    """With ψ = x and γ = 1, x' = −exp(x), so that x = −ln(t + exp(−x0))."""
+
+    def path(x0):
+        problem = sj.Problem(
+            dynamics=lambda t, x, u: 0 * x, constraints=lambda t, x: x, x0=x0[None], horizon=3
+        )
+        found = sj.simulate(problem, gamma=1.0)
+        return found.xs[-1, 0], found.evaluate(1.0)[0]
+
+    x0 = np.array([-1.0, -2.0])
+    (end, early), slope = jax.jit(jax.vmap(jax.value_and_grad(path, has_aux=True)))(x0)
+    assert np.array([early, end]) == pytest.approx(-np.log(np.c_[[1, 3]] + np.exp(-x0)), abs=2e-6)
+    assert slope == pytest.approx(1 / (1 + 3 * np.exp(x0)), abs=1e-5)
+
+
+def test_a_stiff_problem_under_feedback_chooses_its_own_steps_too():
+    lag = sj.Problem(
+        dynamics=lambda t, x, u: 1e7 * (u - x), x0=[1.0], horizon=1, control_set=sj.Box(-9, 9)
+    )
+
+    def end(gain):
+        options = {"grid": np.arange(4) / 3, "integrator": sj.Implicit(stiff=True), "tol": 1e-4}
+        path = sj.simulate(lag, lambda t, x: gain * x, **options)
+        return path.xs[-1, 0] + path.controls[-1, 0]
+
+    assert np.array(jax.value_and_grad(end)(0.5)) == pytest.approx([0.25, 1.5], abs=1e-4)
+
+
+def test_a_crowd_needs_fixed_steps_under_jit():
+    crowd = sj.problems.evacuation()
     with pytest.raises(ValueError, match=r"Implicit\(substeps=8\)"):
-        jax.jit(lambda u: sj.simulate(DISC, u, gamma=100.0).cost)(CONTROLS)
+        jax.jit(lambda T: sj.simulate(crowd, horizon=T).cost)(1.0)
 
 
 @pytest.mark.core

@@ -34,7 +34,7 @@ from .._integration.geometry import checked_start
 from .._integration.integrators import IMPLICIT, Adaptive, Implicit, Integrator
 from .._integration.jumps import jumps_program, unlocated
 from .._integration.paths import Path, Setup
-from .._integration.scan import Scanned, scan_program
+from .._integration.scan import Adapted, Scanned, scan_program
 from .._integration.shift import shift_program
 from .._integration.stiffness import POINTS, UNSTABLE, decay_rates
 from .._model.controls import NoControl
@@ -59,6 +59,7 @@ from .entry import entry_point
 
 # Under jit, `Adaptive` reports about this many nodes.
 _ADAPTIVE_NODES = 200
+_ADAPTED_STEPS = 2**16  # the room that time-stepping has there, beyond two for each interval
 _SAME_IMPACT = 1e-4  # of the horizon; a velocity is not compared this near its jump
 
 
@@ -84,8 +85,7 @@ def simulate(
             `grid`, or of 50 equal ones, projected onto U, and held.
         gamma: a number for the penalized ODE, or `math.inf` for the sweeping process itself.
         integrator: `Implicit()` by default. `simulate` works under jit, vmap and grad, in the
-            controls, a law's weights, x0 and params. There a finite gamma, a crowd, a stiff f and
-            friction in two directions need fixed substeps.
+            controls, a law's weights, x0 and params. There a crowd needs fixed substeps.
         tol: steps are refined until finer ones change no state and no cost by more than `tol`
             times max(1, its size), between the nodes too. It has no effect on fixed substeps.
         horizon: T, if it is to differ from the problem's, or from the guess of a `FreeTime`.
@@ -423,14 +423,15 @@ def _scanned(model: Model, integrator: Integrator, setup: Setup, tol: float) -> 
         return program(model.data, setup, tol)
     if isinstance(integrator, Adaptive):
         substeps = -(-_ADAPTIVE_NODES // intervals)
-    if substeps is None:
+    if substeps is None and not model.structure.layout.complete:
         raise ValueError(
-            "under jit, vmap or grad, simulate cannot choose its own steps for a finite gamma, a "
-            "stiff problem, a crowd, very many constraints or friction in two directions. "
+            "under jit, vmap or grad, simulate cannot choose its own steps for a crowd. "
             "Pass integrator=sj.Implicit(substeps=8), or any other fixed number."
         )
+    room = getattr(integrator, "max_steps", None) or 2 * intervals + _ADAPTED_STEPS
+    steps = substeps or Adapted(tol, room)
     _warn_if_outpaced(model, integrator, setup)
-    path = scan_program(model.structure, integrator, substeps, jumps)(model.data, setup)
+    path = scan_program(model.structure, integrator, steps, jumps)(model.data, setup)
     if model.structure.has_events or not (model.structure.r and _is_real(model, setup.penalty)):
         return path
     # These steps do not see the time move at which a rigid contact closes or opens.

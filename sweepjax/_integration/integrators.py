@@ -110,7 +110,7 @@ class Implicit(Integrator):
         max_steps: the room for steps and jumps in `simulate` under jit, vmap or grad. By default
             that is twice the steps that the controls and `substeps` ask for, and 4,000 more, or
             1,000 more on fixed steps, which have this room for every 2,048 of them. Measured data
-            add four for each sample.
+            add four for each sample. The second-order scheme has room for 65,536 more.
     """
 
     substeps: int | None = eqx.field(static=True)

@@ -123,6 +123,18 @@ class March:
         # The paper's penalty has no jump at a switch, but a layer that the steps must resolve.
         self.rigid = ~setup.penalty.softness.any() | (setup.penalty.barrier > 0)
 
+    def first(self) -> Carry:
+        """The carry at time 0, for a loop that keeps only the record of the last attempt."""
+        zero, memory, setup = jnp.zeros(()), self.stepper.init(self.origin), self.setup
+        contacts = self.stepper.contacts(zero, self.origin, setup.controls[0], memory)
+        cursor = Cursor(
+            zero, zero + self.accuracy.longest, self.origin, jnp.array(True), zero + np.inf
+        )
+        records = jnp.zeros(
+            (1, 1 + self.accuracy.scales.size + sum(part.size for part in contacts))
+        )
+        return Carry(jnp.zeros((), int), cursor, memory, records, setup.policy and setup.controls)
+
     def going(self, carry: Carry) -> Array:
         """Whether it has neither arrived nor failed."""
         return (carry.cursor.position < self.intervals) & (carry.memory.code == 0)

@@ -11,7 +11,7 @@ from .._core.status import Status
 from .._model.structure import System
 from .integrators import IMPLICIT
 from .laws import stepper_for
-from .march import Accuracy, Carry, Cursor, March
+from .march import Accuracy, March
 from .paths import Outline, Setup
 
 _LEAST_SAMPLES, _LEAST_IN_ALL = 4, 100
@@ -49,8 +49,8 @@ def sampled_march(system: System, setup: Setup, accuracy: Accuracy, most: Any) -
     setup, system = setup._replace(start=stepper.start(setup.start)), stepper.system
     intervals, n, width = len(setup.controls), setup.start.size, system.structure.width
     steps, each = March(stepper, setup, intervals, accuracy), samples_for(intervals)
-    memory = stepper.init(steps.origin)
-    forces, numbers = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], memory)
+    first = steps.first()
+    forces, numbers = stepper.contacts(jnp.zeros(()), steps.origin, setup.controls[0], first.memory)
     head, last = 1 + accuracy.scales.size, each * intervals
 
     def attempt(state: tuple) -> tuple:
@@ -70,10 +70,7 @@ def sampled_march(system: System, setup: Setup, accuracy: Accuracy, most: Any) -
     def unfinished(state: tuple) -> Array:
         return over_lanes((steps.going(state[0]) & (state[0].attempts < most)).astype(int)) > 0
 
-    zero, far = jnp.zeros(()), jnp.full(head - 1 - width, np.inf)
-    cursor = Cursor(zero, zero + accuracy.longest, steps.origin, jnp.array(True), zero + np.inf)
-    records = jnp.zeros((1, head + forces.size + numbers.size))
-    first = Carry(jnp.zeros((), int), cursor, memory, records, setup.policy and setup.controls)
+    far = jnp.full(head - 1 - width, np.inf)
     outline = Outline(None, setup.start, None, None, None, None, far, -far, jnp.array(False))
     table = jnp.zeros((last + 1, n + forces.size + numbers.size))
     unseen = jnp.zeros(forces.size * system.structure.has_events)  # since the last sample

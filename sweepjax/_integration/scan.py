@@ -1,14 +1,16 @@
-"""Simulation on fixed steps with static shapes, for use under jit, vmap and grad."""
+"""Time-stepping with static shapes, for use under jit, vmap and grad."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compile.lanes import choose
+from .._compile.kernels import by_member
+from .._compile.lanes import choose, over_lanes, read
 from .._contact.penalty import normal_cone
 from .._contact.rows import nudge
 from .._core.status import Status
@@ -19,6 +21,7 @@ from .dense import Dense
 from .geometry import ON_BOUNDARY
 from .integrators import Integrator
 from .laws import stepper_for
+from .meshing import Mesh, mesh_for
 from .paths import Setup
 
 # From this many steps on, the gradient recomputes blocks of steps instead of storing them. It is
@@ -29,7 +32,7 @@ _OUTSIDE, _OUTSIDE_TRAVEL = 1e-6, 0.02
 
 
 class Scanned(NamedTuple):
-    """Every node of a simulation on equal steps."""
+    """Every node of a simulation."""
 
     controls: Array  # as applied
     times: Array  # between which they are constant
@@ -42,7 +45,16 @@ class Scanned(NamedTuple):
     dense: Dense | None = None
 
 
-def scan_program(structure: Structure, integrator: Integrator, substeps: int, jumps: bool) -> Any:
+class Adapted(NamedTuple):
+    """Steps that are chosen for a tolerance, with room for so many."""
+
+    tol: float
+    most: int
+
+
+def scan_program(
+    structure: Structure, integrator: Integrator, substeps: int | Adapted, jumps: bool
+) -> Any:
     """The jitted function (data, setup) -> Scanned. If it `jumps`, x0 is projected onto C(0)."""
     key = "scan", integrator.key, substeps, jumps
     if key not in structure.programs:
@@ -100,79 +112,117 @@ class InputCheck(NamedTuple):
         return jnp.where(refused, Status.INVALID_INPUT.code, code)
 
 
+def _mesh(
+    structure: Structure, substeps: int | Adapted, data: Array, setup: Setup, code: Array
+) -> tuple[Callable[[Array], Array], int, Mesh]:
+    """The positions of the nodes with given numbers, the room for steps, and how many are taken."""
+    if not isinstance(substeps, Adapted):
+        steps = substeps * len(setup.controls)
+        return lambda nodes: nodes / substeps, steps, Mesh(jnp.zeros(0), steps, code)
+
+    @by_member
+    def find(data: Array, setup: Setup, code: Array) -> Mesh:
+        return mesh_for(System(structure, data), setup, *substeps, code)
+
+    mesh = find(*lax.stop_gradient((data, setup, code)))
+    return lambda nodes: jax.vmap(read, (None, 0))(mesh.positions, nodes), substeps.most, mesh
+
+
 def _scan(
     structure: Structure,
     integrator: Integrator,
-    substeps: int,
+    substeps: int | Adapted,
     jumps: bool,
     data: Array,
     setup: Setup,
 ) -> Scanned:
     stepper = stepper_for(System(structure, data), integrator, setup.penalty, final=True)
-    steps, problem = substeps * setup.controls.shape[0], stepper.system.problem
-    clock = Clock(setup.horizon, len(setup.controls), setup.shares)
+    problem, intervals, adapted = (
+        stepper.system.problem,
+        len(setup.controls),
+        isinstance(substeps, Adapted),
+    )
+    clock = Clock(setup.horizon, intervals, setup.shares)
     if jumps and structure.r:
         jump = stepper.settled(normal_cone(structure.penalties)) - problem.x0
         setup = setup._replace(start=setup.start + jump)
+    inputs = InputCheck.of(stepper.system, setup)
+    position_of, rows, mesh = _mesh(structure, substeps, data, setup, inputs.code)
 
-    def span(k: Array) -> Array:
-        return clock.during(k // substeps).time_at((k + jnp.arange(2.0)) / substeps)
+    def step_at(k: Array) -> tuple[Array, Array, Array]:
+        """The interval of a step, whether it opens that, and its two times."""
+        ends = position_of(k + jnp.arange(2))
+        interval = jnp.minimum(
+            jnp.floor(ends[0] + 1e-14 * intervals * (not adapted)), intervals - 1
+        ).astype(int)
+        return (
+            interval,
+            ends[0] - interval < 1e-14 * intervals,
+            clock.during(interval).time_at(ends),
+        )
 
     def law(interval: Array, x: Array) -> Array:
         assert setup.policy is not None
         return setup.policy.control(stepper.system.control_set, interval, x)
 
-    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+    def advance(carry: tuple, k: Array) -> tuple[tuple, tuple]:
         y, memory, held, travel = carry
-        k, u = inputs
-        if setup.policy is not None:
-            u = held = jnp.where(k % substeps == 0, law(k // substeps, y[: structure.n]), held)
         # Steps that pad the last block repeat the last real one, and are dropped.
-        t0, t1 = span(jnp.minimum(k, steps - 1))
+        interval, opens, (t0, t1) = step_at(jnp.clip(k, 0, mesh.steps - 1))
+        u = read(setup.controls, interval)
+        if setup.policy is not None:
+            u = held = jnp.where(opens, law(interval, y[: structure.n]), held)
         y1, _, new = stepper.step(t0, t1, y, u, memory)
-        through = stepper.crosses((t0, t1), (y, y1), new) & (new.code == 0)
+        through = not adapted and stepper.crosses((t0, t1), (y, y1), new) & (new.code == 0)
         code = jnp.where(through, Status.INACCURATE.code, new.code)
         new = new._replace(code=jnp.where(memory.code == 0, code, memory.code))
         outputs = y1[: structure.n], *stepper.contacts(t1, y1, u, new)
         travel = jnp.maximum(travel, lax.stop_gradient(jnp.abs(outputs[0] - setup.start).max()))
-        return choose(k < steps, (y1, new, held, travel), carry), outputs
+        return choose(k < mesh.steps, (y1, new, held, travel), carry), outputs
 
     y0 = stepper.system.lift(setup.start)
-    inputs = InputCheck.of(stepper.system, setup)
-    memory = stepper.init(y0)._replace(code=inputs.code)
+    memory = stepper.init(y0)._replace(code=jnp.asarray(mesh.code, int))
     carry = y0, memory, None if setup.policy is None else setup.controls[0], jnp.zeros(())
-    if steps < _CHECKPOINT_FROM:
-        controls = jnp.repeat(setup.controls, substeps, axis=0)
-        (y, memory, _, travel), outputs = lax.scan(advance, carry, (jnp.arange(steps), controls))
+    if rows < _CHECKPOINT_FROM:
+        (y, memory, _, travel), outputs = lax.scan(advance, carry, jnp.arange(rows))
     else:
-        block = math.isqrt(steps)
-        blocks = -(-steps // block)
+        block = math.isqrt(rows)
+        blocks = -(-rows // block)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_block(carry: tuple, index: Array) -> tuple[tuple, tuple]:
-            ks = index * block + jnp.arange(block)
-            return lax.scan(
-                advance, carry, (ks, setup.controls[jnp.minimum(ks, steps - 1) // substeps])
+            run = jax.jit(
+                lambda: lax.scan(advance, carry, index * block + jnp.arange(block)), inline=True
             )
+            if not adapted:
+                return run()
+            idle = carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(run)[1])
+            return lax.cond(index * block < over_lanes(mesh.steps), run, lambda: idle)
 
         (y, memory, _, travel), outputs = lax.scan(run_block, carry, jnp.arange(blocks))
-        outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:steps] for a in outputs)
+        outputs = tuple(a.reshape(block * blocks, a.shape[-1])[:rows] for a in outputs)
+    if adapted:  # the nodes after the last step repeat its end
+        used = (jnp.arange(rows) < mesh.steps)[:, None]
+        outputs = tuple(jnp.where(used, part, read(part, mesh.steps - 1)) for part in outputs)
     xs, multipliers, numbers = outputs
     xs, controls = jnp.concatenate([setup.start[None], xs]), setup.controls
     if setup.policy is not None:
-        controls = jax.vmap(law)(jnp.arange(len(controls)), xs[:-1:substeps])
+        firsts = jnp.searchsorted(
+            position_of(jnp.arange(rows)), jnp.arange(intervals) - 1e-14 * intervals
+        )
+        controls = jax.vmap(law)(jnp.arange(intervals), xs[firsts])
     code = inputs.confirmed(memory.code, travel)
-    cost = stepper.system.cost(setup.start, y)
-    ts = jnp.append(0.0, jax.vmap(span)(jnp.arange(steps))[:, 1])
     # A failed step must not pass for a result, or for a gradient, where nothing can be raised.
     poison = jnp.where(code == 0, 1.0, jnp.nan)
     return Scanned(
         controls=controls,
-        times=ts[::substeps],
-        ts=ts,
+        times=jnp.asarray(setup.decision.times),
+        ts=jnp.append(
+            0.0, jax.vmap(step_at)(jnp.minimum(jnp.arange(rows), mesh.steps - 1))[2][:, 1]
+        ),
         xs=poison * xs,
         multipliers=jnp.concatenate([multipliers[:1], multipliers]),
         numbers=jnp.concatenate([numbers[:1], numbers]),
-        cost=poison * cost,
+        cost=poison * stepper.system.cost(setup.start, y),
         code=code,
     )

@@ -22,6 +22,7 @@ from jax import Array, lax
 from ..sets._base import SEAMLESS
 from .frozen import Frozen
 from .graph import Graph, Step
+from .tracing import is_from_jax
 
 # The side whose formula holds where g is exactly 0. `copysign` reads a sign from a number's bits.
 SIDE_OF_ZERO = {"lt": 1, "le": -1, "gt": -1, "ge": 1, "sign": 1, "bitcast_convert_type": 1}
@@ -85,6 +86,12 @@ def comparisons_of(function: Frozen) -> Comparisons:
     return _comparisons(function.graph, function.timed)
 
 
+def _is_rectifier(step: Step) -> bool:
+    """Whether it is `jax.nn.relu`, whose custom derivative keeps its maximum out of the graph."""
+    body = step.params["call_jaxpr"].jaxpr if step.primitive.name == "custom_jvp_call" else None
+    return body is not None and is_from_jax(body) and body.debug_info.func_name == "relu"
+
+
 @functools.lru_cache(256)
 def kinks_of(graph: Graph) -> tuple[int, ...]:
     """The numbers of the steps that have a kink as x, the graph's second argument, moves."""
@@ -92,7 +99,7 @@ def kinks_of(graph: Graph) -> tuple[int, ...]:
     return tuple(
         index
         for index, step in enumerate(graph.steps)
-        if step.primitive.name in _KINKS
+        if (step.primitive.name in _KINKS or _is_rectifier(step))
         and not (step.helper or moving.isdisjoint(step.inputs))
         and graph.is_real(step.outputs[0])
     )
@@ -149,6 +156,8 @@ def _kink_on(step: Step, inputs: Sequence[Any], sides: Array) -> tuple[Array, Ar
     """The outcome of a kink that is held on these sides, and its switching function."""
     if step.primitive.name == "abs":
         return sides.astype(inputs[0].dtype) * inputs[0], inputs[0]
+    if _is_rectifier(step):
+        return jnp.where(sides > 0, inputs[0], 0.0), inputs[0]
     first, second = inputs
     takes_first = (sides > 0) == (step.primitive.name == "max")
     return jnp.where(takes_first, first, second), first - second

@@ -104,6 +104,13 @@ def switches_of(function: Frozen, params: tuple[Any, ...] | None) -> Switches:
     return _switches(function.graph, len(function.graph.arguments) - len(params or ()))
 
 
+def may_jump_in_time(function: Frozen, params: tuple[Any, ...] | None) -> bool:
+    """Whether one of its switches is more than a kink or a lookup by `jnp.interp`."""
+    found, kinks = switches_of(function, params), ("abs", "max", "min", "clamp")
+    sharp = [step for step in found.choices if _is_sharp(found.graph, step)]
+    return any(step.helper != "interp" and step.primitive.name not in kinks for step in sharp)
+
+
 def _inputs(function: Frozen, t: Array, params: tuple[Any, ...]) -> tuple[Switches, dict]:
     found = switches_of(function, params[0] if params else None)
     blanks = [np.zeros(found.graph.types[i][0]) for i in found.graph.arguments[1 : found.arity]]
@@ -139,6 +146,14 @@ def _kinks(stated: Graph) -> tuple[Graph, list[Step]]:
 def has_kinks(function: Frozen) -> bool:
     """Whether a function of (t, x, u) may change its formula as x moves."""
     return bool(_kinks(function.graph)[1])
+
+
+def looks_up_state(graph: Graph) -> bool:
+    """Whether a function of (t, x, u) hands `jnp.interp` something that moves with x."""
+    moving = graph.depending_on(graph.arguments[1:2])
+    return any(
+        step.helper == "interp" and not moving.isdisjoint(step.inputs) for step in graph.steps
+    )
 
 
 def sides_of(function: Frozen, *arguments: Any) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._core.arguments import AnyArray, library
-from .._dynamics.modes import Catalogue
+from .._dynamics.modes import Catalogue, held_functions
 from .._integration.accuracy import first_scales
-from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.dense import Dense
 from .._integration.jumps import crowds_with_exits
 from .._model.graph import Graph
 from .._model.structure import Structure, frozen_within, once_per_structure
+from .._model.switches import may_jump_in_time
 from .records import StepControl
 
 Number = Float[AnyArray, ""]
@@ -32,7 +32,7 @@ _LEAST_STEPS, _LEAST_CAREFUL_STEPS = 16, 256
 # The check of a solve has so many, since its nodes also carry the costates.
 _CHECKING_STEPS = 96
 _LOCALIZING = "exp", "exp2", "tanh", "logistic", "erf", "erfc", "gather", "dynamic_slice"
-_NESTING = "scan", "while", "cond", "custom_jvp_call", "custom_vjp_call", "checkpoint"
+_NESTING = "scan", "while", "cond", "custom_jvp_call", "custom_vjp_call", "remat2"
 # A fixed step is cut only where its error is gross, and into at most so many parts. The path is
 # lost if the errors of its steps add up to this share of its travel.
 _GROSS, _MOST_PARTS, _LOST = 1e-3, 1024, 0.2
@@ -46,13 +46,15 @@ def is_event_driven(structure: Structure) -> bool:
     """Whether the real process of this problem is simulated event by event.
 
     Time-stepping takes crowds, very many constraints, a stiff f, and friction in two directions,
-    which is stiff wherever it slides slowly.
+    which is stiff wherever it slides slowly. It also takes a set that jumps against a mechanism.
     """
     blank = structure.blank
     few = structure.layout.complete and (structure.has_events or structure.r <= _MOST_CONSTRAINTS)
-    return few and not (
-        structure.stiff or structure.elements.dimension > 1 or crowds_with_exits(blank)
+    jumps = structure.elements.mechanical and any(
+        may_jump_in_time(function, blank.params) for function in frozen_within(blank.constraints)
     )
+    stiff = structure.stiff or structure.elements.dimension > 1
+    return few and not (stiff or jumps or crowds_with_exits(blank))
 
 
 def has_fixed_events(structure: Structure) -> bool:
@@ -82,15 +84,7 @@ def _may_hide_feature(graph: Graph) -> bool:
 @once_per_structure
 def _least_steps(structure: Structure) -> int:
     blank = structure.blank
-    functions = frozen_within(
-        [
-            blank.dynamics,
-            blank.running_cost,
-            blank.constraints,
-            blank.friction,
-            blank.path_inequalities,
-        ]
-    )
+    functions = held_functions(blank) + frozen_within(blank.constraints)
     unlocated = structure.elements.surfaces.unlocated or Catalogue.of(structure).loose_kinks
     careful = unlocated or any(_may_hide_feature(function.graph) for function in functions)
     return _LEAST_CAREFUL_STEPS if careful else _LEAST_STEPS
@@ -125,12 +119,9 @@ def checking_control(
 def finishing_control(
     structure: Structure, sizes: Float[np.ndarray, " width+paths"], tol: float
 ) -> StepControl:
-    """That of an optimizer's last stage. Its steps also end in the middle of each control interval,
-    if there are path inequalities, whose peaks count for each half.
-    """
-    substeps = PEAKS_PER_INTERVAL if structure.lengths["path_inequalities"] else 1
+    """That of an optimizer's last stage."""
     tolerance = float(np.clip(_FINISHING_SHARE * tol, FINEST, _GROSS / 10))
-    return StepControl(tolerance, sizes, 1 / _least_steps(structure), substeps=substeps)
+    return StepControl(tolerance, sizes, 1 / _least_steps(structure))
 
 
 def next_control(

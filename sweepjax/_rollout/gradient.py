@@ -74,6 +74,7 @@ class EventReversal(Reversal):
 
     def __init__(self, objective: Objective, followed: int, control: StepControl) -> None:
         super().__init__(objective, followed)
+        # The peaks count for each half of an interval, so the steps must end there too.
         self.substeps = PEAKS_PER_INTERVAL if objective.paths else 1
         self.control = control._replace(substeps=self.substeps)
 

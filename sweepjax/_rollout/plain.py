@@ -32,7 +32,9 @@ from .records import Kind, Piece, Schedule, StepControl
 _NUMBERS_PER_CALL, _ROWS_PER_CALL = 2**14, (64, 256)  # on the tape of one call of the loop
 _IDLE_GAINS = 2**13  # numbers
 _STORED_NUMBERS = 2**27  # of a whole path
-_MANY_STEPS = 3000  # beyond those asked for, from which f is tested for stiffness
+# Steps beyond those asked for, from which f is tested for stiffness. The second number is for
+# problems with friction, impacts or switches, whose time-stepping is slow.
+_MANY_STEPS = 3_000, 50_000
 _PATIENT_CALLS = 512  # after which the pace of a path must promise that it ends
 
 
@@ -62,10 +64,8 @@ def _row_size(structure: Structure) -> int:
 
 def _call(structure: Structure, inputs: _Inputs) -> _Outputs:
     system, setup = System(structure, inputs.data), inputs.setup
-    process, rows = (
-        Process(system),
-        int(np.clip(_NUMBERS_PER_CALL // _row_size(structure), *_ROWS_PER_CALL)),
-    )
+    process = Process(system)
+    rows = int(np.clip(_NUMBERS_PER_CALL // _row_size(structure), *_ROWS_PER_CALL))
     schedule = Schedule(
         system, setup, inputs.intervals, inputs.control.substeps, open_loop=inputs.open_loop
     )
@@ -122,11 +122,9 @@ class _Watch:
 
     def gives_up(self, cursor: Cursor, tape: Piece) -> bool:
         """Take in one more call. If f is stiff, the model is marked so."""
-        structure, self.calls, self.steps = (
-            self.model.structure,
-            self.calls + 1,
-            self.steps + len(tape.time),
-        )
+        structure = self.model.structure
+        self.calls += 1
+        self.steps += len(tape.time)
         if self.steps > self.many and len(tape.time) and structure.may_stiffen:
             self.many = 2 * self.steps
             if self._is_stiff(tape):
@@ -135,6 +133,7 @@ class _Watch:
         most = _STORED_NUMBERS // _row_size(structure)
         if self.calls.bit_count() > 1:
             return self.steps > most
+        # After a power of two of calls: would the pace of their later half ever get there?
         gained, self.time_before = float(cursor.t) - self.time_before, float(cursor.t)
         return (
             self.calls >= _PATIENT_CALLS
@@ -154,9 +153,7 @@ def _separated(ts: np.ndarray) -> np.ndarray:
 
 def _without_instants(tape: Piece, horizon: float) -> Piece:
     """The tape without the steps of no length. The piece before each takes its time."""
-    kept = (tape.kind != Kind.STEP) | (tape.length > 1e-12 * tape.time) & (
-        tape.length > 1e-15 * horizon
-    )
+    kept = (tape.kind != Kind.STEP) | (tape.length > 1e-12 * np.maximum(tape.time, 1e-3 * horizon))
     (rows,) = np.nonzero(kept)
     times = tape.time[np.append(rows[1:], len(kept)) - 1]
     tape = Piece(*(part[rows] for part in tape))._replace(time=times)
@@ -171,6 +168,7 @@ def _without_instants(tape: Piece, horizon: float) -> Piece:
 def _path(
     structure: Structure, setup: Setup, control: StepControl, tape: Piece, last: _Outputs
 ) -> Path:
+    """The path of a whole tape, whose last call gave these outputs."""
     intervals, r = len(setup.controls), structure.r
     firsts = np.searchsorted(tape.breakpoint, control.substeps * np.arange(intervals))
     controls: np.ndarray = setup.controls if setup.policy is None else np.array(tape.u[firsts])
@@ -213,11 +211,8 @@ def follow_events(model: Model, setup: Setup, control: StepControl) -> Path | No
         setup = setup._replace(start=entry(model, setup.penalty))
     inputs = _first_inputs(model, setup, control)
     asked = intervals * control.substeps + 1 / control.longest
-    loop, tapes, watch = (
-        _program(structure, inputs),
-        [],
-        _Watch(model, setup.horizon, 2 * asked + _MANY_STEPS),
-    )
+    watch = _Watch(model, setup.horizon, 2 * asked + _MANY_STEPS[structure.has_events])
+    loop, tapes = _program(structure, inputs), []
     while True:
         last: _Outputs = loop(inputs, 512 * (structure.n + structure.r))
         tapes.append(Piece(*(part[: last.rows] for part in last.tape)))

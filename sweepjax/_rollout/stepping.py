@@ -28,6 +28,7 @@ from .cursor import Outcome, Situation
 from .records import NO_GUARD, TIME_SWITCH, switch_width
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 8.0  # on the length that the error asks for
+_TRUE_SHARE = 0.05  # of a small estimate, which is of lower order, that the error is taken to be
 _STRETCH = 1.05  # by which a step may grow to reach an event
 _WINDOW = 0.25  # tolerances, within which an event is met
 _PATIENCE = 4  # tries, after which that window widens, since the guard is noisy or jumps
@@ -205,7 +206,6 @@ class _Trial:
             u=jnp.where(reached, now.schedule.control(breakpoint, step.end, cursor.u), cursor.u),
             modes=catalogue.flipped(cursor.modes, fired, cursor.tried & ~moves),
             travel=jnp.maximum(cursor.travel, jnp.abs(step.end - self.origin)[: now.process.n]),
-            errors=cursor.errors + step.error,
             step=proposal,
             slack=choose(moves, self._slack(tried), cursor.slack),
             pulls=jnp.maximum(pulls[: catalogue.constraints], 0.0),
@@ -258,6 +258,8 @@ def try_step(now: Situation) -> Outcome:
     missed = (cursor.aimed >= 0) & (finding.guard < 0)
     proposal = jnp.where(missed, jnp.minimum(proposal, _MOST_FACTOR * h + instant), proposal)
     taken = trial.taken(jnp.where(crossing, NO_GUARD, finding.guard), proposal)
+    errors = cursor.errors + trial.step.error * jnp.where(error > 1, 1.0, _TRUE_SHARE)
+    taken = taken._replace(cursor=taken.cursor.changed(errors=errors))
     code = jnp.where(trial.step.fields.covered[0], 0, Status.NEWTON_FAILED.code)
     code = stands * jnp.where(error < np.inf, code, Status.NOT_FINITE.code)
     stands &= code == 0

@@ -18,14 +18,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._compile.kernels import by_member
 from .._compile.lanes import choose, like, over_lanes, read
 from .._core.arguments import AnyArray
-from .._core.derivatives import implicit
+from .._core.derivatives import implicit, without_curvature
 from .._core.status import Status
 from .._dynamics.jumps import projected
+from .._dynamics.modes import Catalogue
 from .._dynamics.process import Augmented, Process
 from .._integration.dense import Dense
+from .._integration.meshing import PROBES
 from .._integration.paths import Setup
 from .._integration.scan import InputCheck, Scanned
+from .._model.elements import switchable
 from .._model.structure import Structure, System
+from .._model.switches import has_kinks, looks_up_state, sides_of
 from . import accuracy
 from .adaptive import advance
 from .cursor import Cursor
@@ -38,8 +42,6 @@ _STRETCH = 2048  # fixed steps
 # A tape has room for twice the steps that were asked for, and for so many more steps and jumps.
 _SPARE_FIXED, _SPARE_ADAPTIVE = 1000, 4000
 _ROWS_PER_SWITCH = 4
-# The shares of T at which two paths are compared. They are no simple fractions, where events lie.
-_PROBES = np.append((np.arange(63) + 0.618034) / 63, 1.0)
 
 
 class _Found(NamedTuple):
@@ -168,7 +170,7 @@ def _refined(
     structure: Structure, rows: int, data: Numbers, setup: Setup, tol: Array, code: Array
 ) -> _Found:
     """The last of a series of ever tighter simulations, which ends when two agree."""
-    schedule, times = _schedule(structure, data, setup, 1), _PROBES * setup.horizon
+    schedule, times = _schedule(structure, data, setup, 1), PROBES * setup.horizon
 
     def again(before: _Refining) -> _Refining:
         cursor = Cursor.first(Process(schedule.system), schedule, before.control)
@@ -257,6 +259,21 @@ def _nodes(tape: Piece, dense: Dense, steps: int | None) -> tuple[Array, Array, 
     return jnp.append(0.0, tape.time[rows]), xs, reactions
 
 
+def _crosses_loose_kink(system: System, tape: Piece) -> Bool[Array, ""] | None:
+    """Whether the path passes a kink of f or L, if they have some that no step ends on."""
+    functions = [function for function in switchable(system.problem) if has_kinks(function)]
+    tabled = any(looks_up_state(function.graph) for function in functions)
+    if not (tabled or (functions and Catalogue.of(system.structure).loose_kinks)):
+        return None
+
+    def sides(t: Array, y: Array, u: Array) -> Array:
+        arguments = t, y[: system.structure.n], u, *system.params
+        return jnp.concatenate([sides_of(function, *arguments) for function in functions])
+
+    found = jax.vmap(sides)(*lax.stop_gradient((tape.time, tape.y, tape.u)))
+    return lax.stop_gradient(found != found[0]).any()
+
+
 def _simulate(
     structure: Structure,
     substeps: int | None,
@@ -277,6 +294,10 @@ def _simulate(
         tape, y, cursor = _to_tolerance(structure, most, data, setup, tol, code)
     else:
         tape, y, cursor = _on_fixed_steps(structure, substeps, most, data, setup, code)
+    if (crosses := _crosses_loose_kink(system, tape)) is not None:
+        # The curvature that comes from the moving time of that crossing would be missing.
+        y, ends, inner = (without_curvature(crosses, part) for part in (y, tape.y, tape.inner))
+        tape = tape._replace(y=ends, inner=inner)
     dense, cost = tape.dense(setup.start, structure.r), system.cost(setup.start, y)
     ts, xs, reactions = _nodes(tape, dense, substeps and substeps * intervals)
     code = check.confirmed(cursor.code, cursor.travel.max())
