@@ -74,10 +74,8 @@ def stick_slip(horizon: float = 100.0) -> Case:
                 field = lambda t, x, way=way: [x[1], force(t, x) - way]  # noqa: E731
                 stops = _event(lambda t, x, way=way: way * x[1] + 1e-14, -1)
                 t, x, fired = _until_event(field, (t, horizon), x, [stops], tol)
-                x[1], way = (
-                    x[1] * (fired is None),
-                    int(np.sign(force(t, x)) * (abs(force(t, x)) > 1)),
-                )
+                x[1] = x[1] * (fired is None)
+                way = int(np.sign(force(t, x)) * (abs(force(t, x)) > 1))
             else:
                 # The clock makes the steps follow the force while the state stands still.
                 field = lambda t, x: [0.0, 0.0, np.cos(0.7 * t)]  # noqa: E731

@@ -296,10 +296,8 @@ def test_the_optimizers_gradient_on_events_is_that_of_its_value():
     )
     model = model_of(problem)
     stepper = stepper_for(System(model.structure, model.data), sj.Implicit(), normal_cone(1))
-    control, grid = (
-        finishing_control(model.structure, np.ones(5), 1e-9),
-        Grid(jnp.full(4096, 3.0), 3),
-    )
+    control = finishing_control(model.structure, np.ones(5), 1e-9)
+    grid = Grid(jnp.full(4096, 3.0), 3)
 
     @jax.jit
     def swept(decision):

@@ -140,14 +140,10 @@ def test_a_pendulum_on_a_joint_strikes_a_wall_for_a_long_time():
 
 def slider_crank(speed=150.0):
     """The data of Flores, Leine and Glocker. The slider has 1 mm of play, and four corners."""
-    lengths, offsets = (
-        np.array([0.153, 0.306]),
-        np.array([[-1, 1, -1, 1], [1, 1, -1, -1]]) * [[0.05], [0.025]],
-    )
-    own, both = (
-        [7.4e-5 + 0.1235 * 0.153**2, 5.9e-4 + 0.0855 * 0.306**2, 2.7e-6],
-        0.095 * lengths.prod(),
-    )
+    lengths = np.array([0.153, 0.306])
+    offsets = np.array([[-1, 1, -1, 1], [1, 1, -1, -1]]) * [[0.05], [0.025]]
+    own = [7.4e-5 + 0.1235 * 0.153**2, 5.9e-4 + 0.0855 * 0.306**2, 2.7e-6]
+    both = 0.095 * lengths.prod()
 
     def corners(q):
         turn = jnp.array([[jnp.cos(q[2]), -jnp.sin(q[2])], [jnp.sin(q[2]), jnp.cos(q[2])]])

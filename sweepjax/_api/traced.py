@@ -31,7 +31,7 @@ from .._results.solution import Solution
 from .._results.trajectory import Context, Trajectory, stated_contacts
 from .._traced.ending import End, end_of
 from .._transcription.guess import Resumption, WarmStart, checked_guess
-from .simulate import make_room, stiffen_if_unstable
+from .traced_path import make_room, stiffen_if_unstable
 
 
 def require_traceable(optimizer: Any, starts: Any, journal: Any) -> None:

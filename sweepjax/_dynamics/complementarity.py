@@ -65,10 +65,8 @@ def _inverse(matrix: Float[Array, "m m"], held: Bool[Array, " m"]) -> Float[Arra
 
     def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, table = state
-        row, column = (
-            lax.dynamic_slice_in_dim(table, k, 1, 0),
-            lax.dynamic_slice_in_dim(table, k, 1, 1),
-        )
+        row = lax.dynamic_slice_in_dim(table, k, 1, 0)
+        column = lax.dynamic_slice_in_dim(table, k, 1, 1)
         row = jnp.where(rows == k, 1.0, row) / lax.dynamic_slice_in_dim(row, k, 1, 1)
         table = jnp.where(rows[:, None] == k, row, jnp.where(rows == k, 0.0, table) - column * row)
         return following(k), table

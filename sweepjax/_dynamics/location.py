@@ -92,10 +92,8 @@ def highest(samples: Float[Array, "5 k"], slopes: Float[Array, "2 k"]) -> Peaks:
     # Within a cell, this is Hermite's cubic where the straight line between its slopes is 0.
     s = jnp.where((up > 0) & (down < 0), up / (up - down), 1.0 * (right > left))
     inside = left + s * s * (3 - 2 * s) * (right - left) + s * (1 - s) * ((1 - s) * up - s * down)
-    peaks, possible = (
-        inside.max(0),
-        inside + jnp.maximum(bounds[:-1] * (s < 1), bounds[1:] * (s > 0)),
-    )
+    peaks = inside.max(0)
+    possible = inside + jnp.maximum(bounds[:-1] * (s < 1), bounds[1:] * (s > 0))
     shares = jnp.where(inside == peaks, _EDGES[:-1] + s / _CELLS, 0.0).max(0)
     return Peaks(peaks, shares, possible.max(0) - peaks)
 
@@ -126,6 +124,24 @@ def _zero(coefficients: Float[Array, " 7"], cell: Int[Array, ""], level: Array) 
     return low + width
 
 
+def _first_failures(
+    fit: _Fit, window: Float[Array, " guards"]
+) -> tuple[Int[Array, " guards"], Float[Array, " guards"], Bool[Array, " guards"]]:
+    """For each guard, the first cell in which it crosses 0 or has a peak that may be over 0.
+
+    Also roughly the share of the step at which it does, and whether that is a crossing. A guard
+    that does neither has a cell past the last, and an infinite share.
+    """
+    (left, right), (up, down) = ((part[:-1], part[1:]) for part in (fit.values, fit.rises))
+    crosses = right > window
+    peaks = (up > 0) & (down < 0) & (jnp.minimum(left + up, right - down) > window)
+    within = jnp.where(crosses, left / (left - right), up / (up - down))
+    shares, numbers = _EDGES[:-1] + jnp.clip(within, 0.0, 1.0) / _CELLS, np.arange(_CELLS)[:, None]
+    cells = jnp.where(crosses | peaks, numbers, _CELLS).min(0)
+    first = numbers == cells
+    return cells, jnp.where(first, shares, np.inf).min(0), (first & crosses).any(0)
+
+
 def search(
     samples: Float[Array, "5 guards"],
     slopes: Float[Array, "2 guards"],
@@ -142,20 +158,9 @@ def search(
     # A guard that starts at 0 fails only after it has risen by a tolerance.
     touching = samples[0] >= -1
     samples -= jnp.where(touching, samples[0] + 1, 0.0)
-    data, values, rises, bounds = _fitted(samples, slopes)
-    slopes = data[5:]
-    crosses = values[1:] > window
-    tangents = jnp.minimum(values[:-1] + rises[:-1], values[1:] - rises[1:])
-    peaks = (rises[:-1] > 0) & (rises[1:] < 0) & (tangents > window)
-    doubtful = values + bounds > window
-    # The share at which each cell would end the step. Doubt counts only if nothing else is found.
-    within = jnp.where(
-        crosses, values[:-1] / (values[:-1] - values[1:]), rises[:-1] / (rises[:-1] - rises[1:])
-    )
-    shares = _EDGES[1:] + (jnp.clip(within, 0.0, 1.0) - 1) / _CELLS
-    cells = jnp.where(crosses | peaks, np.arange(_CELLS)[:, None], _CELLS).min(0)
-    at_first = np.arange(_CELLS)[:, None] == cells
-    firsts = jnp.where(at_first, shares, np.inf).min(0)
+    fit = _fitted(samples, slopes)
+    data, values, slopes = fit.data, fit.values, fit.data[5:]
+    cells, firsts, crosses = _first_failures(fit, window)
     found = (cells < _CELLS).any()
 
     arrived = (jnp.abs(samples[-1]) <= window) & (slopes[1] > 0)
@@ -167,7 +172,7 @@ def search(
     def of_guard(array: Array) -> Array:
         return jnp.where(own, array, 0).sum(-1)
 
-    crossing = found & (own & (at_first & crosses).any(0)).any()
+    crossing = found & (own & crosses).any()
     has_arrived, newton = (own & arrived).any(), 1 - of_guard(samples[-1]) / of_guard(slopes[1])
     near = (jnp.abs(newton - 1) < _NEWTON_RANGE) & (of_guard(slopes[1]) > 0)
     lengthens = ~found & (aimed >= 0) & ~has_arrived & near & (newton < longest)
@@ -183,7 +188,7 @@ def search(
     # zero is located exactly, and not a tolerance late, which would feed energy to each bounce.
     ends_at = jnp.where(found, share, 1.0)
     dips = (crossing | ~found & has_arrived) & (of_guard(touching * slopes[0]) * ends_at < -_DEEP)
-    unsure = ~found & ~lengthens & doubtful.any()
+    unsure = ~found & ~lengthens & (values + fit.bounds > window).any()
     # A guard that grazes 0 is met from nearby, where its tolerance is that of the place.
     far, flat = samples[0] < -1 / _GRAZING**2, jnp.abs(slopes[1]) < -_GRAZING * samples[0]
     grazes = ~found & (far & flat & (samples[-1] > -1)).any()

@@ -221,10 +221,8 @@ class Process:
         readings, change = self.differentiated(t, x, u, modes)
         moves = jnp.concatenate([contacts.moves, slips.moves[:, 0]])
         moves = jax.vmap(terms.change, (None, 0))(0.0, moves)
-        across, (bounds, tied) = (
-            self._across(t, x, u, modes, drive),
-            self._bounds(t, x, u, modes, slips, drive),
-        )
+        across = self._across(t, x, u, modes, drive)
+        bounds, tied = self._bounds(t, x, u, modes, slips, drive)
         effects = jnp.concatenate(
             [jnp.pad(moves, ((0, 0), (0, y.size - x.size))), across.drift / 2]
         )

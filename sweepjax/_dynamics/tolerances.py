@@ -82,10 +82,8 @@ def standing(
     below, above = values < -band, values > band
     approaching = leaving = jnp.zeros_like(below)
     if inertial:
-        closing, room = (
-            catalogue.padded(at.readings.held),
-            catalogue.padded(BAND * at.held + slack.held),
-        )
+        closing = catalogue.padded(at.readings.held)
+        room = catalogue.padded(BAND * at.held + slack.held)
         approaching, leaving = (
             catalogue.is_constraint & (speed > room) for speed in (closing, -closing)
         )

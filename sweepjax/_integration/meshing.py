@@ -38,10 +38,8 @@ def _marched(
     system: System, setup: Setup, accuracy: Accuracy, most: int, code: Array
 ) -> tuple[Mesh, Float[Array, "nodes width"]]:
     """A mesh of at most so many steps, with y at its nodes. A nonzero code stops it at once."""
-    stepper, intervals = (
-        stepper_for(system, IMPLICIT, setup.penalty, cut=False),
-        len(setup.controls),
-    )
+    stepper = stepper_for(system, IMPLICIT, setup.penalty, cut=False)
+    intervals = len(setup.controls)
     march = March(stepper, setup, intervals, accuracy)
 
     def unfinished(state: tuple[Carry, Array, Array]) -> Bool[Array, ""]:

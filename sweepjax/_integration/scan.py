@@ -137,11 +137,9 @@ def _scan(
     setup: Setup,
 ) -> Scanned:
     stepper = stepper_for(System(structure, data), integrator, setup.penalty, final=True)
-    problem, intervals, adapted = (
-        stepper.system.problem,
-        len(setup.controls),
-        isinstance(substeps, Adapted),
-    )
+    problem = stepper.system.problem
+    intervals = len(setup.controls)
+    adapted = isinstance(substeps, Adapted)
     clock = Clock(setup.horizon, intervals, setup.shares)
     if jumps and structure.r:
         jump = stepper.settled(normal_cone(structure.penalties)) - problem.x0

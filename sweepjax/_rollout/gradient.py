@@ -97,10 +97,8 @@ class EventReversal(Reversal):
 
     def passes(self) -> tuple[Array, Array, Array, Backward]:
         objective, decision, n = self.objective, self.objective.decision, self.objective.structure.n
-        schedule, rows = (
-            self._schedule(objective.stepper.system, decision),
-            objective.grid.positions.size,
-        )
+        schedule = self._schedule(objective.stepper.system, decision)
+        rows = objective.grid.positions.size
         process, y0 = Process(schedule.system), schedule.system.lift(objective.start)
         cursor = Cursor.first(process, schedule, self.control)
         cursor, tape, count = advance(process, schedule, self.control, cursor, rows)

@@ -66,12 +66,10 @@ class _Trial:
     """A step from the cursor, and the ways of judging it."""
 
     def __init__(self, now: Situation) -> None:
-        self.now, self.cursor, self.catalogue, self.span = (
-            now,
-            now.cursor,
-            now.catalogue,
-            _span(now),
-        )
+        self.now = now
+        self.cursor = now.cursor
+        self.catalogue = now.catalogue
+        self.span = _span(now)
         cursor = now.cursor
         self.step = take_step(
             now.process, cursor.t, self.span.length, cursor.y, cursor.u, cursor.modes
@@ -139,12 +137,10 @@ class _Trial:
 
     def search(self) -> Finding:
         """Look for events along the step."""
-        catalogue, cursor, fields, at = (
-            self.catalogue,
-            self.cursor,
-            self.step.fields,
-            self.now.tolerances,
-        )
+        catalogue = self.catalogue
+        cursor = self.cursor
+        fields = self.step.fields
+        at = self.now.tolerances
         of_state, rates = fields.of_state[0], catalogue.padded(at.rates) + 1e-200
         units = jnp.where(of_state, catalogue.by_guard(at.switching), catalogue.by_guard(rates))
         units = jnp.maximum(units, ROUNDING * jnp.abs(fields.guards).max(0))
@@ -175,13 +171,11 @@ class _Trial:
 
     def taken(self, guard: Int[Array, ""], proposal: Time) -> Outcome:
         """The outcome if the step stands, and ends on this guard or on none."""
-        now, catalogue, cursor, span, step = (
-            self.now,
-            self.catalogue,
-            self.cursor,
-            self.span,
-            self.step,
-        )
+        now = self.now
+        catalogue = self.catalogue
+        cursor = self.cursor
+        span = self.span
+        step = self.step
         at_limit = span.crossing | (span.length >= (span.limit - cursor.t) * (1 - 1e-12))
         t = jnp.where(at_limit, jnp.maximum(span.limit, cursor.t), cursor.t + span.length)
         reached = (t >= now.end - 8 * switch_width(t, now.horizon)) & (guard < 0) & ~span.crossing

@@ -69,10 +69,8 @@ def variation(value: Array) -> Array:
 
 def planned_length(schedule: Schedule, piece: Piece, start: Time) -> Time:
     """A number with the derivatives of a step's length, as far as no guard decides it."""
-    structure, (time, before) = (
-        schedule.system.structure,
-        lax.stop_gradient((piece.time, piece.start)),
-    )
+    structure = schedule.system.structure
+    time, before = lax.stop_gradient((piece.time, piece.start))
     first, last = schedule.time(piece.breakpoint), schedule.time(piece.breakpoint + 1)
     end = first + lax.stop_gradient((time - first) / (last - first)) * (last - first)
     if structure.cutting:
@@ -118,10 +116,8 @@ def _replayed(process: Process, piece: Piece, entry: Entry, h: Time) -> Moving:
 
     def step() -> Moving:
         taken = take_step(process, t, h, y, u, piece.modes)
-        delay, (velocities, reactions) = (
-            delay_of(taken, piece.guard, h),
-            (taken.fields.velocity, taken.fields.reactions),
-        )
+        delay = delay_of(taken, piece.guard, h)
+        velocities, reactions = (taken.fields.velocity, taken.fields.reactions)
         shifts = delay * SHARES[:, None]
         return resting._replace(
             length=h + delay,

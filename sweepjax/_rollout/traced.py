@@ -125,10 +125,8 @@ def _on_fixed_steps(
 ) -> tuple[Piece, Augmented, Cursor]:
     """The tape, its last y, and the cursor at its end."""
     steps = substeps * len(setup.controls)
-    stretches, control = (
-        -(-steps // _STRETCH),
-        accuracy.fixed_control(structure, len(setup.controls), substeps),
-    )
+    stretches = -(-steps // _STRETCH)
+    control = accuracy.fixed_control(structure, len(setup.controls), substeps)
     rows = _rows(structure, most, 2 * min(steps, _STRETCH) + _SPARE_FIXED)
 
     @by_member
@@ -142,10 +140,8 @@ def _on_fixed_steps(
 
     schedule = _schedule(structure, lax.stop_gradient(data), lax.stop_gradient(setup), substeps)
     cursor = Cursor.first(Process(schedule.system), schedule, control).changed(code=code)
-    first, pauses = (
-        (cursor, _first_entry(schedule.system, setup)),
-        _STRETCH * np.arange(1, stretches + 1),
-    )
+    first = (cursor, _first_entry(schedule.system, setup))
+    pauses = _STRETCH * np.arange(1, stretches + 1)
     if stretches == 1:
         (cursor, end), tape = stretch(first, jnp.asarray(steps))
     else:
@@ -177,10 +173,8 @@ def _refined(
         # A member of a batch that has ended waits, as if it had failed.
         cursor = cursor.changed(code=jnp.where(before.going, code, Status.INTERRUPTED.code))
         tape, count, cursor = _filled(schedule, before.control, cursor, rows)
-        path, cost = (
-            tape.dense(setup.start, structure.r),
-            schedule.system.cost(setup.start, cursor.y),
-        )
+        path = tape.dense(setup.start, structure.r)
+        cost = schedule.system.cost(setup.start, cursor.y)
         probes = jnp.where(accuracy.near_jumps(times, path)[:, None], np.nan, path.evaluate(times))
         apart = jnp.nan_to_num(jnp.abs(probes - before.probes)).max(0)
         excess = accuracy.excess_of(apart, jnp.abs(cost - before.cost), path, cost, tol)
@@ -234,21 +228,15 @@ def _nodes(tape: Piece, dense: Dense, steps: int | None) -> tuple[Array, Array, 
     The reactions are the forces, then the impulses since the last node, then their times.
     """
     rows, impulses = jnp.arange(len(tape.time)), tape.impulses
-    lasts, times = (
-        (tape.kind == Kind.STEP) & (tape.length > 0),
-        (impulses != 0) * tape.time[:, None],
-    )
+    lasts = (tape.kind == Kind.STEP) & (tape.length > 0)
+    times = (impulses != 0) * tape.time[:, None]
     # A piece that takes no time shows the forces of the last one that did.
     sources = jnp.maximum(lax.cummax(jnp.where(lasts, rows, 0)), lasts.argmax())
     if steps is not None:
-        rows, none = (
-            _last_rows(tape, np.arange(1, steps + 1)),
-            jnp.zeros((steps, impulses.shape[1])),
-        )
-        impulses, times = (
-            none.at[tape.breakpoint].add(impulses),
-            none.at[tape.breakpoint].max(times),
-        )
+        rows = _last_rows(tape, np.arange(1, steps + 1))
+        none = jnp.zeros((steps, impulses.shape[1]))
+        impulses = none.at[tape.breakpoint].add(impulses)
+        times = none.at[tape.breakpoint].max(times)
     forces = jnp.concatenate(
         [read(tape.reactions, sources[0])[:1], tape.reactions[sources[rows], -1]]
     )

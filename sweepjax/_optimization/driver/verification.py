@@ -77,10 +77,8 @@ class Verifier:
         if not self.by_events:
             return None, None
         # Whether f is stiff is for the optimizer's own steps to find.
-        model, control = (
-            copy.copy(self.model),
-            checking_control(self.model.structure, sizes, self.settings.tol),
-        )
+        model = copy.copy(self.model)
+        control = checking_control(self.model.structure, sizes, self.settings.tol)
         first = follow_events(model, setup, control)
         if first and first.ok and not wanted(first):
             return first, None
