@@ -317,3 +317,31 @@ def test_the_optimizers_gradient_on_events_is_that_of_its_value():
         )
         slope = np.vdot(getattr(swept(at).gradient, name), way)
         assert slope == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-4), name
+
+
+@pytest.mark.slow
+def test_a_rough_floor_that_begins_to_curve_has_a_first_derivative_and_no_second():
+    """The normal force jumps there, and the friction with it."""
+
+    def height(x):
+        return jnp.maximum(x - 1, 0) ** 2 / 4
+
+    def slip(t, x, v):
+        slope = jax.grad(height)(x[0])
+        return (v[:1] + slope * v[1]) / jnp.sqrt(1 + slope**2)
+
+    def end(speed):
+        ramp = sj.Problem(
+            dynamics=lambda t, x, u: jnp.append(x[2:], np.array([0, -1.0])),
+            constraints=lambda t, x: height(x[0]) - x[1],
+            inertia=np.ones(2),
+            friction=sj.Friction(slip, 0.3),
+            x0=jnp.array([0, 0, speed, 0]),
+            horizon=1.0,
+        )
+        return sj.simulate(ramp, tol=1e-9).xs[-1, 0]
+
+    slope, curvature = jax.jvp(jax.grad(end), (2.0,), (1.0,))
+    assert slope == pytest.approx((end(2.001) - end(1.999)) / 0.002, rel=1e-5) and np.isnan(
+        curvature
+    )

@@ -21,18 +21,16 @@ from .._core.arguments import AnyArray
 from .._core.derivatives import implicit, without_curvature
 from .._core.status import Status
 from .._dynamics.jumps import projected
-from .._dynamics.modes import Catalogue
 from .._dynamics.process import Augmented, Process
 from .._integration.dense import Dense
 from .._integration.meshing import PROBES
 from .._integration.paths import Setup
 from .._integration.scan import InputCheck, Scanned
-from .._model.elements import switchable
 from .._model.structure import Structure, System
-from .._model.switches import has_kinks, looks_up_state, sides_of
 from . import accuracy
 from .adaptive import advance
 from .cursor import Cursor
+from .kinks import crosses_loose_kink
 from .records import Kind, Piece, Schedule, StepControl
 from .taped import Entry, Moving, block_for, tangents_along
 
@@ -247,21 +245,6 @@ def _nodes(tape: Piece, dense: Dense, steps: int | None) -> tuple[Array, Array, 
     return jnp.append(0.0, tape.time[rows]), xs, reactions
 
 
-def _crosses_loose_kink(system: System, tape: Piece) -> Bool[Array, ""] | None:
-    """Whether the path passes a kink of f or L, if they have some that no step ends on."""
-    functions = [function for function in switchable(system.problem) if has_kinks(function)]
-    tabled = any(looks_up_state(function.graph) for function in functions)
-    if not (tabled or (functions and Catalogue.of(system.structure).loose_kinks)):
-        return None
-
-    def sides(t: Array, y: Array, u: Array) -> Array:
-        arguments = t, y[: system.structure.n], u, *system.params
-        return jnp.concatenate([sides_of(function, *arguments) for function in functions])
-
-    found = jax.vmap(sides)(*lax.stop_gradient((tape.time, tape.y, tape.u)))
-    return lax.stop_gradient(found != found[0]).any()
-
-
 def _simulate(
     structure: Structure,
     substeps: int | None,
@@ -282,7 +265,7 @@ def _simulate(
         tape, y, cursor = _to_tolerance(structure, most, data, setup, tol, code)
     else:
         tape, y, cursor = _on_fixed_steps(structure, substeps, most, data, setup, code)
-    if (crosses := _crosses_loose_kink(system, tape)) is not None:
+    if (crosses := crosses_loose_kink(system, setup.start, tape)) is not None:
         # The curvature that comes from the moving time of that crossing would be missing.
         y, ends, inner = (without_curvature(crosses, part) for part in (y, tape.y, tape.inner))
         tape = tape._replace(y=ends, inner=inner)
