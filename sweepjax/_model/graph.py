@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend import core
 
 from .loops import without_loop
+from .solving import written_out
 from .tracing import current_jaxpr, is_from_jax
 
 _ARITHMETIC: dict[str, Any] = {
@@ -255,9 +256,12 @@ class _Builder:
 
     def _call(self, params: dict[str, Any], inputs: list[Any]) -> list[Any]:
         """Inline a jitted helper, and mark the steps of those whose jumps are known."""
-        first, outputs = len(self.steps), self._inline(params["jaxpr"], inputs)
-        helper = _HELPERS.get((params["name"], len(inputs)))
-        if helper and is_from_jax(_opened(params["jaxpr"])[0]):
+        body, signature = params["jaxpr"], (params["name"], len(inputs))
+        jaxpr = _opened(body)[0]
+        if signature == ("solve", 2) and is_from_jax(jaxpr):
+            body = written_out(*(atom.aval for atom in jaxpr.invars)) or body
+        first, outputs = len(self.steps), self._inline(body, inputs)
+        if (helper := _HELPERS.get(signature)) and is_from_jax(jaxpr):
             self.steps[first:] = [step._replace(helper=helper) for step in self.steps[first:]]
             if helper == "interp":
                 self.abscissae.append(self._variable(inputs[1]))
