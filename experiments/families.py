@@ -6,6 +6,7 @@ The members of a family share their functions, and so their compiled code.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -255,6 +256,70 @@ def carom(index: int) -> sj.Problem:
     return sj.Problem(**_CAROM, x0=x0, horizon=2.0, control_set=forces, params=p)
 
 
+def _corners(q: jax.Array, p: dict) -> jax.Array:
+    """Those of a box, from the first bottom one round, as rows of x and of the height."""
+    along, up = p["half"][:, None] * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
+    cos, sin = jnp.cos(q[2]), jnp.sin(q[2])
+    return q[:2, None] + jnp.array([cos * along - sin * up, sin * along + cos * up])
+
+
+def _box_inertia(p: dict) -> jax.Array:
+    return jnp.append(jnp.ones(2), _squared(p["half"]) / 3)
+
+
+_TIP = {
+    "dynamics": lambda t, x, u, p: jnp.append(
+        x[3:], jnp.array([u[0], -9.81, u[1]]) / _box_inertia(p)
+    ),
+    "constraints": lambda t, x, p: -_corners(x[:3], p)[1],
+    "inertia": lambda t, x, p: _box_inertia(p),
+    "friction": sj.Friction(
+        lambda t, x, v, p: jax.jvp(lambda q: _corners(q, p)[0], (x[:3],), (v,))[1],
+        coefficient=lambda t, x, u, p: p["mu"],
+    ),
+    "running_cost": lambda t, x, u, p: 0.1 * _squared(u),
+    "terminal_cost": lambda x, p: (
+        30 * ((x[0] - p["goal"]) ** 2 + (x[2] + np.pi / 2) ** 2) + _squared(x[3:])
+    ),
+}
+
+
+def tip(index: int) -> sj.Problem:
+    """A force and a torque tip a box over on a rough floor, and leave it on its side at a goal."""
+    rng = np.random.default_rng([43, index])
+    half = np.array([rng.uniform(0.15, 0.25), rng.uniform(0.25, 0.45)])
+    p = {"half": half, "mu": rng.uniform(0.3, 0.9), "goal": half.sum() * rng.uniform(0.8, 1.6)}
+    x0, forces = [0, half[1], 0, 0, 0, 0], sj.Box([-10, -5], [10, 5])
+    return sj.Problem(**_TIP, x0=x0, horizon=1.5, control_set=forces, params=p)
+
+
+def _swinging(t: jax.Array, x: jax.Array, u: jax.Array, p: dict) -> jax.Array:
+    cos, sin, mass, length = jnp.cos(x[1]), jnp.sin(x[1]), p["mass"], p["length"]
+    force = u[0] - p["friction"] * jnp.sign(x[2]) + mass * sin * (length * x[3] ** 2 + 9.81 * cos)
+    cart = force / (1 + mass * sin**2)
+    return jnp.array([x[2], x[3], cart, -(cart * cos + 9.81 * sin) / length])
+
+
+def _from_upright(x: jax.Array) -> jax.Array:
+    return jnp.array([2.0, 10, 0.3, 0.3]) @ (x - np.array([0, np.pi, 0, 0])) ** 2
+
+
+_SWING = {
+    "dynamics": _swinging,
+    "running_cost": lambda t, x, u, p: _from_upright(x) + p["r"] * u[0] ** 2,
+    "terminal_cost": lambda x, p: 10 * _from_upright(x),
+}
+
+
+def swing(index: int) -> sj.Problem:
+    """A cart on a rough rail swings its pole up, and balances it."""
+    rng = np.random.default_rng([47, index])
+    p = {"mass": rng.uniform(0.1, 0.5), "length": rng.uniform(0.3, 0.8)}
+    p |= {"friction": rng.uniform(0.3, 2), "r": 10 ** rng.uniform(-1.7, -1)}
+    x0 = [rng.uniform(-1, 1), 0, 0, 0]
+    return sj.Problem(**_SWING, x0=x0, horizon=3.0, control_set=sj.Box(-25, 25), params=p)
+
+
 FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "polytope3": lambda index: polytope(3, 1, index),
     "polytope4": lambda index: polytope(4, 0, index),
@@ -268,4 +333,6 @@ FAMILIES: dict[str, Callable[[int], sj.Problem]] = {
     "slider": slider,
     "haul": haul,
     "carom": carom,
+    "tip": tip,
+    "swing": swing,
 }

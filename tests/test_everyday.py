@@ -17,9 +17,9 @@ import pytest
 
 import sweepjax as sj
 from sweepjax._api.progress import status_line
-from sweepjax._api.watch import Watch
 from sweepjax._compile import disk
 from sweepjax._model import freezing
+from sweepjax._optimization.driver.watch import Watch
 
 ROOT = Path(__file__).parent.parent
 

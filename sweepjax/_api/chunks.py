@@ -15,8 +15,8 @@ from .._integration.decision import Decision
 from .._integration.diagnosis import Verdict
 from .._integration.paths import Path
 from .._model.structure import Model
+from .._optimization.driver.deadline import ran_out_of_time, search_in_time
 from .._optimization.driver.records import Journal, Outcome, Settings
-from .._optimization.driver.search import search
 from .._optimization.driver.starts import next_starts
 from .._optimization.schedules import FixedGamma
 from .._results.archive import solutions_from, solutions_to
@@ -47,7 +47,7 @@ def _attempt(
         members.check(i)
         warm = before is not None and before.success
         guess = guess_of(model.problem, before, settings) if warm else members.guess(i)
-        return search(model, settings, guess, start)
+        return search_in_time(model, settings, guess, start)
     except ValueError as error:
         return _refused(model, settings, error)
 
@@ -89,14 +89,15 @@ class Chunks:
     last: Solution | None = None
     firsts: list[int] = dataclasses.field(default_factory=lambda: [0])
 
-    def _solve_here(self, indices: Sequence[int]) -> list[Solution]:
+    def _solve_here(self, indices: Sequence[int], timed: bool = False) -> list[Solution]:
+        settings = self.settings if timed else self.settings.timed(math.inf)
         before = None
         if self.continues and indices and indices[0]:
             before = self.last if indices[0] == self.firsts[-1] else self.again(indices[0] - 1)[0]
-        return _solve(self.members, self.settings, indices, self.vectorize, self.width, before)
+        return _solve(self.members, settings, indices, self.vectorize, self.width, before)
 
     def _solve_together(self, indices: Sequence[int]) -> list[Solution]:
-        solved = self._solve_here(indices[process_index() :: process_count()])
+        solved = self._solve_here(indices[process_index() :: process_count()], timed=True)
         if process_count() == 1:
             return solved
         shares = [self._unpack(share) for share in gather(solutions_to(solved))]
@@ -110,12 +111,12 @@ class Chunks:
         """Finish one more chunk, or take it from the journal."""
         first, journal = self.firsts[-1], self.journal
         saved = on_first(functools.partial(journal.read, f"chunk-{first}")) if journal else None
-        if saved is None:
+        chunk = [] if saved is None else self._unpack(saved)
+        if not chunk or any(ran_out_of_time(one.message) for one in chunk):
+            size = len(chunk) or size
             chunk = self._solve_together(range(first, min(first + size, self.members.size)))
             if journal and not process_index():
                 journal.write(f"chunk-{first}", solutions_to(chunk))
-        else:
-            chunk = self._unpack(saved)
         self.firsts.append(first + len(chunk))
         self.last = chunk[-1]
         return chunk

@@ -15,7 +15,9 @@ from .._model.freezing import model_of
 from .._model.functions import with_fields
 from .._model.problem import Problem
 from .._model.structure import Model
+from .._optimization.driver.deadline import ran_out_of_time
 from .._optimization.driver.records import Journal
+from .._optimization.driver.watch import Watch
 from .._results.archive import solutions_from, solutions_to
 from .._results.comparison import Comparison, Entry
 from .._results.journal import claimed
@@ -24,7 +26,6 @@ from .progress import shown
 from .simulate import simulate
 from .solve import solve, solve_checked
 from .tracking import following
-from .watch import Watch
 
 _SPACING = 1.3  # the least ratio of the evaluations at two points of a curve
 
@@ -38,10 +39,9 @@ def _prepared(problem: Problem, model: Model, options: Mapping[str, Any]) -> tup
         raise TypeError(
             "compare times its methods in Python, so it cannot run under jit, vmap or grad"
         )
-    guess = given["guess"]
-    if given["state_guess"] is not None:
-        guess = following(problem, given["state_guess"], guess, settings)
-    return model, settings, guess_of(model.problem, guess, settings), given["progress"]
+    guess, states = following(problem, model, given["state_guess"], given["guess"], settings)
+    first = guess_of(model.problem, guess, settings)._replace(states=states)
+    return model, settings, first, given["progress"]
 
 
 def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> Entry:
@@ -51,17 +51,17 @@ def _entry(label: str, model: Any, settings: Any, guess: Any, progress: Any) -> 
         if not iterates or evaluations >= _SPACING * iterates[-1][0]:
             iterates.append((evaluations, clock, decision()))
 
-    watched = dataclasses.replace(settings, on_iterate=observe)
+    watched = dataclasses.replace(settings.timed(settings.max_seconds), on_iterate=observe)
     with shown(progress, watch := Watch()) as row:
         began = solving_seconds()
         solution = solve_checked(
             model, dataclasses.replace(watched, on_stage=row, watch=watch), guess
         )
     # A short solve is timed again, since the first run of compiled code is slow to start.
-    if solution.seconds < 2:
+    if solution.seconds < 2 and not ran_out_of_time(solution.message):
         iterates.clear()
         began, compiling = solving_seconds(), solution.compile_seconds
-        solution = solve_checked(model, watched, guess)
+        solution = solve_checked(model, watched.timed(math.inf), guess)
         solution = dataclasses.replace(solution, compile_seconds=compiling)
     rows = []
     for evaluations, clock, (controls, horizon, shares, values) in iterates:
@@ -92,8 +92,10 @@ def entries(
     with claimed(journal, all_subjects):
         for index, (label, inputs) in enumerate(prepared.items()):
             if saved := journal and journal.read(f"method-{index}"):
-                yield Entry(label, solutions_from(saved, model.stated)[0], saved["curve"])
-                continue
+                solution = solutions_from(saved, model.stated)[0]
+                if not ran_out_of_time(solution.message):
+                    yield Entry(label, solution, saved["curve"])
+                    continue
             entry = _entry(label, *inputs)
             if journal:
                 arrays = solutions_to([entry.solution]) | {"curve": entry.curve}
@@ -116,6 +118,7 @@ def compare(
         optimum: the exact optimal cost, if it is known.
         journal: an `sj.Journal`, which keeps finished methods so that a broken run can go on.
         shared: options of `solve` for all methods. With one `guess` and `seed` they start alike.
+            Each has its own `max_seconds`.
     """
     options = {label: {**shared, **own} for label, own in methods.items()}
     return Comparison(tuple(entries(problem, options, journal)), optimum)

@@ -76,6 +76,7 @@ def checked_settings(
     optimizer: Any,
     finish: Any,
     max_evaluations: Any,
+    max_seconds: Any,
     starts: Any,
     seed: Any,
     grid: Any,
@@ -105,7 +106,11 @@ def checked_settings(
         intervals, tol, schedule, integrator, optimizer, finish, budget, starts, seed, grid, loosens
     )
     _check_optimizer(model, settings)
-    return settings
+    if max_seconds is None:
+        return settings
+    if is_traced(max_seconds := positive("max_seconds", max_seconds)):
+        raise TypeError("max_seconds is read in Python, so it must be a number that is not traced")
+    return settings.timed(float(max_seconds))
 
 
 def warn_if_soft(problem: Problem, gamma: float) -> None:

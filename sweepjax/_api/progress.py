@@ -8,7 +8,7 @@ from .._compile.program import is_compiling
 from .._core.live import Screen, heartbeat, in_notebook, on_terminal
 from .._integration.accuracy import COARSE
 from .._optimization.driver.records import Stage
-from .watch import Watch
+from .._optimization.driver.watch import Watch
 
 _HEADER = "     gamma   penalized cost        real cost  violation   steps evaluations"
 
@@ -22,7 +22,7 @@ def _wanted(progress: bool | None) -> bool:
 def status_line(watch: Watch) -> str:
     """What a solve is doing, in a few words."""
     parts = ["compiling"] * is_compiling()
-    if watch.runs:
+    if watch.runs or watch.evaluations:
         parts += [f"stage {watch.stage}", f"{watch.evaluations} evaluations"]
     if (best := watch.best) and best.violation <= COARSE:
         parts.append(f"best cost {best.path.cost:.7g}")

@@ -14,9 +14,10 @@ from .._integration.integrators import Integrator
 from .._model.freezing import model_of
 from .._model.problem import Problem
 from .._model.structure import Model
+from .._optimization.driver.deadline import search_in_time
 from .._optimization.driver.records import Journal, Outcome, Settings
-from .._optimization.driver.search import search
 from .._optimization.driver.starts import next_starts
+from .._optimization.driver.watch import Watch
 from .._optimization.schedules import Schedule
 from .._results.journal import claimed
 from .._results.report import solution_of
@@ -27,7 +28,6 @@ from .options import checked_settings, guess_of, subject, warm_start, warn_if_so
 from .progress import shown
 from .traced import require_traceable, solve_traced
 from .tracking import following
-from .watch import Watch
 
 
 @entry_point
@@ -48,6 +48,7 @@ def solve(
     progress: bool | None = None,
     throw: bool = True,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     journal: Journal | None = None,
 ) -> Solution:
     """Find piecewise-constant controls that minimize the cost on the sweeping process.
@@ -64,7 +65,7 @@ def solve(
         guess: an `(N, m)` array, a constant, a function of t, a `Solution` on any grid, or
             `solution.shifted(time)`. It is projected onto U.
         state_guess: a function of t, or rows of states at equally spaced times from 0 to T. The
-            solve starts from the controls that follow it most closely.
+            solve starts from them, or from the controls that follow them most closely.
         schedule: `LinearSchedule` or `FixedGamma`, in place of the default.
         integrator: `Implicit()` by default; `RK4(substeps)` or `Adaptive(solver)`.
         optimizer: L-BFGS by default; any optax optimizer, `Newton()` or `NelderMead()`.
@@ -77,6 +78,9 @@ def solve(
             notebook the line, and a log a line now and then if the work is long.
         throw: raise `SolveError` unless the solve succeeds. If False, only `status` says so.
         max_evaluations: the budget of each start, 50,000 by default.
+        max_seconds: a bound on the whole wait, with compiling. The status is then
+            `budget_exhausted`, and the controls are the best feasible ones so far, or else the
+            least infeasible. Checking their cost comes on top.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
 
     It also runs under jit, vmap, grad and scan. Then nothing is raised or shown, no further starts
@@ -88,14 +92,13 @@ def solve(
     settings = checked_settings(model, **options)
     if schedule is not None:
         warn_if_soft(problem, schedule.gamma_at(0))
-    if state_guess is not None:
-        guess = following(problem, state_guess, guess, settings)
+    guess, states = following(problem, model, state_guess, guess, settings)
     if not isinstance(guess := warm_start(guess), WarmStart | None):
         guess = sampled(model.problem, guess, settings.intervals, settings.grid)
     if is_traced((model.data, model.ranges, guess, schedule, settings.grid)):
-        require_traceable(optimizer, starts, journal)
+        require_traceable(optimizer, starts, journal, max_seconds)
         return solve_traced(model, settings, guess)
-    first = guess_of(model.problem, guess, settings)
+    first = guess_of(model.problem, guess, settings)._replace(states=states)
     watch = Watch()
     try:
         with (
@@ -132,7 +135,10 @@ def solve_checked(model: Model, settings: Settings, guess: Guess) -> Solution:
     outcomes: list[Outcome] = []
     while starts := next_starts(settings, outcomes):
         outcomes += run_many(
-            [functools.partial(search, model, silent if i else settings, guess, i) for i in starts]
+            [
+                functools.partial(search_in_time, model, silent if i else settings, guess, i)
+                for i in starts
+            ]
         )
     compiling = compile_seconds() - compiled
     return solution_of(

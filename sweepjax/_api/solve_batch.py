@@ -20,7 +20,7 @@ from .._model.problem import Problem
 from .._model.structure import Model
 from .._optimization.driver.records import Journal, Settings
 from .._optimization.driver.starts import next_starts
-from .._optimization.schedules import Schedule
+from .._optimization.schedules import FixedGamma, Schedule
 from .._results.journal import claimed
 from .._results.solution import Batch, Solution
 from .._results.stored import PART, Stored
@@ -60,6 +60,7 @@ def solve_batch(
     progress: bool | None = None,
     throw: bool = False,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     journal: Journal | None = None,
     chunk_size: int | None = None,
     vectorize: bool | None = None,
@@ -77,6 +78,8 @@ def solve_batch(
             B params. A dict may leave out keys that stay as they are.
         x0s: `(B, n)`.
         guesses: B guesses, each in any form that `solve` takes.
+        max_seconds: a bound on the wait for the whole batch. A member that has not begun by then
+            gets the cost of its guess.
         journal: an `sj.Journal`, which keeps finished chunks so that a broken run can go on.
             A batch of over 256 members is then read from it, and not held in memory.
         chunk_size: how many members are worked on at a time. It bounds the memory.
@@ -91,11 +94,13 @@ def solve_batch(
     _refuse_traced(model.data, model.ranges)
     settings = checked_settings(model, **options)
     together = len(next_starts(settings, []))
-    if state_guess is not None:
-        if guesses is not None:
-            raise ValueError("state_guess gives all members one start; leave guesses out")
-        guess = following(problem, state_guess, guess, settings)
+    if state_guess is not None and guesses is not None:
+        raise ValueError("state_guess gives all members one start; leave guesses out")
+    # Any γ stands for the members' own, none of which the direct method takes.
+    own = settings if gammas is None else settings.quiet(schedule=FixedGamma(1.0))
+    guess, states = following(problem, model, state_guess, guess, own)
     members = Members(model, settings, gammas, params, x0s, guesses, guess)
+    members.first_guess = members.first_guess._replace(states=states)
     if members.gammas is not None:
         if schedule is not None:
             raise ValueError("gammas gives each member its own schedule; leave schedule out")

@@ -34,11 +34,12 @@ from .._transcription.guess import Resumption, WarmStart, checked_guess
 from .traced_path import make_room, stiffen_if_unstable
 
 
-def require_traceable(optimizer: Any, starts: Any, journal: Any) -> None:
+def require_traceable(optimizer: Any, starts: Any, journal: Any, max_seconds: Any) -> None:
     """Raise TypeError for the options that need Python between their steps."""
     needs = {
         "NelderMead runs in Python": isinstance(optimizer, NelderMead),
         "starts='auto' decides in Python how many starts to make": isinstance(starts, str),
+        "max_seconds reads a clock": max_seconds is not None,
         "a journal writes files": journal is not None,
     }
     for why in filter(needs.get, needs):

@@ -1,5 +1,7 @@
-"""A guess of the states, turned into the controls that follow it most closely."""
+"""A guess of the states, as the start of a solve."""
 
+import math
+import time
 import warnings
 from typing import Any
 
@@ -11,6 +13,8 @@ from .._core.arguments import is_traced, library, real_array
 from .._model.freezing import model_of
 from .._model.functions import SIGNATURES
 from .._model.problem import Problem
+from .._model.structure import Model
+from .._optimization.driver.direct import suits
 from .._optimization.driver.records import Settings
 from .._optimization.driver.screening import cheapest_start
 from .._transcription.guess import checked_guess
@@ -48,16 +52,33 @@ def tracking(problem: Problem, rows: Any) -> Problem:
     return problem.replace(**aims | {"running_cost": distance}, horizon=horizon)
 
 
-def following(problem: Problem, states: Any, guess: Any, settings: Settings) -> Any:
-    """A guess near these states. `guess` starts the search for it."""
+def following(
+    problem: Problem, model: Model, states: Any, guess: Any, settings: Settings
+) -> tuple[Any, np.ndarray | None]:
+    """A guess of the controls, and the rows of `states` if the direct method can start from them.
+
+    Otherwise those are turned into the controls that follow them most closely.
+    """
+    if states is None:
+        return guess, None
+    rows = _rows(problem, states, settings.intervals)
+    traced = is_traced((model.data, model.ranges, rows, guess, settings.grid))
+    if not traced and suits(model, settings):
+        return guess, rows
+    return _controls_along(tracking(problem, rows), guess, settings), None
+
+
+def _controls_along(rough: Problem, guess: Any, settings: Settings) -> Any:
+    """A guess that solves a `tracking` problem. `guess` starts the search for it."""
     from .solve import solve
 
-    rough = tracking(problem, _rows(problem, states, settings.intervals))
     if guess is None and not is_traced((model := model_of(rough)).data):
         usual = checked_guess(rough, None, settings.intervals)
         guess = cheapest_start(model, usual, settings.seed).controls
     options: dict[str, Any] = {"intervals": settings.intervals, "seed": settings.seed}
     options |= {"tol": _TOL, "max_evaluations": _EVALUATIONS, "throw": False, "progress": False}
+    if settings.deadline < math.inf:
+        options["max_seconds"] = max(settings.deadline - time.monotonic(), 1e-9)
     grid = None if isinstance(settings.grid, str) else settings.grid
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = solve(rough, guess=guess, grid=grid, **options)

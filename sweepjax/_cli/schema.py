@@ -78,6 +78,7 @@ class Options(Table):
     starts: Starts = 1
     seed: Whole = 0
     max_evaluations: Whole | None = None
+    max_seconds: Number | None = None
     progress: bool | None = None
 
 

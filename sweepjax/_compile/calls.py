@@ -2,7 +2,9 @@
 
 import atexit
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -34,6 +36,7 @@ class Caller:
 
 class _Current(threading.local):
     caller = Caller()
+    deadline = math.inf  # on the clock `time.monotonic`
 
 
 current = _Current()
@@ -47,6 +50,29 @@ def calling(caller: Caller) -> Iterator[None]:
         yield
     finally:
         current.caller = before
+
+
+class OutOfTime(Exception):
+    """The deadline of this thread has passed."""
+
+
+@contextlib.contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """A context in which this thread neither calls a program nor waits for one after that time."""
+    before, current.deadline = current.deadline, deadline
+    try:
+        yield
+    finally:
+        current.deadline = before
+
+
+def seconds_left() -> float | None:
+    """Those until this thread's deadline, if it has one. Raises `OutOfTime` after it."""
+    if current.deadline == math.inf:
+        return None
+    if (left := current.deadline - time.monotonic()) <= 0:
+        raise OutOfTime
+    return left
 
 
 def execute(executable: Any, vector: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from jax import Array
 from .._core.runtime import local_devices, usual_promotion
 from .._model.structure import Structure
 from . import disk
-from .calls import current
+from .calls import current, seconds_left
 from .kernels import Machine, Packing, kernel, packed
 
 _LEVEL = "xla_backend_optimization_level"
@@ -171,7 +171,9 @@ class Program:
         if variant not in self._executables:
             future = self.prepare(key, lower)
             with _clock:
-                self._executables[variant] = future.result()
+                while not wait([future], seconds_left()).done:
+                    continue
+            self._executables[variant] = future.result()
         return self._executables[variant]
 
     def pack(self, inputs: Any) -> np.ndarray:
@@ -185,11 +187,13 @@ class Program:
 
     def __call__(self, inputs: Any, work: float = 0) -> Any:
         """Run the program. Outputs are NumPy arrays. `work` is about steps × (states + rows)."""
+        seconds_left()
         vector = current.caller.call(self, self.pack(inputs), work > _LONG_WORK)
         return self.outputs.unpack(vector)
 
     def expect(self) -> None:
         """Say that the program will soon be called, so that it compiles in the meantime."""
+        seconds_left()
         current.caller.prepare(self)
 
 

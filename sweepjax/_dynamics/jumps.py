@@ -31,6 +31,7 @@ class Impact(NamedTuple):
     end: Augmented
     impulses: Float[Array, " constraints"]
     phases: Float[Array, "2 elements"]  # the modes of the compression and of the expansion
+    guards: Float[Array, "2 guards"]  # of those modes
     solved: Bool[Array, ""]  # whether modes were found in which no guard fails
 
 
@@ -49,11 +50,13 @@ def _in_phases(
     def run(carry: tuple[Array, Array], number: Array) -> tuple[tuple, tuple]:
         speeds, given = carry
         forces, modes, solved = phase(equations._replace(free_rates=speeds), given, number)
-        return (forces.rates, restitution * forces.values[:r]), (forces.values, modes, solved)
+        found = forces.values, modes, force_guards(process.catalogue, forces, modes), solved
+        return (forces.rates, restitution * forces.values[:r]), found
 
-    impulses, phases, solved = lax.scan(run, (near.readings.held, jnp.zeros(r)), jnp.arange(2))[1]
+    first = near.readings.held, jnp.zeros(r)
+    impulses, phases, guards, solved = lax.scan(run, first, jnp.arange(2))[1]
     total = impulses.sum(0)
-    return Impact(y - matvec(near.effects.T, total), total[:r], phases, solved.all())
+    return Impact(y - matvec(near.effects.T, total), total[:r], phases, guards, solved.all())
 
 
 def replay_impact(

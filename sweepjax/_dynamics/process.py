@@ -79,11 +79,12 @@ class Field(NamedTuple):
 class Process:
     """A problem's functions inside compiled code, read as a system with modes.
 
-    Its forces have the right derivatives up to this `order`.
+    Its forces have the right derivatives up to this `order`. Those of its correction are right
+    where the held quantities are 0, unless it is to be differentiated `anywhere`.
     """
 
-    def __init__(self, system: System, order: int = 1) -> None:
-        self.order = order
+    def __init__(self, system: System, order: int = 1, anywhere: bool = False) -> None:
+        self.order, self.anywhere = order, anywhere
         self.system, self.structure = system, system.structure
         self.catalogue = Catalogue.of(self.structure)
         self.terms = Mechanics(self.structure, system.problem, normal_cone(0))
@@ -238,14 +239,21 @@ class Process:
     def _correction(self, near: Linearized, response: Array) -> Augmented:
         """Under inertia the positions are corrected first, along the same directions."""
         k, offsets = self.positions, near.readings.held
+
+        def undoing(offsets: ForceVector) -> ForceVector:
+            forces = matvec(response, offsets)
+            if self.anywhere:  # a pass of refinement brings the derivative that `response` lacks
+                forces += matvec(response, offsets - matvec(near.equations.matrix, forces))
+            return forces
+
         if not k:
-            return -matvec(near.effects.T, matvec(response, offsets))
+            return -matvec(near.effects.T, undoing(offsets))
         count, reactions = self.catalogue.forces, slice(self.catalogue.reactions)
         depths = jnp.where(self.catalogue.is_constraint, near.readings.switching, 0.0)[:count]
-        lift = -matvec(near.effects[reactions, k : 2 * k].T, matvec(response[reactions], depths))
+        lift = -matvec(near.effects[reactions, k : 2 * k].T, undoing(depths)[reactions])
         lift = jnp.pad(lift, (0, near.drift.size - k))
         offsets += near.change(jnp.zeros(()), lift[: self.n]).held
-        return lift - matvec(near.effects.T, matvec(response, offsets))
+        return lift - matvec(near.effects.T, undoing(offsets))
 
     def field(self, t: Time, y: Augmented, u: Control, modes: Modes) -> Field:
         """The right-hand side in these modes."""

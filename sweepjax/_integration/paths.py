@@ -106,6 +106,8 @@ class Path:
     reactions: np.ndarray | None = None  # what the law records after the multipliers
     impacts: np.ndarray | None = None  # which constraints had one in the step to each node
     dense: Dense | None = None  # if the event-driven stepper made it
+    tape: Any = None  # all its pieces then, with those that take no time,
+    pieces: np.ndarray | None = None  # and how many of them precede each node
 
     @property
     def ok(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._contact.penalty import normal_cone
+from .._direct import multipliers
 from .._integration.accuracy import follow
 from .._integration.grids import padded_grid
 from .._integration.integrators import Integrator
@@ -75,6 +76,8 @@ def _through_nodes(positions: np.ndarray, values: np.ndarray, nodes: np.ndarray)
 
 def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
     """p = −∂(cost)/∂x at the nodes of the real path, from the adjoint of the last gradient."""
+    if outcome.direct:
+        return -multipliers.adjoints(model, outcome.decision, outcome.path, outcome.direct.units)
     if outcome.solved is None:
         return np.full((len(outcome.path.ts), model.structure.n), np.nan)
     adjoints = outcome.solved.reached.adjoints
@@ -91,9 +94,9 @@ def costates(model: Model, settings: Settings, outcome: Outcome) -> np.ndarray:
 def maximum_residual(model: Model, outcome: Outcome) -> np.ndarray:
     """|u − P_U(u + ∂H/∂u)| on each interval, with ∂H/∂u averaged over the interval."""
     controls = outcome.decision.controls
-    if outcome.solved is None:
+    if (last := outcome.direct or (outcome.solved and outcome.solved.reached)) is None:
         return np.full(len(controls), np.nan)
-    ascent = -outcome.solved.reached.gradient.controls / np.diff(outcome.decision.times)[:, None]
+    ascent = -last.gradient.controls / np.diff(outcome.decision.times)[:, None]
     moved = (model.problem.control_set or NoControl()).project(controls + ascent)
     return np.linalg.norm(moved - controls, axis=1)
 

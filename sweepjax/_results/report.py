@@ -42,9 +42,11 @@ def _reservations(settings: Settings, outcome: Outcome) -> list[str]:
         )
     elif outcome.stalled:
         left = f"with about {outcome.gain:.1e} left to gain"
+        if outcome.gain == math.inf:
+            left = "where the gain that is left cannot be told"
         if math.isnan(outcome.gain):
             left = "on the kinks of a crowd's cost, where the gain that is left cannot be told"
-        if outcome.solved is None:
+        if outcome.solved is None and outcome.direct is None:
             left = "above the guess, which is returned in its place"
         mend = "Solve again with this solution as the guess, loosen tol, or try starts='auto'"
         if math.isnan(outcome.gain):
@@ -67,9 +69,11 @@ def _gains(model: Model, settings: Settings, outcome: Outcome, compute: bool) ->
 
 
 def _penalized(model: Model, settings: Settings, outcome: Outcome) -> Trajectory | None:
-    if outcome.solved is None:
+    if outcome.solved is None and outcome.direct is None:
         return None
-    path = derived.penalized_path(model, settings.integrator, outcome)
+    path = outcome.path
+    if outcome.solved:
+        path = derived.penalized_path(model, settings.integrator, outcome)
     return trajectory_of(model, path, outcome.decision, path.status)
 
 
@@ -147,6 +151,6 @@ def solution_of(
         device=device_name(),
         make_penalized=functools.partial(_penalized, model, settings, best),
         make_sensitivity=functools.partial(sensitivity, model, settings, best)
-        if best.solved
+        if best.solved or best.direct
         else None,
     )

@@ -2,7 +2,8 @@
 
 That is the derivative of the Lagrangian, with the optimal decision held fixed. First-order steps
 end only at a smooth minimum, where one more gradient gives it. After Newton's method the minimum
-may lie on a kink or need feedback, so it is taken as for a `grad` through `solve`.
+may lie on a kink or need feedback, so it is taken as for a `grad` through `solve`. The direct
+method has the Lagrangian of the real process itself.
 """
 
 import copy
@@ -21,6 +22,7 @@ from .._contact.penalty import normal_cone
 from .._derivative.chain import Numbers
 from .._derivative.rule import Rule
 from .._derivative.smoothing import Optimum
+from .._direct import multipliers
 from .._integration.adjoint import Sweeper
 from .._integration.decision import Decision
 from .._integration.geometry import checked_start
@@ -110,6 +112,12 @@ def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tup
     return program(structure, ("slopes", *sizes), function, inputs)(inputs, math.inf)
 
 
+def _on_its_branch(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> Any:
+    assert outcome.direct is not None
+    arrays = multipliers.slopes(model, outcome.decision, outcome.path, outcome.direct.units)
+    return joined(arrays, places)
+
+
 def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivity:
     """In x0 and the real arrays of params."""
     arrays, timed = own_arrays(model.problem), copy.copy(model)
@@ -118,6 +126,8 @@ def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivi
     jump = crossed_jump(timed.at(outcome.decision.values), settings.integrator, outcome.path)
     model = timed if timed.structure.penalties == model.structure.penalties else model
     method = _by_one_gradient if outcome.policy is None else _by_the_rule
+    if outcome.direct:
+        method = _on_its_branch
     slopes = method(model, settings, outcome, places).copy()
     if jump:
         warnings.warn(jump, RuntimeWarning, stacklevel=3)

@@ -57,6 +57,12 @@ def is_event_driven(structure: Structure) -> bool:
     return few and not (stiff or jumps or crowds_with_exits(blank))
 
 
+def has_located_events(structure: Structure) -> bool:
+    """Whether that stepper takes the problem, and ends its steps on every jump and kink of f."""
+    loose = structure.elements.surfaces.unlocated or Catalogue.of(structure).loose_kinks
+    return is_event_driven(structure) and not loose
+
+
 def has_fixed_events(structure: Structure) -> bool:
     """Whether a fixed number of steps is taken event by event too.
 
@@ -85,8 +91,8 @@ def _may_hide_feature(graph: Graph) -> bool:
 def _least_steps(structure: Structure) -> int:
     blank = structure.blank
     functions = held_functions(blank) + frozen_within(blank.constraints)
-    unlocated = structure.elements.surfaces.unlocated or Catalogue.of(structure).loose_kinks
-    careful = unlocated or any(_may_hide_feature(function.graph) for function in functions)
+    hides = any(_may_hide_feature(function.graph) for function in functions)
+    careful = hides or not has_located_events(structure)
     return _LEAST_CAREFUL_STEPS if careful else _LEAST_STEPS
 
 

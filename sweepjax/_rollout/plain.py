@@ -151,18 +151,21 @@ def _separated(ts: np.ndarray) -> np.ndarray:
     return np.append(0.0, (shifted + order).view(float)[1:])
 
 
-def _without_instants(tape: Piece, horizon: float) -> Piece:
-    """The tape without the steps of no length. The piece before each takes its time."""
+def _without_instants(tape: Piece, horizon: float) -> tuple[Piece, Int[np.ndarray, " nodes"]]:
+    """The tape without the steps of no length, and how many of the old pieces precede each node.
+
+    The piece before such a step takes its time.
+    """
     kept = (tape.kind != Kind.STEP) | (tape.length > 1e-12 * np.maximum(tape.time, 1e-3 * horizon))
     (rows,) = np.nonzero(kept)
-    times = tape.time[np.append(rows[1:], len(kept)) - 1]
+    pieces = np.append(0, np.append(rows[1:], len(kept)))
+    times = tape.time[pieces[1:] - 1]
     tape = Piece(*(part[rows] for part in tape))._replace(time=times)
     # A jump has no forces of its own, and shows those that the step before it ended with.
     steps = np.maximum.accumulate(np.where(tape.kind == Kind.STEP, np.arange(len(rows)), 0))
     carried = tape.reactions[steps, -1:]
-    return tape._replace(
-        reactions=np.where((tape.kind == Kind.STEP)[:, None, None], tape.reactions, carried)
-    )
+    reactions = np.where((tape.kind == Kind.STEP)[:, None, None], tape.reactions, carried)
+    return tape._replace(reactions=reactions), pieces
 
 
 def _path(
@@ -172,7 +175,7 @@ def _path(
     intervals, r = len(setup.controls), structure.r
     firsts = np.searchsorted(tape.breakpoint, control.substeps * np.arange(intervals))
     controls: np.ndarray = setup.controls if setup.policy is None else np.array(tape.u[firsts])
-    tape = _without_instants(tape, setup.horizon)
+    whole, (tape, pieces) = tape, _without_instants(tape, setup.horizon)
     dense, peaks = tape.dense(setup.start, r), tape.peaks[tape.kind == Kind.STEP]
     dense = dense._replace(ts=_separated(dense.ts))
     ys = np.concatenate([np.pad(setup.start, (0, structure.width - structure.n))[None], tape.y])
@@ -200,6 +203,8 @@ def _path(
         reactions=reactions if structure.elements.mechanical else None,
         impacts=impulses != 0 if structure.elements.mechanical else None,
         dense=dense,
+        tape=whole,
+        pieces=pieces,
     )
 
 

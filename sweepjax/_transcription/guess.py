@@ -57,6 +57,7 @@ class Guess(NamedTuple):
     duals: Duals | None = None
     policy: Policy | None = None
     optimum: float = math.nan
+    states: np.ndarray | None = None  # a guess of them, at equally spaced times from 0 to T
 
     @property
     def decision(self) -> Decision:
@@ -92,7 +93,7 @@ def _edges(shares: Any, intervals: int, pieces: int = 1) -> Any:
     return xp.append(within, shares[-1])
 
 
-def _resample(rows: Any, old: Any, new: Any) -> Any:
+def resampled(rows: Any, old: Any, new: Any) -> Any:
     """The mean of a piecewise-constant function between new edges. Its last row is held."""
     xp = library(rows, old, new)
     rows, old = xp.asarray(rows), xp.asarray(old)
@@ -113,14 +114,14 @@ def carried_over(old: WarmStart, guess: Guess, span: Any) -> Guess:
     if old.duals is not None:
         # A peak's multiplier is a mass, which grows with the time that it stands for.
         before, after = edges(PEAKS_PER_INTERVAL)
-        peaks = _resample(old.duals.peaks / xp.diff(before)[:, None], before, after)
+        peaks = resampled(old.duals.peaks / xp.diff(before)[:, None], before, after)
         peaks = xp.maximum(peaks * xp.diff(after)[:, None], 0.0)
         guess = guess._replace(duals=Duals(old.duals.terminal, peaks))
     if old.policy is None:
         return guess
     (before, after), (_, states, gains, *_) = edges(1), old.policy
     states = xp.stack([xp.interp(after[:-1], before[:-1], x) for x in states.T], 1)
-    gains = _resample(gains.reshape(len(gains), -1), before, after)
+    gains = resampled(gains.reshape(len(gains), -1), before, after)
     gains = gains.reshape(len(states), *old.policy.gains.shape[1:])
     return guess._replace(policy=Policy(guess.controls, states, gains, guess.horizon))
 
@@ -155,7 +156,7 @@ def _warm(problem: Problem, old: WarmStart, intervals: int, grid: Any) -> Guess:
     whole = (span == old.horizon) & (old.shift == 0)
     shares = _free_shares(old, before, whole, intervals) if isinstance(grid, str) else grid
     after = (old.shift + span * _edges(shares, intervals)) / old.horizon
-    controls, same = _resample(old.controls, before, after), False
+    controls, same = resampled(old.controls, before, after), False
     if before.shape == after.shape:
         same = xp.abs(before - after).max() < 1e-14
         controls = xp.where(same, old.controls, controls)

@@ -1,6 +1,6 @@
 """The problem's own scales, from a few rough simulations. No default then depends on units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ _RIGID_IMPACTS, _RIGID_LAYERS, _SOFT_STEPS = 1e3, 1e9, 300
 _RAMP = 0.1  # of the horizon, over the level. A longer one delays the control by more than tol
 _HELD = 1e-8  # of the largest travel: a state that moves by less is held by an element
 
+Simulator = Callable[[Setup], Path | None]
+
 
 class Scales(NamedTuple):
     """What counts as large in one problem."""
@@ -38,6 +40,7 @@ class Scales(NamedTuple):
     touched: Any  # some probe met a constraint
     idle: Any  # which states no probe moved
     end: Any  # x(T) under the guess
+    travel: Any  # the largest range of each state
     states: Any  # for step size control
     units: Units
     # Weights under which a typical violation of each constraint costs what a typical control gains.
@@ -50,17 +53,21 @@ def _stacked(outlines: Sequence[Outline]) -> Outline:
     return Outline(*map(np.array, zip(*outlines, strict=True)))
 
 
-def _probes(model: Model, setup: Setup, guess: Path, warm: bool) -> tuple[np.ndarray, Outline]:
+def _probes(
+    model: Model, setup: Setup, guess: Path, warm: bool, simulate: Simulator | None
+) -> tuple[np.ndarray, Outline]:
     """The reach, and the outlines of the guess and of its tame probes."""
     own, n = guess.outline(model.structure.n), model.structure.n
     if not (model.structure.m or model.structure.k):
         return np.zeros(0), _stacked([own])
     accuracy = equal_steps(model.structure, -(-len(guess.positions) // len(setup.controls)))
+    simulate = simulate or (lambda probe: march(model, IMPLICIT, probe, accuracy))
     trial = (prober := Prober(model, setup, warm)).first()
     while not trial.done:
-        pair = [march(model, IMPLICIT, prober.probe(trial, side), accuracy) for side in (1, -1)]
-        paths = _stacked([own, *(path.outline(n) if path.ok else own for path in pair)])
-        trial, tame = prober.review(trial, paths, np.array([path.ok for path in pair]))
+        pair = [simulate(prober.probe(trial, side)) for side in (1, -1)]
+        outlines = [path.outline(n) if path and path.ok else own for path in pair]
+        paths = _stacked([own, *outlines])
+        trial, tame = prober.review(trial, paths, np.array([one is not own for one in outlines]))
     return trial.reach, paths if tame.all() else Outline(*(a[[True, *tame]] for a in paths))
 
 
@@ -166,6 +173,7 @@ def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -
         touched=paths.touched.any(),
         idle=xp.ptp(paths.end, axis=0) <= COARSE * states[:n],
         end=paths.end[0],
+        travel=paths.travel.max(0),
         states=states,
         units=Units(states[:n], sizes),
         unit_weights=cost / responses**2,
@@ -173,9 +181,19 @@ def measure(model: Model, setup: Setup, reach: Any, paths: Outline, seen: Any) -
     )
 
 
-def survey(model: Model, start: Start, setup: Setup, guess: Path, warm: bool) -> Scales:
-    """Measure the scales around a guess, whose path on the sweeping process is `guess`."""
-    reach, paths = _probes(model, setup, guess, warm)
+def survey(
+    model: Model,
+    start: Start,
+    setup: Setup,
+    guess: Path,
+    warm: bool,
+    simulate: Simulator | None = None,
+) -> Scales:
+    """Measure the scales around a guess, whose path on the sweeping process is `guess`.
+
+    The probes take equal steps of time-stepping, unless there is another way to `simulate` them.
+    """
+    reach, paths = _probes(model, setup, guess, warm, simulate)
     ends, grid = paths.end if model.structure.penalties else (), guess.positions
     seen = [start.local, *(look(model, setup.horizon, x) for x in ends)]
     if (least := soft_steps(model.structure, len(setup.controls))) > 1 and not warm:

@@ -27,10 +27,12 @@ from ._general import (
 from ._mechanics import bat_ball, billiards, crawler, land_and_slide, motor, steer_box
 from ._paper import growing_lens, moving_interval
 from ._pushing import distant_push, open_gate, pass_discs
+from ._robots import arm_at_wall, hopper, rough_cart_pole
 from ._simulation import annulus, half_plane, play_operator
 
 __all__ = [
     "annulus",
+    "arm_at_wall",
     "bat_ball",
     "billiards",
     "brachistochrone",
@@ -45,6 +47,7 @@ __all__ = [
     "growing_lens",
     "half_plane",
     "heavy_block",
+    "hopper",
     "hypersensitive",
     "land_and_slide",
     "marine_vehicles",
@@ -59,6 +62,7 @@ __all__ = [
     "push_ball",
     "robot_in_a_crowd",
     "rolling_blade",
+    "rough_cart_pole",
     "round_a_partition",
     "steer_box",
     "stiff_circuit",

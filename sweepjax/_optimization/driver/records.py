@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..._core.arguments import library
 from ..._core.status import Status
+from ..._direct.multipliers import Stationary
 from ..._integration.adjoint import PEAKS_PER_INTERVAL
 from ..._integration.decision import Decision
 from ..._integration.diagnosis import Verdict
@@ -73,6 +75,8 @@ class Settings:
     grid: Any = None  # None for equal intervals, "free", or the shares
     loosens: bool = False  # tol is the default, which a crowd's cost need not have the digits for,
     loosened: bool = False  # and has not
+    max_seconds: float = math.inf
+    deadline: float = math.inf  # at which they are over, on the clock `time.monotonic`
     on_stage: Callable[[Stage], None] | None = None
     on_iterate: Observer | None = None
     journal: Journal | None = None
@@ -103,6 +107,11 @@ class Settings:
         floor = xp.minimum(scales.cost, 1.0)
         shares = xp.maximum(xp.minimum(sizes / SMALL_UNITS, 1.0), sizes / _HUGE_UNITS)
         return dataclasses.replace(self, floor=floor, shares_of_tol=shares)
+
+    def timed(self, max_seconds: float) -> "Settings":
+        """The same with so many seconds from now on."""
+        deadline = time.monotonic() + max_seconds
+        return dataclasses.replace(self, max_seconds=max_seconds, deadline=deadline)
 
     def quiet(self, **changes: Any) -> "Settings":
         """The settings of a side run, which reports to no one."""
@@ -155,6 +164,7 @@ class Outcome:
     policy: Policy | None = None  # if Newton's method gave one
     needs_feedback: bool = False
     solved: Solved | None = None
+    direct: Stationary | None = None  # in its place, if the direct method found this end
     node_adjoints: Any = None  # Newton's own, at the end of each interval
     stiff: bool = False  # f was found to be
     accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
@@ -176,6 +186,8 @@ class Outcome:
     @property
     def duals(self) -> Duals:
         """The multipliers at the end, or zeros if nothing was optimized."""
+        if self.direct:
+            return self.direct.duals
         ends, peaks = self.path.terminal.size, PEAKS_PER_INTERVAL * len(self.decision.controls)
         shape = peaks, self.path.peaks.shape[1]
         duals = (

@@ -13,6 +13,7 @@ from ..._integration.integrators import Implicit
 from ..._integration.paths import Path, Setup
 from ..continuation.course import RULES, Plan
 from .messages import SOLVED, unsettled
+from .records import Stage
 from .run import Run
 from .verification import Verified
 
@@ -30,6 +31,7 @@ _MAX_STAGES, _MAX_CLOSINGS, _MAX_GRID = 80, 8, 2**19
 # event-driven stepper than it takes to compile that.
 _LARGE_GRID = 4e4
 _FEWER_STEPS = 6  # times, since such a step costs about as much as that many of time-stepping
+_FUTILE_GROWTH = 8  # times the steps, which should cut their error some sixty times
 _EXPLICIT_TOP = 3e5  # the work of an explicit method grows with γ
 
 
@@ -221,7 +223,7 @@ def _pays_to_finish_by_events(run: Run) -> bool:
 def _finish_by_events(run: Run) -> bool:
     """Solve the last stage by events, if that takes far fewer steps. True if the run ends."""
     path = run.verifier.check(run.setup(), run.sizes, lambda path: False)[0]
-    if path is None or _FEWER_STEPS * len(path.ts) > run.grid.size:
+    if path is None or (_FEWER_STEPS * len(path.ts) > run.grid.size and not run.is_large):
         return False
     plan = run.plan(_top(run), RULES.share * run.settings.tol)
     if run.stage_by_events(plan, len(path.ts)) and (real := _by_events(run, 1.0)):
@@ -235,6 +237,17 @@ def _settled(run: Run) -> bool:
     costs = [row.cost for row in run.history[-3:]]
     level = len(costs) == 3 and np.ptp(costs) <= run.settings.allowed(costs[-1])
     return bool(run.loop.rules.steady and (run.course.place.level > _EXPLICIT_TOP or level))
+
+
+def _stands_still(run: Run, rows: list[Stage]) -> bool:
+    """Whether the grid has grown by much while the real path's gross violation has not fallen.
+
+    The `rows` are those of the firm stages so far, on all their grids.
+    """
+    last, sizes = rows[-1], run.scales.units.constraints
+    gross = last.violation > math.sqrt(run.settings.tol) * sizes.max(initial=0.0)
+    coarser = [row for row in rows if _FUTILE_GROWTH * row.steps <= last.steps]
+    return bool(gross and coarser and last.violation > RULES.stuck * coarser[-1].violation)
 
 
 def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
@@ -252,12 +265,23 @@ def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
     return real, closing
 
 
-def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
-    """Run stages to a verdict, or with None for one, until the level is over `until`."""
+def raise_gamma(run: Run, until: float = math.inf, hands_over: bool = True) -> Verdict | None:
+    """Run stages to a verdict, or with None for one, until the level is over `until`.
+
+    Unless it `hands_over` to Newton's method, it also stops where first-order steps stall.
+    """
     closings, settings, has_tried_events = 0, run.settings, False
+    firm_rows: list[Stage] = []
     if _follows_path(run) and run.course.place.level >= FIRM and not run.history:
         _fit_grid(run)
     for _ in range(_MAX_STAGES):
+        if run.course.stalled and not run.loop.newton:
+            if not hands_over:
+                return None
+            run.hand_over()
+            # On another grid an unstable path would be lost.
+            if run.structure.penalties or run.course.code:
+                _fit_grid(run)
         if run.course.place.level > until:
             return None
         if not has_tried_events and _pays_to_finish_by_events(run):
@@ -266,11 +290,6 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
                 return SOLVED
         ratio, failure = run.course.ratio, run.stages(_plan(run, until))
         if run.course.stalled:
-            run.hand_over()
-            if (
-                run.structure.penalties or run.course.code
-            ):  # on another grid an unstable path would be lost
-                _fit_grid(run)
             continue
         if failure and run.advanced:
             run.record(run.simulate(run.setup()))
@@ -280,6 +299,9 @@ def raise_gamma(run: Run, until: float = math.inf) -> Verdict | None:
         run.record(real)
         if run.verified or (closing and run.settings.loosened and run.verifier.feasible(real)):
             return SOLVED
+        firm_rows += run.history[-1:] * bool(run.course.row.level >= FIRM)
+        if firm_rows and _stands_still(run, firm_rows):
+            break
         closings += closing
         if closings == _MAX_CLOSINGS or (not settings.refines and (closing or _settled(run))):
             break

@@ -46,6 +46,8 @@ _ROUGH = 1e-4  # at tolerances this loose, and in soft stages, a crowd's gradien
 _LOOSEST, _LAST_LOOK = 0.1, COARSE / 16
 # A tape has room for so many times the pieces of the path that it begins with, and for this least.
 _ROOM, _LEAST_PIECES = 3, 2**9
+# Steps × (states + rows) × (states + controls) on the first grid, over which a problem is large.
+_SLOW_NEWTON = 3e5
 _SAVED = "barrier", "chaotic", "fineness", "grid", "sizes", "limits"
 
 
@@ -140,6 +142,12 @@ class Run:
         self.loop.expect()
 
     @property
+    def is_large(self) -> bool:
+        """Whether Newton's method would take minutes over each level."""
+        n, m, rows = self.structure.n, self.structure.m, self.structure.rows
+        return self.scales.grid.size * (n + rows) * (n + m) > _SLOW_NEWTON
+
+    @property
     def may_loosen(self) -> bool:
         """Whether this is a crowd for which the user has asked for no accuracy."""
         settings = self.settings
@@ -195,7 +203,8 @@ class Run:
         """Solve the stage at the top on the real process, whose path has about so many pieces.
 
         If first-order steps do not converge there, as on a kink of the cost, the run is left as it
-        was, but for the count of its work.
+        was, but for the count of its work. Newton's method can then go on from a softer stage. If
+        its iterations would take too long, the stall is kept.
         """
         before, state, settings = self.course, self.loop.state, self.settings
         self.loop.steer(level=plan.top)
@@ -204,7 +213,9 @@ class Run:
         grid = padded_grid(np.linspace(0, settings.intervals, _ROOM * pieces), _LEAST_PIECES)
         sub, report = self._follow(plan, sub._replace(grid=grid))
         course, self.latest = self.course, None
-        if course.code or course.stalled or report.reached.code:
+        if course.stalled and not course.code and self.is_large:
+            self.loop.steer(decision=report.reached.decision, stalled=False)
+        elif course.code or course.stalled or report.reached.code:
             self.loop.course = before._replace(
                 evaluations=course.evaluations, iterations=course.iterations
             )
@@ -313,7 +324,9 @@ class Run:
         cost, violation = real.cost if real.ok else math.nan, self.verifier.violation(real)
         self._append(self.course.row._replace(cost=cost, violation=violation), self.solved.sub)
         if self.settings.watch:
-            self.settings.watch.offer(self.course.place.decision, real, violation)
+            self.settings.watch.offer(
+                self.course.place.decision, real, violation, self.setup().policy
+            )
         if real.ok and self.limits.size:
             own, ends = self.verifier.limits(real), real.terminal.size
             peaks = np.tile(own[ends:], PEAKS_PER_INTERVAL * self.settings.intervals)

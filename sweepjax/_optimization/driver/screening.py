@@ -6,6 +6,7 @@ nowhere: on a path that crashes, and on flat ground, where the control misses wh
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..._integration.geometry import Start, checked_start, look
 from ..._integration.integrators import IMPLICIT
 from ..._integration.march import march
 from ..._integration.paths import Path, Setup
+from ..._model.controls import NoControl
 from ..._model.structure import Model
 from ..._transcription.guess import Guess, scattered
 from ..._transcription.reach import full_reach
@@ -44,6 +46,14 @@ def walk(start: Start, guess: Guess) -> Path:
     return march(start.model, IMPLICIT, setup_of(start, guess), accuracy._replace(chords=False))
 
 
+def can_choose(model: Model) -> bool:
+    """Whether more than one control, or more than one free value, is admissible."""
+    control_set, ranges = model.problem.control_set or NoControl(), model.ranges
+    moved = control_set.middle + control_set.scale * np.linspace(1, 2, control_set.size)
+    steers = np.any(control_set.project(moved) != control_set.middle)
+    return bool(steers or (ranges is not None and np.less(*ranges).any()))
+
+
 def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) -> Guess:
     """Number `index`, drawn toward the guess until it can be simulated."""
     reaches = reach * _SHRINKING[0] ** np.arange(_SHRINKING[1])[:, None]
@@ -52,9 +62,16 @@ def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) 
 
 
 class Screen:
-    """Samples after a path that `failed`."""
+    """Samples after a path that `failed`. `walk` gives the rough path of each, or None."""
 
-    def __init__(self, start: Start, seed: int, failed: Path) -> None:
+    def __init__(
+        self,
+        start: Start,
+        seed: int,
+        failed: Path,
+        walk: Callable[[Start, Guess], Path | None] = walk,
+    ) -> None:
+        self.walk = walk
         self.start, self.seed, self.failed, self.numbers = start, seed, failed, itertools.count(1)
         self.strikes = False  # a sample must touch a constraint that the failed path did not
 
@@ -62,7 +79,7 @@ class Screen:
         """One, if it can be simulated, that lies within this share of the reach."""
         other = scattered(self.start.model, centre, share * reach, self.seed, next(self.numbers))
         other = other._replace(horizon=centre.horizon * (other.horizon / centre.horizon) ** share)
-        return [(other, path)] if (path := walk(self.start, other)).ok else []
+        return [(other, path)] if (path := self.walk(self.start, other)) and path.ok else []
 
     def _sizes(self, found: list[Sample]) -> np.ndarray:
         """Of each violation: the usual one, or how far an end constraint is off at the start."""

@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,13 @@ from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
 from ..._integration.jumps import crossed_jump
 from ..._integration.paths import Path
-from ..._model.controls import NoControl
 from ..._model.structure import Model
 from ..._rollout.plain import expect_events
 from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
 from ..._transcription.reach import full_reach
 from ..._transcription.scales import Scales, survey
+from .direct import search_directly, suits
 from .judging import judge, untouched
 from .messages import SOLVED, violations
 from .paper import follow_schedule
@@ -30,7 +31,7 @@ from .records import Outcome, Resolve, Settings
 from .refinement import FIRM, raise_gamma
 from .regridding import regrid
 from .run import Opening, Run, looping
-from .screening import Screen, random_start, setup_of, walk
+from .screening import Screen, can_choose, random_start, setup_of, walk
 from .variations import Variations
 from .verification import Verifier
 
@@ -96,14 +97,6 @@ def _opening(model: Model, guess: Guess, path: Path, scales: Scales, seed: int) 
     return guess, RESUMED if holds else WARM
 
 
-def _can_choose(model: Model) -> bool:
-    """Whether more than one control, or more than one free value, is admissible."""
-    control_set, ranges = model.problem.control_set or NoControl(), model.ranges
-    moved = control_set.middle + control_set.scale * np.linspace(1, 2, control_set.size)
-    steers = np.any(control_set.project(moved) != control_set.middle)
-    return bool(steers or (ranges is not None and np.less(*ranges).any()))
-
-
 class _Search:
     """The runs that one start may need. `path` is the real path of `guess`."""
 
@@ -132,12 +125,30 @@ class _Search:
 
     def solve(self, further: _Further, settings: Settings | None = None) -> Outcome:
         """One run through its schedule."""
-        run = self._run(further, settings or self.settings)
+        return self._to_the_end(self._run(further, settings or self.settings), settings is None)
+
+    def solve_first(
+        self, further: _Further, directly: Callable[..., Outcome | None] | None
+    ) -> Outcome | None:
+        """The first run. If it stalls or fails, the direct method is tried, whose end is returned.
+
+        That goes before Newton's method, which takes far longer over a problem with events.
+        """
+        run, verdict = self._run(further, self.settings), None
+        if directly:
+            verdict = raise_gamma(run, hands_over=False)
+            failed = verdict is None or verdict.status in _LOST
+            if failed and (found := directly(run.course.evaluations)):
+                return found
+        self.best = self._to_the_end(run, True, verdict)
+        return None
+
+    def _to_the_end(self, run: Run, may_loosen: bool, verdict: Verdict | None = None) -> Outcome:
         schedule = run.settings.schedule
         found = run.outcome(
-            follow_schedule(run, schedule) if schedule else raise_gamma(run) or SOLVED
+            follow_schedule(run, schedule) if schedule else verdict or raise_gamma(run) or SOLVED
         )
-        if found.loosened and settings is None:
+        if found.loosened and may_loosen:
             self.settings = dataclasses.replace(self.settings, tol=found.loosened, loosened=True)
             self.verifier = Verifier(self.model, self.settings)
         return found
@@ -252,7 +263,7 @@ class _Search:
 
     def _may_look_further(self) -> bool:
         cold = self.runs[0].opening.cold and (self.scales.flat or not self.guess.warm)
-        return cold and not self.settings.alone and _can_choose(self.model)
+        return cold and not self.settings.alone and can_choose(self.model)
 
     def feasible_controls(self) -> Iterator[_Further]:
         """If the constraints are unmet, or the path has crashed, the starts that come nearest."""
@@ -376,6 +387,13 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     """Solve from the guess, or if `index` > 0, from that random start. Raises if x0 is outside."""
     model = copy.copy(model)  # its neighbour lists grow apart from those of other starts
     guess, start = guess.for_model(model), checked_start(model)
+    directly = functools.partial(search_directly, settings, start, guess, index)
+    may_go_directly = suits(model, settings)
+    has_states = guess.states is not None or guess.policy is not None
+    if may_go_directly and (model.structure.has_impacts or has_states):
+        if found := directly():
+            return found
+        may_go_directly = False
     if not any(key[0] == "march" for key in list(model.structure.programs)):  # type: ignore[index]
         weights = np.ones(constraint_count(model.structure, settings.intervals))
         looping(model, settings, guess, WARM, weights).expect()
@@ -387,7 +405,8 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
         expect_events(model, setup_of(start, guess))
     first = _opening(model, guess, path, runs.scales, settings.seed)
     first = (runs.scattered(index), LONG_REACH) if index else first
-    runs.best = runs.solve(_Further("", *first))
+    if found := runs.solve_first(_Further("", *first), directly if may_go_directly else None):
+        return found
     runs.other_force(first[0])
     runs.firm_start(first[0])
     reasons = runs.other_horizons, runs.other_impacts, runs.cheaper_controls, runs.feasible_controls

@@ -1,6 +1,7 @@
 """Several starts of one problem: how many to make, and the distinct minima that they end at."""
 
 import math
+import time
 from collections.abc import Sequence
 
 from .records import Outcome, Settings
@@ -26,6 +27,11 @@ def minima(outcomes: Sequence[Outcome], tol: float) -> list[list[Outcome]]:
 def next_starts(settings: Settings, outcomes: Sequence[Outcome]) -> range:
     """The numbers of the starts to make after these. Start 0 is the guess."""
     done = len(outcomes)
+    if settings.deadline < math.inf:
+        if done and time.monotonic() > settings.deadline:
+            return range(0)
+        if settings.starts is not None:  # each start that is under way at the end is checked
+            return range(done, min(done + _ROUND, settings.starts))
     if settings.starts is not None:
         return range(done, settings.starts)
     if outcomes and not outcomes[0].path.ok and not outcomes[0].evaluations:

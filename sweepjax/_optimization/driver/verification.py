@@ -128,8 +128,13 @@ class Verifier:
         alone = setup._replace(controls=fine.controls, policy=None)
         errors = [self.settings.allowed(fine.cost)]
         for variant in (setup, alone):
-            path = self.simulate(variant, sizes, fineness)
-            errors.append(abs(path.cost - fine.cost) if path.ok else math.inf)
+            if self.model.structure.has_events and fine.dense is not None:
+                control = checking_control(self.model.structure, sizes, self.settings.tol)
+                control = control._replace(tolerance=fineness, longest=1.0)
+                path = follow_events(copy.copy(self.model), variant, control)
+            else:
+                path = self.simulate(variant, sizes, fineness)
+            errors.append(abs(path.cost - fine.cost) if path and path.ok else math.inf)
         return errors[2] > _AMPLIFICATION * max(errors[:2])
 
     def _replay(self, setup: Setup, sizes: np.ndarray, closed: Verified) -> Verified | None:

@@ -6,13 +6,14 @@ import threading
 from concurrent.futures import CancelledError
 from typing import Any
 
-from .._compile.calls import Caller, calling
-from .._core.status import Status
-from .._integration.accuracy import COARSE
-from .._integration.decision import Decision
-from .._integration.diagnosis import Verdict
-from .._integration.paths import Path
-from .._optimization.driver.records import Outcome, Stage
+from ..._compile.calls import Caller, calling
+from ..._core.status import Status
+from ..._integration.accuracy import COARSE
+from ..._integration.decision import Decision
+from ..._integration.diagnosis import Verdict
+from ..._integration.feedback import Policy
+from ..._integration.paths import Path
+from .records import Outcome, Stage
 
 _GRACE = 0.8  # seconds that the last controls get for their simulation
 _INTERRUPTED = Verdict(
@@ -28,24 +29,33 @@ class Watch:
     def __init__(self) -> None:
         self.runs: list[Any] = []
         self.best: Outcome | None = None
+        self.feasible = COARSE  # the violation up to which the cost alone ranks a path
+        self.direct_evaluations = 0  # those of the direct method, which has no runs
 
-    def offer(self, decision: Decision, path: Path, violation: float) -> None:
+    def offer(
+        self, decision: Decision, path: Path, violation: float, policy: Policy | None = None
+    ) -> None:
         """Keep it if it is nearer to feasible than the best, or as near and cheaper."""
 
         def rank(path: Path, violation: float) -> tuple[float, float]:
-            return max(violation, COARSE), path.cost
+            return max(violation, self.feasible), path.cost
 
         if path.ok and (
             self.best is None or rank(path, violation) < rank(self.best.path, self.best.violation)
         ):
             self.best = Outcome(
-                _INTERRUPTED, decision._replace(controls=path.controls), path, violation=violation
+                _INTERRUPTED,
+                decision._replace(controls=path.controls),
+                path,
+                violation=violation,
+                policy=policy,
             )
 
     @property
     def evaluations(self) -> int:
         """Those of all runs so far."""
-        return sum(one.course.evaluations + (one.latest or [0])[0] for one in self.runs)
+        of_runs = sum(one.course.evaluations + (one.latest or [0])[0] for one in self.runs)
+        return self.direct_evaluations + of_runs
 
     @property
     def history(self) -> list[Stage]:
@@ -80,7 +90,7 @@ class Watch:
 
     def best_so_far(self) -> Outcome | None:
         """The best outcome, or None if not even the guess was simulated."""
-        if self.runs:
+        if self.runs and not self.direct_evaluations:
             self._try_latest()
         work: Any = {"evaluations": self.evaluations, "history": self.history}
         iterations = sum(int(one.course.iterations) for one in self.runs)

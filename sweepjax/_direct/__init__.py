@@ -1,0 +1,1 @@
+"""Direct transcriptions, whose unknowns include the states, and the method that solves them."""
