@@ -53,7 +53,7 @@ def expect_branch(model: Model) -> None:
 
 
 class Branch(Transcription):
-    """That of a tape, which was simulated from x0 under this decision. `start` is the tape's z."""
+    """The branch of a tape that was simulated from x0 under this decision. `start` is its z."""
 
     def __init__(
         self,
@@ -67,6 +67,7 @@ class Branch(Transcription):
         self.tape, self.jumps, self.clearance = tape, tape.kind != Kind.STEP, clearance
         intervals, n = len(decision.controls), model.structure.n
         closes = np.diff(tape.breakpoint, append=intervals) > 0
+        # Which stages end a segment.
         self.ends = closes | (tape.guard >= 0) | self.jumps | np.append(self.jumps[1:], False)
         segments = np.cumsum(np.append(0, self.ends[:-1]))
         lengths = np.bincount(segments, tape.length)[segments]
@@ -104,13 +105,14 @@ class Branch(Transcription):
         self.widen(self.borders, 0.0)
 
     def _scale_rows(self, slopes: Rows, horizon: float, constraints: np.ndarray) -> None:
-        """Each row is measured by its slope. One that hardly has any is all rounding errors, so it
-        is measured by a share of what is typical of its kind."""
+        """Measure each row by its slope in z, so that its value is a distance.
+
+        A row that hardly has a slope is all rounding errors, and gets a share of what is typical of
+        its kind: of its element's switching function, or of the rate of what the element holds.
+        """
         structure, rows = self.model.structure, self.rows
-        catalogue, typical = (
-            Catalogue.of(structure),
-            np.tile(slopes[~self.jumps].max(0), (len(slopes), 1)),
-        )
+        catalogue = Catalogue.of(structure)
+        typical = np.tile(slopes[~self.jumps].max(0), (len(slopes), 1))
         count, ends = catalogue.forces, structure.ends
         switching, quantities = typical[0, rows["offsets"]].reshape(4, count)[:2]
         # The element of each guard, with −1 for a kink.
@@ -197,7 +199,7 @@ class Branch(Transcription):
         self.offsets[events, row] = np.where(modes * modes[firsts] < 0, margin, -margin)
 
     def move_control_time(self, number: int, by: int) -> np.ndarray:
-        """Move that one to its later or earlier neighbour's place, and stretch the others with it.
+        """Move a control time to its neighbour's place, and stretch the others with it.
 
         Returns the new control times, as shares of the horizon.
         """

@@ -52,7 +52,7 @@ class Aim(NamedTuple):
 
 @dataclasses.dataclass
 class Minimum:
-    """That of one branch."""
+    """The end of a minimization on one branch."""
 
     branch: Branch
     method: InteriorPoint
@@ -64,7 +64,7 @@ class Minimum:
 
     @property
     def cost(self) -> float:
-        """That on the branch."""
+        """The cost by the branch's own steps."""
         return self.method.cost * self.branch.cost_unit
 
 
@@ -81,7 +81,7 @@ def minimized(
 
 
 def _events(tape: Piece) -> list[list[int]]:
-    """Its events and jumps, each with its control interval."""
+    """The events and jumps of a tape, each with its control interval."""
     rows = (tape.guard >= 0) | (tape.kind != Kind.STEP)
     return np.column_stack([tape.breakpoint, tape.kind, tape.guard])[rows].tolist()
 
@@ -95,7 +95,8 @@ class Finish:
         self.clearance = Clearance(times=min(_MESH_SHARE * aim.tol, _ROUGHEST))
         self.best: Minimum | None = None
         self.rounds = 0
-        self.way, self.left = 1, set[int]()  # of the last hop, and the control times hopped from
+        self.way = 1  # in which an impact was last moved to the next control time
+        self.left: set[int] = set()  # the control times from which one was moved
 
     def _simulated(self, policy: Policy, tolerance: float) -> Path | None:
         structure, units = self.model.structure, self.units
@@ -187,6 +188,7 @@ class Finish:
         return found.policy
 
     def _gains(self, found: Minimum) -> bool:
+        """Whether a minimum is lower than the best, by enough to count."""
         if self.best is None:
             return True
         lower = found.cost < self.best.cost - _GAIN_SHARE * self.aim.allowed(self.best.cost)
@@ -210,7 +212,7 @@ class Finish:
                 self.best = found
                 return True
             solved = found is not None and found.ending is not Ending.STALLED
-            if borders is not pressed:
+            if borders is not pressed:  # no group may leave a doubt
                 sure &= bool(found and solved and not self._gains(found))
             elif found and solved and abs(found.cost - best.cost) <= self.aim.allowed(best.cost):
                 sure = found.ending is Ending.CONVERGED
@@ -225,10 +227,8 @@ class Finish:
         branch.offsets, method.multipliers = branch.offsets.copy(), method.multipliers.copy()
         moved, shares = branch.move_control_time(number, by), Decision.of(old).times / old.horizon
         method.barrier, method.softness = _FIRST_BARRIER, _FIRST_SOFTNESS
-        if (
-            method.minimize(_FIRST_BARRIER, _FIRST_SOFTNESS, _HOP_ITERATIONS)
-            is not Ending.CONVERGED
-        ):
+        ending = method.minimize(_FIRST_BARRIER, _FIRST_SOFTNESS, _HOP_ITERATIONS)
+        if ending is not Ending.CONVERGED:
             return None
         new, (z, columns) = self._policy(method, old.shares), (method.z, branch.columns)
         states = [np.interp(shares[:-1], z[:, columns.own.start], x) for x in z[:, columns.x].T]
@@ -245,9 +245,8 @@ class Finish:
         decision, branch = Decision.of(best.policy), best.branch
         times = best.method.z[branch.jumps, branch.columns.own.start, None] * decision.horizon
         held = (np.abs(times - decision.times) < _ON_TIME * np.diff(decision.times).min()).any(0)
-        for number, by in itertools.product(
-            (np.flatnonzero(held[1:-1]) + 1).tolist(), (self.way, -self.way)
-        ):
+        numbers = (np.flatnonzero(held[1:-1]) + 1).tolist()
+        for number, by in itertools.product(numbers, (self.way, -self.way)):
             if 0 < number + by < len(decision.controls) and (number + by) not in self.left:
                 policy = self._hopped(best, number, by)
                 found = policy and self._solved(policy)

@@ -85,7 +85,7 @@ def _stage(point: Point, held: Held) -> Result:
 
 
 def scheme(structure: Structure) -> Scheme:
-    """That of a problem. A stage's own unknowns are its start and its segment's length, over T."""
+    """This transcription. A stage's own unknowns are its start and its segment's length, over T."""
     catalogue = Catalogue.of(structure)
     guards = catalogue.elements + catalogue.forces - catalogue.constraints
     rows = dict.fromkeys(("start time", "end time", "length", "event"), 1) | {
@@ -95,5 +95,5 @@ def scheme(structure: Structure) -> Scheme:
         "impact": 2 * guards * structure.has_impacts,
         "paths": len(PLACES) * structure.lengths["path_inequalities"],
     }
-    # Second derivatives of a step would take ten times as long to compile as the first.
+    # Second derivatives of a step would take five times or more as long to compile as the first.
     return Scheme("held", 2, rows, _stage, has_hessians=False)

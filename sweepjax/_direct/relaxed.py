@@ -52,11 +52,8 @@ class _Forced(NamedTuple):
 def _forced(terms: Mechanics, t: Array, y: Array, u: Array, forces: Array) -> _Forced:
     x, (pushes, frictions, shares) = y[: terms.structure.n], terms.split(forces)
     sides = jnp.where(shares > 0.5, -1.0, 1.0)
-    (drift, bounds, levels), contacts, slips = (
-        terms.drive(t, x, u, sides),
-        terms.contacts(t, x),
-        terms.slips(t, x),
-    )
+    drift, bounds, levels = terms.drive(t, x, u, sides)
+    contacts, slips = terms.contacts(t, x), terms.slips(t, x)
     if shares.size:  # each surface mixes in its other side, with all others on their nearer one
         flipped = sides * (1 - 2 * np.eye(shares.size))
         others = jax.vmap(terms.drive, (None, None, None, 0))(t, x, u, flipped)
@@ -126,7 +123,7 @@ def _stage(point: Point, span: Span) -> Result:
 
 
 def scheme(structure: Structure) -> Scheme:
-    """That of a problem. A stage's own unknowns are its forces."""
+    """This transcription. A stage's own unknowns are its forces."""
     r, elements = structure.r, structure.elements
     forces = r + elements.count + elements.surfaces.count
     rows = {"gaps": r} | dict.fromkeys(("bounds", "relaxed"), 2 * forces - r)

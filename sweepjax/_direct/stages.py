@@ -37,7 +37,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, own: int) -> "Columns":
-        """Those of a transcription with so many unknowns of its own."""
+        """The columns of a transcription with so many unknowns of its own."""
         timed = int(structure.blank.free_time)
         ends = np.cumsum([0, structure.n, structure.m, timed, structure.k, own]).tolist()
         return cls(*map(slice, ends, ends[1:]))
@@ -212,13 +212,13 @@ class Stages:
         self._call("outputs", z, None, chunk)[0].expect()
 
     def outputs(self, z: Unknowns) -> Float[np.ndarray, "K outputs"]:
-        """Those of every stage."""
+        """The outputs of every stage."""
         return np.clip(self._found("outputs", z), -_FAR, _FAR)
 
     def jacobians(
         self, z: Unknowns, numbers: Int[np.ndarray, " k"] | None = None
     ) -> Float[np.ndarray, "K outputs size"]:
-        """Those of the outputs, for every stage or for the stages with these numbers."""
+        """The Jacobians of the outputs, for every stage or for the stages with these numbers."""
         if self.scheme.has_hessians:
             return self._found("hessians", z, np.zeros((self.count, 1 + self.width)), numbers)[0]
         return self._found("jacobians", z, None, numbers)

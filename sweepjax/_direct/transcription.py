@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
     hessians: Float[np.ndarray, "K size size"]  # of the Lagrangian
 
     def change(self, step: Unknowns) -> Rows:
-        """That of the constraints along a step, to first order."""
+        """The change of the constraints along a step, to first order."""
         change = (self.jacobians @ step[..., None])[..., 0]
         change[:-1, : step.shape[1]] -= step[1:]
         return change
@@ -69,12 +69,8 @@ class Transcription:
     """
 
     def __init__(self, stages: Stages, intervals: Int[np.ndarray, " K"], units: Units) -> None:
-        self.stages, self.model, self.rows, self.columns = (
-            stages,
-            stages.model,
-            stages.rows,
-            stages.columns,
-        )
+        self.stages, self.model = stages, stages.model
+        self.rows, self.columns = stages.rows, stages.columns
         self.opens = np.diff(intervals, prepend=-1) > 0  # the first stage of each control interval
         timed, shape = self.model.problem.free_time, (stages.count, stages.width)
         self.cost_unit = units.cost
@@ -135,7 +131,7 @@ class Transcription:
         )
 
     def violation(self, rows: Rows) -> float:
-        """That of the worst constraint."""
+        """By how much the worst constraint is broken."""
         return float(np.where(self.equal, np.abs(rows), rows).max())
 
     def seeds(self, multipliers: Rows) -> Float[np.ndarray, "K outputs"]:

@@ -19,7 +19,7 @@ _SPARE, _LEAST_SHARE = 4.0, 0.03  # times what the problem asks for, and of the 
 
 
 def first_units(model: Model, scales: Scales, guess: Path, probes: list[Path]) -> Units:
-    """Those of the last probes, but no more than a few times what the cost or the end asks for.
+    """The last probes' travel, but at most a few times what the cost or the end asks for.
 
     If friction holds the body against the last probes, the earlier and stronger ones count.
     """

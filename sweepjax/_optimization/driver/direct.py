@@ -57,7 +57,7 @@ _ALIKE = 0.02  # the relative difference within which two openings agree
 
 
 def suits(model: Model, settings: Settings) -> bool:
-    """Whether the direct method takes this solve. It does only if the method is left to us."""
+    """Whether the direct method can take this solve. A user's own choice of method stands."""
     structure, problem = model.structure, model.problem
     chosen = settings.schedule or settings.optimizer is not None or isinstance(settings.grid, str)
     if chosen or not (settings.refines and settings.finish and structure.has_events):
@@ -75,6 +75,7 @@ def suits(model: Model, settings: Settings) -> bool:
 
 
 def _rough(model: Model, setup: Setup) -> Path | None:
+    """A rough path by events, if it reaches the horizon. A stiff one leaves the model as it is."""
     path = follow_events(
         copy.copy(model), setup, first_control(model.structure, setup.start, _ROUGH)
     )
@@ -103,12 +104,14 @@ class _Candidate(NamedTuple):
 
 
 def _along(path: Path) -> Callable[[np.ndarray], np.ndarray]:
+    """The states of a path, at shares of its horizon."""
     dense = path.dense
     assert dense is not None
     return lambda shares: dense.evaluate(shares * path.ts[-1])
 
 
 def _through(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Straight lines through states at equally spaced times, at shares of the horizon."""
     known = np.linspace(0, 1, len(rows))
     return lambda shares: np.column_stack([np.interp(shares, known, x) for x in rows.T])
 
@@ -217,7 +220,7 @@ class _Search:
             self._keep_up_with(*sample)
 
     def _tried(self, opened: Opened) -> _Candidate:
-        """With the policy under which the real process keeps nearest to the opening's states."""
+        """An opening, with that of its policies under which the real process keeps nearest."""
 
         def distance(policy: Policy) -> float:
             path = _walk(self.start, Guess(*Decision.of(policy), policy=policy))
@@ -251,7 +254,7 @@ class _Search:
                 return
             found.append(self._tried(self.opener.open(*beginning, self._count)))
             found.sort(key=lambda one: (one.doubtful, one.cost))
-            # Only the leaping one, which comes next, tends to find a swing-up.
+            # `_LEAPING` comes after `_USUAL`, and is the one that tends to find a swing-up.
             if len(found) > 1 and self._agree(*found[:2]) and beginning.recipe is not _USUAL:
                 break
         finished: list[_Candidate] = []
@@ -286,7 +289,7 @@ class _Search:
         return self.verifier.feasible(self.path) and gain <= least
 
     def outcome(self, best: Minimum) -> Outcome:
-        """A minimum, checked."""
+        """The outcome of a minimum, whose cost is checked as that of any solve."""
         assert best.path is not None
         structure, decision = self.model.structure, Decision.of(best.policy)
         setup = setup_of(self.start, Guess(*decision, policy=best.policy))
@@ -331,12 +334,13 @@ def search_directly(
     check_mobility(model, path)
     search = _Search(settings, start, guess, path)
     search.evaluations = int(spent)
-    with contextlib.suppress(_Spent):
+    # An iterate may overflow, as under a cost that has no minimum. It is then not taken.
+    with contextlib.suppress(_Spent), np.errstate(all="ignore"):
         search.run(index)
     if search.best is None or (not index and search.is_idle(search.best)):
         return None
     found = search.outcome(search.best)
-    if not (found.success and search.verifier.feasible(found.path)):
+    if not (found.success and search.verifier.feasible(found.path)) or found.path.tape is None:
         return None
     if search.evaluations >= settings.max_evaluations and found.stalled:
         text = f"the optimizer used up its {settings.max_evaluations:,} evaluations."
