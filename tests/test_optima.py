@@ -12,6 +12,7 @@ from reference import judge
 from score import BEST
 
 import sweepjax as sj
+from sweepjax._optimization.driver import refinement, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:needs feedback")
 
@@ -81,6 +82,26 @@ def test_an_optimum_on_a_kink_holds_when_solved_again(index):
     assert confirmed(problem, solution) <= BEST["polytope3", str(index)] * (1 + 1e-4)
     regained = solution.cost - sj.solve(problem, guess=solution).cost
     assert -1e-7 <= regained / max(1, solution.cost) < 1e-5
+
+
+def test_a_problem_too_large_for_newtons_method_ends_with_its_stall(monkeypatch):
+    monkeypatch.setattr(refinement, "_LARGE_GRID", 0)
+    monkeypatch.setattr(run, "_SLOW_NEWTON", 0)
+    # It pays to reach the wall just at the end, and the cost has a kink there.
+    problem = sj.Problem(
+        dynamics=lambda t, x, u: u * (1 + t),
+        constraints=lambda t, x: x - 1,
+        running_cost=lambda t, x, u: u @ u / 2,
+        terminal_cost=lambda x: -3 * x[0],
+        x0=[0.0],
+        horizon=1.0,
+        control_set=sj.Box(-5, 5),
+    )
+    with pytest.warns(RuntimeWarning, match="stalled"):
+        solution = sj.solve(problem, intervals=8)
+    gains = 1 + (np.arange(8) + 0.5) / 8
+    assert solution.success and not solution.optimal
+    assert solution.cost == pytest.approx(0.5 / np.mean(gains**2) - 3, rel=1e-6)
 
 
 @pytest.mark.slow
