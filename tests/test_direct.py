@@ -95,8 +95,9 @@ def _by_hand(height=1.0, speed=2.0, e=0.5, goal=2.0, weight=1.0, most=100.0):
 
 
 def _slope(name, value, **others):
-    up, down = (_by_hand(**others, **{name: value + step}) for step in (1e-5, -1e-5))
-    return (up - down) / 2e-5
+    """By differences of fourth order, since a bound near its least value curves the cost much."""
+    costs = [_by_hand(**others, **{name: value + 1e-5 * step}) for step in (-2, -1, 1, 2)]
+    return np.dot([1, -8, 8, -1], costs) / 12e-5
 
 
 @pytest.mark.parametrize("most", [100.0, 1.3])
@@ -107,11 +108,11 @@ def test_a_bounce_has_the_cost_and_the_slopes_of_its_parabolas(most):
     assert solution.gamma == np.inf and solution.penalized_cost == pytest.approx(solution.cost)
     found = solution.sensitivity()
     in_x0 = [_slope("height", 1.0, **given), -_slope("speed", 2.0, **given)]
-    assert found.x0 == pytest.approx(in_x0, abs=1e-5)
-    assert -solution.costates[0] == pytest.approx(in_x0, abs=1e-5)
+    assert found.x0 == pytest.approx(in_x0, abs=1e-6)
+    assert -solution.costates[0] == pytest.approx(in_x0, abs=1e-6)
     for name, value in problem.params.items():
         others = {key: own for key, own in given.items() if key != name}
-        assert found.params[name] == pytest.approx(_slope(name, value, **others), abs=1e-5)
+        assert found.params[name] == pytest.approx(_slope(name, value, **others), abs=1e-6)
     assert -solution.terminal_multipliers[0] == pytest.approx(found.params["goal"], abs=1e-5)
     assert -solution.path_multipliers.sum() == pytest.approx(found.params["most"], abs=1e-5)
     assert (found.params["most"] < -1e-3) == (most < 100)

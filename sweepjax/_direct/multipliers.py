@@ -1,4 +1,7 @@
-"""What the multipliers of a branch's minimum say: costates, and derivatives of the optimal cost."""
+"""What the multipliers of a branch's minimum say: costates, and derivatives of the optimal cost.
+
+They are those of Newton's last step. The shifts, which are read off the rows, have half the digits.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +22,7 @@ from .held import PLACES
 from .interior import Ending
 from .transcription import Units
 
-_ACCURACY = 1e-6
+_ACCURACIES = 1e-8, 1e-6  # the second is for a branch whose redundant rows disagree by more
 
 
 class Stationary(NamedTuple):
@@ -38,7 +41,8 @@ def _positions(decision: Decision, shares: np.ndarray) -> np.ndarray:
 def stationary(found: Minimum, units: Units) -> Stationary:
     """Each multiplier of a path inequality goes to the half of the interval in which it acts."""
     branch, z, decision = found.branch, found.method.z, Decision.of(found.policy)
-    seeds, rows, columns = branch.seeds(found.method.shifts)[:, 1:], branch.rows, branch.columns
+    seeds = branch.seeds(found.method.multipliers)[:, 1:]
+    rows, columns = branch.rows, branch.columns
     starts, lengths = z[:, columns.own].T
     shares = starts[:, None] + (lengths * branch.stages.descriptions.share)[:, None] * PLACES
     first = PEAKS_PER_INTERVAL * branch.tape.breakpoint[:, None]
@@ -65,9 +69,12 @@ def _solved_again(
     tape.kind[-1], tape.guard[-1], tape.start[-1] = Kind.STEP, NO_GUARD, tape.time[-1]
     tape.length[-1] = 0.0
     branch = Branch(model, path.ys[0, : model.structure.n], decision, tape, units)
-    method, ending = minimized(branch, _ACCURACY)
-    seeds = branch.seeds(method.shifts)
-    return branch, method.z, seeds if ending is Ending.CONVERGED else np.nan * seeds
+    for accuracy in _ACCURACIES:
+        method, ending = minimized(branch, accuracy)
+        seeds = branch.seeds(method.multipliers)
+        if ending is Ending.CONVERGED:
+            return branch, method.z, seeds
+    return branch, method.z, np.nan * seeds
 
 
 def adjoints(
