@@ -295,9 +295,14 @@ def tip(index: int) -> sj.Problem:
 
 def _swinging(t: jax.Array, x: jax.Array, u: jax.Array, p: dict) -> jax.Array:
     cos, sin, mass, length = jnp.cos(x[1]), jnp.sin(x[1]), p["mass"], p["length"]
-    force = u[0] - p["friction"] * jnp.sign(x[2]) + mass * sin * (length * x[3] ** 2 + 9.81 * cos)
+    force = u[0] + mass * sin * (length * x[3] ** 2 + 9.81 * cos)
     cart = force / (1 + mass * sin**2)
     return jnp.array([x[2], x[3], cart, -(cart * cos + 9.81 * sin) / length])
+
+
+def _cart_inertia(t: jax.Array, x: jax.Array, p: dict) -> jax.Array:
+    mixed = p["mass"] * p["length"] * jnp.cos(x[1])
+    return jnp.array([[1 + p["mass"], mixed], [mixed, p["mass"] * p["length"] ** 2]])
 
 
 def _from_upright(x: jax.Array) -> jax.Array:
@@ -306,6 +311,8 @@ def _from_upright(x: jax.Array) -> jax.Array:
 
 _SWING = {
     "dynamics": _swinging,
+    "inertia": _cart_inertia,
+    "friction": sj.Friction(lambda t, x, rate, p: rate[:1], limit=lambda t, x, u, p: p["friction"]),
     "running_cost": lambda t, x, u, p: _from_upright(x) + p["r"] * u[0] ** 2,
     "terminal_cost": lambda x, p: 10 * _from_upright(x),
 }

@@ -25,7 +25,7 @@ TOL = 1e-6
 with open(Path(__file__).with_name("best_known.csv"), encoding="utf-8") as _file:
     BEST = {(row["problem"], row["index"]): float(row["best"]) for row in csv.DictReader(_file)}
 NAMED = [name for name, index in BEST if not index]
-INTERVALS = {"distant_push": 30, "pass_discs": 30, "open_gate": 30}
+INTERVALS = {"distant_push": 30, "pass_discs": 30, "open_gate": 30, "tip": 20, "swing": 20}
 
 
 class Score(NamedTuple):
