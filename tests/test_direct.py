@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import FAMILIES
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import judge
@@ -157,6 +158,14 @@ def test_a_path_goes_round_a_toll_along_its_rim():
     # Two tangents from the ends meet on the axis, each as long as this.
     slope = np.arcsin(1 / np.hypot(2, 0.3)) - np.arctan2(0.3, 2)
     assert solution.optimal and solution.cost == pytest.approx(2 * (2 / np.cos(slope)) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_an_optimum_with_friction_holds_when_solved_again():
+    problem = FAMILIES["haul"](5009)
+    solution = sj.solve(problem)
+    assert solution.optimal and solution.cost - sj.solve(problem, guess=solution).cost < 1e-5
 
 
 # Its controls alone let the pole fall. From nosnoc's answer, to one decimal.

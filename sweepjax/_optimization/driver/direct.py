@@ -282,6 +282,18 @@ class _Search:
             self._strike()
         self._keep_up_with(guess, self.path)
 
+    def confirm(self) -> None:
+        """Finish anew from an optimum, in the units of its own path, for as long as that gains.
+
+        A finish tries only a few ways across the borders of a minimum, and can miss one.
+        """
+        while (best := self.best) and best.optimal and best.path:
+            units = self.best_units
+            self.finish_from(Guess(*Decision.of(best.policy), policy=best.policy), best.path)
+            if not (self.best and self.best.cost < best.cost - self.settings.allowed(best.cost)):
+                self.best, self.best_units = best, units
+                return
+
     def is_idle(self, best: Minimum) -> bool:
         """Whether a minimum is worse than a feasible guess, or no better than a cold one."""
         gain, size = self.path.cost - best.cost, max(abs(self.path.cost), self.settings.floor)
@@ -337,6 +349,7 @@ def search_directly(
     # An iterate may overflow, as under a cost that has no minimum. It is then not taken.
     with contextlib.suppress(_Spent), np.errstate(all="ignore"):
         search.run(index)
+        search.confirm()
     if search.best is None or (not index and search.is_idle(search.best)):
         return None
     found = search.outcome(search.best)
