@@ -14,7 +14,7 @@ from .._model.freezing import model_of
 from .._model.functions import SIGNATURES
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.driver.direct import suits
+from .._optimization.driver.openings import can_open
 from .._optimization.driver.records import Settings
 from .._optimization.driver.screening import cheapest_start
 from .._transcription.guess import checked_guess
@@ -63,7 +63,7 @@ def following(
         return guess, None
     rows = _rows(problem, states, settings.intervals)
     traced = is_traced((model.data, model.ranges, rows, guess, settings.grid))
-    if not traced and suits(model, settings):
+    if not traced and can_open(model, settings):
         return guess, rows
     return _controls_along(tracking(problem, rows), guess, settings), None
 

@@ -8,7 +8,7 @@ are not those of the real process.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._dynamics.modes import Catalogue
 from .._integration.decision import Decision
@@ -42,14 +42,24 @@ class Clearance(NamedTuple):
 _NO_CLEARANCE = Clearance()
 
 
-def _stages(model: Model, x0: np.ndarray, tape: Piece, shares: np.ndarray) -> Stages:
-    descriptions = held.Held(tape.kind, shares, tape.guard, tape.modes, tape.phases)
+def _pinned(tape: Piece, horizon: float) -> Float[np.ndarray, "K 2"]:
+    """The starts and the ends that lie beside a switch in time, where the tape has a tiny gap."""
+    gaps = np.append(tape.start, horizon) > np.append(0.0, tape.time)
+    switches = np.column_stack([gaps[:-1], gaps[1:] & (tape.guard < 0) & (tape.length > 0)])
+    return np.where(switches, np.column_stack([tape.start, tape.start + tape.length]), np.nan)
+
+
+def _stages(
+    model: Model, x0: np.ndarray, tape: Piece, shares: np.ndarray, pinned: np.ndarray
+) -> Stages:
+    descriptions = held.Held(tape.kind, shares, tape.guard, tape.modes, tape.phases, pinned)
     return Stages(model, held.scheme(model.structure), x0, descriptions)
 
 
 def expect_branch(model: Model) -> None:
     """Begin to compile."""
-    _stages(model, model.problem.x0, Piece.zeros(model.structure, (1,), np), np.ones(1)).expect()
+    tape = Piece.zeros(model.structure, (1,), np)
+    _stages(model, model.problem.x0, tape, np.ones(1), np.zeros((1, 2))).expect()
 
 
 class Branch(Transcription):
@@ -67,13 +77,15 @@ class Branch(Transcription):
         self.tape, self.jumps, self.clearance = tape, tape.kind != Kind.STEP, clearance
         intervals, n = len(decision.controls), model.structure.n
         closes = np.diff(tape.breakpoint, append=intervals) > 0
+        pinned = _pinned(tape, decision.horizon)
+        closes |= np.isfinite(pinned[:, 1])
         # Which stages end a segment.
         self.ends = closes | (tape.guard >= 0) | self.jumps | np.append(self.jumps[1:], False)
         segments = np.cumsum(np.append(0, self.ends[:-1]))
         lengths = np.bincount(segments, tape.length)[segments]
         equal = 1 / np.bincount(segments)[segments]
         shares = np.divide(tape.length, lengths, out=equal, where=lengths > 0)
-        super().__init__(_stages(model, x0, tape, shares), tape.breakpoint, units)
+        super().__init__(_stages(model, x0, tape, shares, pinned), tape.breakpoint, units)
 
         own = self.columns.own
         self.start = self.stages.unknowns(

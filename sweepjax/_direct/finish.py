@@ -32,6 +32,7 @@ _MOST_ROUNDS, _MOST_FAILURES = 120, 6  # branches in all, and those in a row tha
 _ITERATIONS, _CROSSING_ITERATIONS, _HOP_ITERATIONS = 100, 20, 30
 _MARGINS = 1e-2, 3e-4  # by which a border is crossed, at first and if that was too far
 _ON_TIME = 1e-3  # of an interval
+_HOP_LOSS = 0.01  # the share of the cost that uneven intervals may well add
 _FIRST_BARRIER, _FIRST_SOFTNESS, _FIRST_DAMPING = 1e-6, 1e-5, 1e-2
 # Of the error that tol allows: the last μ, the violation of a row, and a gain that counts.
 _BARRIER_SHARE, _FEASIBLE_SHARE, _GAIN_SHARE = 1e-4, 1e-3, 0.1
@@ -96,7 +97,7 @@ class Finish:
         self.best: Minimum | None = None
         self.rounds = 0
         self.way = 1  # in which an impact was last moved to the next control time
-        self.left: set[int] = set()  # the control times from which one was moved
+        self.left = -1  # the control time from which it came
 
     def _simulated(self, policy: Policy, tolerance: float) -> Path | None:
         structure, units = self.model.structure, self.units
@@ -194,6 +195,12 @@ class Finish:
         lower = found.cost < self.best.cost - _GAIN_SHARE * self.aim.allowed(self.best.cost)
         return lower and found.ending is not Ending.INFEASIBLE
 
+    def _replaces(self, found: Minimum, best: Minimum) -> bool:
+        """Whether a minimum gains, or has converged at the cost at which the best one stalled."""
+        settles = found.ending is Ending.CONVERGED and best.ending is not Ending.CONVERGED
+        level = found.cost <= best.cost + _GAIN_SHARE * self.aim.allowed(best.cost)
+        return found.sound and (self._gains(found) or (settles and level))
+
     def _improves(self, best: Minimum) -> bool:
         """Look for a lower minimum beside this one. If there surely is none, it is optimal.
 
@@ -208,7 +215,7 @@ class Finish:
         for borders in [pressed, *groups]:
             margin = _MARGINS[borders is not pressed]
             found = self._settled(self._beyond(best, borders, margin))
-            if found and found.sound and self._gains(found):
+            if found and self._replaces(found, best):
                 self.best = found
                 return True
             solved = found is not None and found.ending is not Ending.STALLED
@@ -221,14 +228,18 @@ class Finish:
         return False
 
     def _hopped(self, best: Minimum, number: int, by: int) -> Policy | None:
-        """A policy under which the impact on this control time moves by an interval."""
+        """A policy under which the impact on this control time moves by an interval.
+
+        The control times are first stretched so. If that loses much, there is none.
+        """
         old, method = best.policy, copy.copy(best.method)
         method.program = branch = copy.copy(best.branch)
         branch.offsets, method.multipliers = branch.offsets.copy(), method.multipliers.copy()
         moved, shares = branch.move_control_time(number, by), Decision.of(old).times / old.horizon
         method.barrier, method.softness = _FIRST_BARRIER, _FIRST_SOFTNESS
         ending = method.minimize(_FIRST_BARRIER, _FIRST_SOFTNESS, _HOP_ITERATIONS)
-        if ending is not Ending.CONVERGED:
+        loss = method.cost * branch.cost_unit - best.cost
+        if ending is not Ending.CONVERGED or loss > _HOP_LOSS * abs(best.cost):
             return None
         new, (z, columns) = self._policy(method, old.shares), (method.z, branch.columns)
         states = [np.interp(shares[:-1], z[:, columns.own.start], x) for x in z[:, columns.x].T]
@@ -247,19 +258,37 @@ class Finish:
         held = (np.abs(times - decision.times) < _ON_TIME * np.diff(decision.times).min()).any(0)
         numbers = (np.flatnonzero(held[1:-1]) + 1).tolist()
         for number, by in itertools.product(numbers, (self.way, -self.way)):
-            if 0 < number + by < len(decision.controls) and (number + by) not in self.left:
+            if 0 < number + by < len(decision.controls) and number + by != self.left:
                 policy = self._hopped(best, number, by)
                 found = policy and self._solved(policy)
                 if found and found.sound and self._gains(found):
-                    self.best, self.way = found, by
-                    self.left.add(number)
+                    self.best, self.way, self.left = found, by, number
                     return True
+        return False
+
+    def _renewed(self, best: Minimum) -> bool:
+        """Whether an optimum on a kink can be left when its branch is posed anew.
+
+        Where many branches meet, those next to it may have its cost and yet lead to a lower one.
+        """
+        if not (best.optimal and best.path and self._pressed(best).any()):
+            return False
+        travel = np.ptp(best.path.ys[:, : len(self.x0)], axis=0)
+        self.units = self.units._replace(states=np.maximum(travel, self.units.states / 10))
+        found = self._settled(best.policy)
+        if not (found and found.sound):
+            return False
+        gains = self._gains(found)
+        self.best = found
+        if gains or self._improves(found):
+            return True
+        self.best = best
         return False
 
     def run(self, policy: Policy) -> Minimum | None:
         """The lowest sound minimum that is found, if any."""
         if (found := self._settled(policy)) and found.sound:
             self.best = found
-            while self._improves(self.best) or self._hops(self.best):
+            while self._improves(self.best) or self._hops(self.best) or self._renewed(self.best):
                 continue
         return self.best

@@ -1,10 +1,10 @@
 """The transcription that finishes: the event-driven stepper's own pieces, with their modes held.
 
-Each piece of a simulated tape is a stage. A *segment* is a run of steps up to an event or a control
-time. Its length is an unknown, of which each step keeps its share. The guard of its event is an
-equality, and every other guard is an inequality all along each step. So the program is smooth, and
-any feasible point of it is a path of the real process. This is staged contact optimization
-(arXiv 2304.04923).
+Each piece of a simulated tape is a stage. A *segment* is a run of steps up to an event, a control
+time or a switch in time. Its length is an unknown, of which each step keeps its share. The guard of
+its event is an equality, and every other guard is an inequality all along each step. So the program
+is smooth, and any feasible point of it is a path of the real process. This is staged contact
+optimization (arXiv 2304.04923).
 """
 
 from typing import NamedTuple
@@ -29,13 +29,16 @@ PLACES = np.array([0, 0.5, 1, 0.25, 0.75])
 
 
 class Held(NamedTuple):
-    """The description of a stage. Its fields are those of a `Piece`, but for the second."""
+    """The description of a stage. The fields with no comment are those of a `Piece`."""
 
     kind: Int[AnyArray, ""]
     share: Float[AnyArray, ""]  # of its segment's length
     guard: Int[AnyArray, ""]
     modes: Float[AnyArray, " elements"]
     phases: Float[AnyArray, "2 elements"]
+    # Its start and its end where they lie beside a switch in time, and else NaN. The unknown times
+    # are met only in the limit, and would stray to the switch's other side.
+    pinned: Float[AnyArray, " 2"]
 
 
 def _along(samples: Float[Array, "5 k"]) -> Float[Array, "5 k"]:
@@ -55,6 +58,9 @@ def _stage(point: Point, held: Held) -> Result:
     process, u, (start, segment) = Process(point.system, anywhere=True), point.u, point.own
     structure, catalogue, y = process.structure, process.catalogue, point.system.lift(point.x)
     t, h = point.horizon * start, point.horizon * segment * held.share
+    if structure.switching:
+        t = jnp.where(jnp.isnan(held.pinned[0]), t, held.pinned[0])
+        h = jnp.where(jnp.isnan(held.pinned[1]), h, held.pinned[1] - t)
     step = take_step(process, t, h, y, u, held.modes)
     end, guards, impact = step.end, step.fields.guards, jnp.zeros(0)
     states = jnp.vstack([step.states[:-1], end])[:, : structure.n]

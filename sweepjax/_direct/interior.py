@@ -31,8 +31,9 @@ _BARRIER_FACTOR, _SOFTNESS_FACTOR = 30.0, 10.0
 _EXPECTED, _STUCK = 0.25, 0.9  # what an update leaves of the violation if it works, and if not
 # A small violation that stands still under a stiff penalty counts as none, if it is at most so many
 # times too large. Redundant equalities disagree by the errors of the steps.
-_NEARLY, _SMALL, _STIFF = 50.0, 1e-6, 2e-8
+_NEARLY, _SMALL, _STIFF = 200.0, 1e-6, 2e-8
 _TO_BOUNDARY, _SUFFICIENT, _SHRINKING = 0.995, 0.01, 0.3
+_SHORT, _FLAT = 0.25, 0.2  # the share of a short step, and that of its curvature which is added
 _BACKTRACKS, _ATTEMPTS = 5, 6  # along one step, and with ever more damping
 _LEAST_DAMPING, _FAILED_DAMPING, _MOST_DAMPING = 1e-9, 1e-4, 1e14
 
@@ -149,6 +150,18 @@ class InteriorPoint:
             length *= _SHRINKING
         return 0.0
 
+    def _adapt_damping(self, step: Unknowns, length: float, first: float) -> None:
+        """Lower it if the first length was taken, and raise it if the search went back.
+
+        A step that a slack cuts short is long only in a few flat directions. Damping of about the
+        curvature along it shortens those, and lets the others go all the way.
+        """
+        if length < _SHORT:
+            curvature = self.gain / (step**2).sum() * len(step)
+            self.damping = max(self.damping * (1 if length == first else 3), _FLAT * curvature)
+        else:
+            self.damping = max(self.damping * (1 / 8 if length == first else 3), _LEAST_DAMPING)
+
     def _iterate(self) -> bool:
         """One step of Newton's method. False if none gained."""
         self.count()
@@ -171,8 +184,7 @@ class InteriorPoint:
                 old, ahead = self.multipliers, estimates + stiffness * change
                 moved = old + length * (ahead - old)
                 self.multipliers = np.where(below, np.maximum(ahead, old / 100), moved)
-                factor = 1 / 8 if length == first else 3
-                self.damping = max(factor * self.damping, _LEAST_DAMPING)
+                self._adapt_damping(step, length, first)
                 return True
             self.damping = max(30 * self.damping, _FAILED_DAMPING)
         return False

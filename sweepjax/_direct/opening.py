@@ -22,6 +22,7 @@ from .transcription import Transcription, Units
 _STEPS, _LEAST_SUBSTEPS, _MOST_STEPS = 80, 2, 4096
 _LONGEST_STEP = 1.0  # times the fastest time scale of f
 _TIGHTEST, _TIGHTENING = 1e-4, 10**0.5  # the last ε, and the factor from one to the next
+_BARRIER = 0.1  # the most μ, over ε. Under a much smaller one the steps jam against the bounds
 _FEASIBLE = 0.01  # of √ε
 _LEAST_SOFTNESS = 1e-6  # under a stiffer penalty the steps would crawl
 _ITERATIONS = 100  # for each ε
@@ -36,7 +37,7 @@ class Recipe(NamedTuple):
 
     looseness: float  # the first ε
     softness: float  # the first δ. Under a large one, the states may jump to where the cost is low
-    barrier: float  # μ, over ε
+    barrier: float  # the first μ
     pull: float = 0.0  # of the first states, over ε². It holds the path near them while ε is large
 
 
@@ -145,7 +146,7 @@ class Opener:
         while True:
             method.program.anchor = z
             method.program.pulls[stages.columns.x] = recipe.pull * looseness**2 / len(z)
-            method.barrier = barrier = recipe.barrier * looseness
+            method.barrier = barrier = min(recipe.barrier, _BARRIER * looseness)
             ending = method.minimize(barrier, _FEASIBLE * math.sqrt(looseness), _ITERATIONS)
             units = self._fitted(units, method, ending)
             if ending is Ending.INFEASIBLE:

@@ -80,6 +80,17 @@ def with_timing(problem: Problem, moving: Moving) -> tuple[Problem, tuple[str, .
     return with_fields(problem, **changes) if changes else problem, tuple(cutting)
 
 
+def has_unsteady_jump(problem: Problem) -> bool:
+    """Whether the set jumps in time, or some function does so at a time that the params set."""
+    every = Moving(range(len(problem.params or ())))
+    return any(
+        (name == "constraints" or _moves(part, problem.params, every)) and _jumps(part, problem)
+        for name, function in problem.functions.items()
+        if function is not None and SIGNATURES[name][0] == "t"
+        for part in frozen_within(function)
+    )
+
+
 def timed_beside(problem: Problem) -> dict[str, list[Frozen]]:
     """The marked functions that do not drive the state, by the argument that they are part of."""
     driving, given = switchable(problem), problem.functions.items()

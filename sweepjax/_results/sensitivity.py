@@ -124,10 +124,11 @@ def sensitivity(model: Model, settings: Settings, outcome: Outcome) -> Sensitivi
     places = tuple(k for k, array in enumerate(arrays) if eqx.is_inexact_array(array))
     retime(timed, Moving([place - 1 for place in places], isinstance(settings.grid, str)))
     jump = crossed_jump(timed.at(outcome.decision.values), settings.integrator, outcome.path)
-    model = timed if timed.structure.penalties == model.structure.penalties else model
     method = _by_one_gradient if outcome.policy is None else _by_the_rule
     if outcome.direct:
         method = _on_its_branch
+    elif timed.structure.penalties == model.structure.penalties:
+        model = timed
     slopes = method(model, settings, outcome, places).copy()
     if jump:
         warnings.warn(jump, RuntimeWarning, stacklevel=3)

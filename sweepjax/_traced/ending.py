@@ -20,9 +20,9 @@ from .._integration.paths import Setup
 from .._integration.sampling import Sampled
 from .._model.structure import Model, System
 from .._optimization.continuation.course import RULES, remaining_gain
+from .._optimization.driver.attempts import LONG_REACH, WARM
 from .._optimization.driver.judging import untouched
 from .._optimization.driver.records import Settings
-from .._optimization.driver.search import LONG_REACH, WARM
 from .._optimization.methods.method import Reached
 from .._optimization.schedules import FixedGamma
 from .._transcription.guess import Duals, Guess, Resumption, scattered, shaken

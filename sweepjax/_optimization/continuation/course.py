@@ -49,6 +49,8 @@ class Rules:
     # Weights are in units of the cost's scale over the square of each constraint's response.
     first_weight: float = 10.0
     heaviest: float = 1e10
+    # First-order steps raise them whenever they fall short, so Newton's method gets at most this.
+    handed_weight: float = 1e5
     weight_factor: float = 10.0
     expected: float = 0.25  # what an update leaves of the violation if it works,
     stuck: float = 0.9  # and if it does not

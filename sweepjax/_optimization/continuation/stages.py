@@ -88,6 +88,8 @@ def _finish(rules: Rules, plan: Plan, course: Course, task: Task, reached: Reach
     higher, ratio = _next_level(rules, plan, course, laborious)
     # First-order steps that stall may have lost a contact. With none they keep what they gained.
     back = choose(plan.given | solved & (not swept), place, course.anchor)
+    heaviest = jnp.where(plan.given, np.inf, rules.handed_weight) * plan.unit_weights
+    back = back._replace(weights=jnp.minimum(back.weights, heaviest))
     near = jnp.minimum(2 * level, rules.firm) if swept else higher
     checks = solved & ~stalled & ~laborious & (level < plan.until)
     stationarity = task.variables.stationarity(reached.decision, reached.gradient)

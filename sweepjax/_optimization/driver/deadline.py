@@ -12,13 +12,12 @@ from ..._integration.geometry import checked_start
 from ..._integration.paths import Setup
 from ..._model.structure import Model
 from ..._transcription.guess import Guess
-from .records import Outcome, Settings
+from .records import ROUGH, Outcome, Settings
 from .search import search
 from .verification import Verifier
 from .watch import Watch
 
 _MESSAGE = "the time ran out"
-_ROUGH = 1e-3  # the tol of a cost that time-stepping has to check, which takes it far longer
 
 
 def ran_out_of_time(message: str) -> bool:
@@ -34,8 +33,8 @@ def _checked(model: Model, settings: Settings, guess: Guess, watch: Watch) -> Ou
     if best and best.path.ok:
         decision, policy, sizes = best.decision, best.policy, scales_of(structure, best.path)
     verifier = Verifier(model, settings)
-    if not verifier.by_events:
-        verifier = Verifier(model, dataclasses.replace(settings, tol=max(settings.tol, _ROUGH)))
+    if not verifier.by_events:  # time-stepping would take far longer to reach tol
+        verifier = Verifier(model, dataclasses.replace(settings, tol=max(settings.tol, ROUGH)))
     found = verifier.examine(Setup(normal_cone(structure.penalties), x0, *decision, policy), sizes)
     if found.path.ok:
         which = "best" if verifier.feasible(found.path) else "least infeasible"

@@ -32,6 +32,7 @@ from ..schedules import Schedule
 # A constraint whose values stay under the first may be off only by tol times their share of it.
 # So may one whose values around the guess exceed the second, as its rounding errors come near tol.
 SMALL_UNITS, _HUGE_UNITS = 0.01, 1e4
+ROUGH = 1e-3  # the tol of paths and runs that only show the scales, or look for a basin
 # Called with the evaluations so far, the clock, and a function that gives the best decision.
 Observer = Callable[[int, float, Callable[[], Decision]], None]
 
@@ -47,6 +48,19 @@ class Stage(NamedTuple):
     steps: int
     iterations: int
     evaluations: int
+
+
+class Agreement(NamedTuple):
+    """How many openings a solve made by itself, and how many of them found the lowest cost."""
+
+    made: int = 0
+    agreed: int = 0
+
+    @classmethod
+    def among(cls, costs: list[float], agree: Callable[[float, float], bool]) -> "Agreement":
+        """An opening that failed has an infinite cost."""
+        found = [cost for cost in costs if math.isfinite(cost)]
+        return cls(len(costs), sum(bool(agree(min(found), cost)) for cost in found))
 
 
 class Journal(Protocol):
@@ -169,6 +183,7 @@ class Outcome:
     stiff: bool = False  # f was found to be
     accuracy: tuple[float, Any] = (math.nan, None)  # the tolerance and sizes of the last grid
     history: list[Stage] = dataclasses.field(default_factory=list)
+    openings: Agreement = dataclasses.field(default_factory=Agreement)
     evaluations: int = 0
     iterations: int = 0
     judging_seconds: float = 0.0  # spent by another method on judging this one

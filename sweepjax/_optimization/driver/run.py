@@ -93,7 +93,7 @@ class Run:
     ) -> None:
         self.model, self.settings, self.start, self.scales = start.model, settings, start, scales
         self.structure, self.name, self.opening = start.model.structure, name, opening
-        self.verifier = Verifier(self.model, settings)
+        self.guess, self.verifier = guess, Verifier(self.model, settings)
         self.forces = forces_for(self.structure, settings, scales)
         self.barrier = opening.barrier and may_use_barrier(self.structure, settings)
         self.chaotic = False  # buckling dominates a crowd's gradient

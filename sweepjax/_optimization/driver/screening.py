@@ -54,6 +54,11 @@ def can_choose(model: Model) -> bool:
     return bool(steers or (ranges is not None and np.less(*ranges).any()))
 
 
+def widened(reach: np.ndarray) -> np.ndarray:
+    """The widest reach of a sample. It is at most all of U, if that is bounded."""
+    return np.where(reach > 1, _WIDER * reach, np.minimum(_WIDER * reach, 1.0))
+
+
 def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) -> Guess:
     """Number `index`, drawn toward the guess until it can be simulated."""
     reaches = reach * _SHRINKING[0] ** np.arange(_SHRINKING[1])[:, None]
@@ -113,7 +118,7 @@ class Screen:
 
     def best(self, guess: Guess, reach: Any) -> list[Sample]:
         """A few starts with their paths, the nearest to feasible first, or else the cheapest."""
-        wider = np.where(reach > 1, _WIDER * reach, np.minimum(_WIDER * reach, 1.0))
+        wider = widened(reach)
         # The shape of a sample goes by its number, in cycles of four.
         reaches = ((reach, wider)[k // 4 % 2] for k in range(_SAMPLES))
         if not (found := [one for own in reaches for one in self._sample(guess, own)]):
