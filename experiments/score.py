@@ -49,11 +49,12 @@ class Score(NamedTuple):
         return (self.cost - best) / abs(best)
 
 
-def score(name: str, index: int) -> Score:
+def score(name: str, index: int, max_seconds: float | None = None) -> Score:
     """Solve a named problem from the seed `index`, or that member of a family."""
     family = name in FAMILIES
     problem = FAMILIES[name](index) if family else getattr(sj.problems, name)()
     options = {"intervals": INTERVALS.get(name, 50), "seed": 0 if family else index}
+    options["max_seconds"] = max_seconds
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = sj.solve(problem, throw=False, **options)
         again = sj.solve(problem, throw=False, guess=found, **options) if found.optimal else found
@@ -127,6 +128,7 @@ def main() -> None:
     parser.add_argument("--families", nargs="*", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--first", type=int, default=1000, help="the first fresh member")
     parser.add_argument("--members", type=int, default=30, help="fresh members of each family")
+    parser.add_argument("--max-seconds", type=float, help="for each solve, with its compiling")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("results/score"))
     given = parser.parse_args()
@@ -136,7 +138,9 @@ def main() -> None:
         [(name, given.first + k) for name in given.families for k in range(given.members)],
     )
     with ProcessPoolExecutor(given.processes, multiprocessing.get_context("spawn")) as pool:
-        futures = [[pool.submit(score, *case) for case in cases] for cases in sets]
+        futures = [
+            [pool.submit(score, *case, given.max_seconds) for case in cases] for cases in sets
+        ]
         named, known, fresh = ([future.result() for future in some] for some in futures)
     (unit,) = seconds(functools.partial(sj.solve, sj.problems.push_ball(), intervals=30))
     text = f"{machine('jax')}. Times are in repeat solves of `push_ball` ({1e3 * unit:.0f} ms).\n\n"

@@ -32,7 +32,9 @@ _MOST_ROUNDS, _MOST_FAILURES = 120, 6  # branches in all, and those in a row tha
 _ITERATIONS, _CROSSING_ITERATIONS, _HOP_ITERATIONS = 100, 20, 30
 _MARGINS = 1e-2, 3e-4  # by which a border is crossed, at first and if that was too far
 _ON_TIME = 1e-3  # of an interval
-_HOP_LOSS = 0.01  # the share of the cost that uneven intervals may well add
+# The share of the cost that a moved impact may add: on stretched intervals, and then on the real
+# process. A path that loses more has left the plan.
+_HOP_LOSS, _HOP_DETOUR = 0.01, 0.5
 _FIRST_BARRIER, _FIRST_SOFTNESS, _FIRST_DAMPING = 1e-6, 1e-5, 1e-2
 # Of the error that tol allows: the last μ, the violation of a row, and a gain that counts.
 _BARRIER_SHARE, _FEASIBLE_SHARE, _GAIN_SHARE = 1e-4, 1e-3, 0.1
@@ -260,7 +262,9 @@ class Finish:
         for number, by in itertools.product(numbers, (self.way, -self.way)):
             if 0 < number + by < len(decision.controls) and number + by != self.left:
                 policy = self._hopped(best, number, by)
-                found = policy and self._solved(policy)
+                path = policy and self._simulated(policy, self.tolerance)
+                is_near = path and path.cost - best.cost < _HOP_DETOUR * self.units.cost
+                found = self._solved(policy) if policy and is_near else None
                 if found and found.sound and self._gains(found):
                     self.best, self.way, self.left = found, by, number
                     return True

@@ -25,6 +25,7 @@ from .transcription import Expansion, Rows, Transcription
 # After so many iterations δ falls in any case, if the violation is so many times too large.
 _PATIENCE, _GROSS = 30, 3.0
 _NEAR = 10.0  # times μ: the gain that is left near a minimum
+_UNDAMPED = 1.0  # under more damping, the model's gain says little of what is left
 _BOUGHT = 300.0  # times the last μ: the cost that the violations may gain
 _BARRIER_SHARE = 0.01  # of the gain for each inequality, under which μ would jam the steps
 _BARRIER_FACTOR, _SOFTNESS_FACTOR = 30.0, 10.0
@@ -203,7 +204,7 @@ class InteriorPoint:
                 break
             wanted = max(level, _BARRIER_SHARE * self.gain / inequalities)
             self.barrier = most = min(max(wanted, self.barrier / 10), most)
-            if self.gain <= _NEAR * level and self.barrier == level:
+            if self.gain <= _NEAR * level and self.barrier == level and self.damping <= _UNDAMPED:
                 return True
             if not number % _PATIENCE and self.program.violation(self.rows) > _GROSS * feasible:
                 self._stiffen()

@@ -29,6 +29,7 @@ _ITERATIONS = 100  # for each ε
 _FORCE = 4.0  # a unit force moves the state by so many units within the horizon
 _SHRINKING = 0.4  # the least share of a unit that the next solve keeps
 _COST_FACTORS = {Ending.CONVERGED: 0.2, Ending.STALLED: 0.2, Ending.INFEASIBLE: 100.0}
+_HOPELESS = 30.0  # times the cost of a rival
 _RETRIES = 2  # of an ε whose constraints were not met
 
 
@@ -134,8 +135,12 @@ class Opener:
         decision: Decision,
         states: Callable[[Float[np.ndarray, " K"]], np.ndarray],
         count: Callable[[], None],
+        rival: float,
     ) -> Opened:
-        """From this decision, and the `states` at any shares of the horizon."""
+        """From this decision, and the `states` at any shares of the horizon.
+
+        It gives up if it stalls far above the cost of a `rival` opening.
+        """
         stages, looseness = _stages(self.model, self.x0, self.edges), recipe.looseness
         z = stages.unknowns(decision, states(self.edges[:-1]), self.intervals)
         z[:, z.shape[1] - self.model.structure.elements.surfaces.count :] = 0.5
@@ -153,7 +158,10 @@ class Opener:
                 infeasible += 1
             else:
                 looseness /= _TIGHTENING
-            if infeasible > _RETRIES or looseness < _TIGHTEST / 2 or not np.isfinite(units.cost):
+            excess = method.cost * method.program.cost_unit - rival
+            hopeless = ending is Ending.STALLED and excess > _HOPELESS * abs(rival)
+            failed = hopeless or infeasible > _RETRIES or not np.isfinite(units.cost)
+            if failed or looseness < _TIGHTEST / 2:
                 break
             method.take_over(self._program(method.z, units, looseness))
         # Gains that count on the contacts do nothing for a body that friction holds. Those that

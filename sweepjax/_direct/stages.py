@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile.lanes import read, write
 from .._compile.program import Program, program
 from .._core.arguments import AnyArray
 from .._integration.decision import Decision
@@ -22,7 +23,9 @@ from .._model.structure import Model, Structure, System, once_per_structure
 
 Unknowns = Float[np.ndarray, "K size"]  # the z of each of K stages
 
-_CHUNK = 32  # stages in one call, so that any number of them shares the compiled code
+# The stages of one call, so that any number of them shares the compiled code. It is the larger
+# number if a stage's Jacobian has at most so many entries.
+_CHUNKS, _SMALL_JACOBIAN = (32, 128), 500
 _FAR = 1e50  # stands for a row that is infinite
 
 
@@ -81,12 +84,21 @@ class Scheme(NamedTuple):
     has_hessians: bool  # they are compiled. Otherwise the caller takes differences of Jacobians
 
 
+class _Chunk(NamedTuple):
+    """The stages of one call, padded to the length that is compiled."""
+
+    numbers: Int[np.ndarray, " chunk"]
+    count: int
+    descriptions: Any
+
+
 class _Inputs(NamedTuple):
     data: Float[AnyArray, " numbers"]
     x0: Float[AnyArray, " n"]
     end: Float[AnyArray, " n"]  # the start of the last stage
     z: Float[AnyArray, "chunk size"]
     last: Bool[AnyArray, " chunk"]
+    count: Int[AnyArray, ""]  # of the stages that are wanted. The others only fill the chunk
     descriptions: Any
     seeds: Float[AnyArray, "chunk outputs"] | None
 
@@ -129,7 +141,7 @@ def _outputs(
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-def _chunk(scheme: Scheme, wanted: str, structure: Structure, inputs: _Inputs) -> Any:
+def _of_chunk(scheme: Scheme, wanted: str, structure: Structure, inputs: _Inputs) -> Any:
     """The "outputs" of each stage, their "jacobians", those with "hessians", or the "slopes"."""
     outputs = functools.partial(_outputs, structure, scheme)
 
@@ -148,7 +160,13 @@ def _chunk(scheme: Scheme, wanted: str, structure: Structure, inputs: _Inputs) -
         functions = {"outputs": at, "jacobians": jax.jacfwd(at), "hessians": jax.jacfwd(pulled)}
         return functions[wanted](z)
 
-    return jax.lax.map(of_stage, (inputs.z, inputs.last, inputs.descriptions, inputs.seeds))
+    def add_stage(number: Array, found: Any) -> Any:
+        return write(found, number, of_stage(read(rows, number)))
+
+    rows, of_stage = (inputs.z, inputs.last, inputs.descriptions, inputs.seeds), jax.jit(of_stage)
+    shapes = jax.eval_shape(of_stage, read(rows, 0))
+    blank = jax.tree.map(lambda part: jnp.zeros((len(inputs.z), *part.shape)), shapes)
+    return jax.lax.fori_loop(0, inputs.count, add_stage, blank)
 
 
 class Stages:
@@ -166,27 +184,36 @@ class Stages:
         # The places of each kind among the outputs that follow the cost.
         self.rows = dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
         self.width = ends[-1]
+        self._chunk = _CHUNKS[self.width * self.columns.size <= _SMALL_JACOBIAN]
         self._every_chunk = self._chunks(np.arange(self.count))
 
-    def _chunks(self, numbers: np.ndarray) -> list[tuple[np.ndarray, Any]]:
-        """The numbers and the descriptions of the stages of each call. The last is padded."""
-        padded = np.pad(numbers, (0, -len(numbers) % _CHUNK), "edge").reshape(-1, _CHUNK)
-        return [(own, jax.tree.map(operator.itemgetter(own), self.descriptions)) for own in padded]
+    def _chunks(self, numbers: np.ndarray) -> list[_Chunk]:
+        """The calls for the stages with these numbers."""
+        padded = np.pad(numbers, (0, -len(numbers) % self._chunk)).reshape(-1, self._chunk)
+        return [
+            _Chunk(
+                numbers=own,
+                count=min(len(numbers) - k * self._chunk, self._chunk),
+                descriptions=jax.tree.map(operator.itemgetter(own), self.descriptions),
+            )
+            for k, own in enumerate(padded)
+        ]
 
     def _call(
-        self, wanted: str, z: np.ndarray, seeds: np.ndarray | None, chunk: tuple[np.ndarray, Any]
+        self, wanted: str, z: np.ndarray, seeds: np.ndarray | None, chunk: _Chunk
     ) -> tuple[Program, _Inputs]:
-        numbers, descriptions = chunk
+        numbers = chunk.numbers
         inputs = _Inputs(
             data=self.model.data,
             x0=self.x0,
             end=z[-1, self.columns.x],
             z=z[numbers],
             last=numbers == self.count - 1,
-            descriptions=descriptions,
+            count=chunk.count,
+            descriptions=chunk.descriptions,
             seeds=None if seeds is None else seeds[numbers],
         )
-        function = functools.partial(_chunk, self.scheme, wanted)
+        function = functools.partial(_of_chunk, self.scheme, wanted)
         return program(self.model.structure, (self.scheme.name, wanted), function, inputs), inputs
 
     def _found(
@@ -200,7 +227,10 @@ class Stages:
         calls = (self._call(wanted, z, seeds, chunk) for chunk in chunks)
         found = [compiled(inputs) for compiled, inputs in calls]
         count = self.count if numbers is None else len(numbers)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        whole = found[0]
+        if len(found) > 1:
+            whole = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        return jax.tree.map(lambda part: part[:count], whole)
 
     def expect(self) -> None:
         """Begin to compile what an optimizer will call."""

@@ -20,7 +20,7 @@ Rows = Float[np.ndarray, "K rows"]
 RowMask = Bool[np.ndarray, "K rows"]
 
 # In units of z: the step of a difference of Jacobians, and the move after which it is taken again.
-_DIFFERENCE, _STALE = 1e-6, 0.1
+_DIFFERENCE, _STALE = 1e-6, 0.2
 
 
 class Units(NamedTuple):

@@ -228,7 +228,8 @@ def plot_solution(
 ) -> Figure:
     """See `Solution.plot`."""
     trajectory = smooth(solution.trajectory)
-    names = for_axes(_usual(trajectory) + ["cost"] * bool(trajectory.constraint_count), ax)
+    penalized = trajectory.constraint_count and np.isfinite(solution.gamma)
+    names = for_axes(_usual(trajectory) + ["cost"] * bool(penalized), ax)
     if panels is not None:
         names = _chosen(panels, PANELS, trajectory)
 

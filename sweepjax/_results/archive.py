@@ -117,6 +117,7 @@ def solutions_to(solutions: Sequence[Solution], with_gains: bool = False) -> dic
     Gains that would take a compilation are left out, unless `with_gains` is set.
     """
     arrays = {name: np.array([getattr(one, name) for one in solutions]) for name in _PLAIN}
+    arrays["openings"] = np.array([one.openings for one in solutions])
     _put(arrays, "costates", [one.costates for one in solutions])
     for name in _OPTIONAL:
         values = (
@@ -215,6 +216,7 @@ def solutions_from(arrays: dict[str, Any], problem: Problem | None = None) -> li
         solutions.append(
             Solution(
                 **{**plain, "status": Status(plain["status"])},
+                openings=tuple(arrays["openings"][i].tolist()) if "openings" in arrays else (0, 0),
                 trajectory=real[i],
                 history=History(rows(histories[i])),
                 costates=costates[i],

@@ -138,6 +138,7 @@ def solution_of(
             for same in minima(outcomes, settings.tol)
         ],
         starts=len(outcomes),
+        openings=tuple(best.openings),
         optimal=best.success and not (best.jump or best.flat or best.untouched or best.stalled),
         remaining_gain=float(best.gain),
         needs_feedback=best.needs_feedback,

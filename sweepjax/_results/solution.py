@@ -76,6 +76,8 @@ class Solution:
             the terminal ones come first, then the endpoint ones, then C(0)'s on a free start.
         path_multipliers: of the path inequalities, for each half of each interval, `(2N, k)`.
         starts: how many starts were made.
+        openings: `(made, agreed)`. Where the solve saw reason to open the problem several times
+            by itself, how often it did so, and how often that led to about the lowest cost.
         history: one row for each γ.
         costates: p at `trajectory.ts`, `(K, n)`, with p(T) = −∇g and H = p·f − L.
         maximum_residual: |u − P_U(u + ∂H/∂u)| on each interval, `(N,)`: 0 where the maximum
@@ -116,6 +118,7 @@ class Solution:
     terminal_multipliers: Any = None
     path_multipliers: Any = None
     starts: Any = 1
+    openings: Any = (0, 0)
     times: Any = None
     x0: Any = None
     params: Any = None

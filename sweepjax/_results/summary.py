@@ -37,6 +37,9 @@ def summary(solution: Any) -> dict[str, str]:
         lines["residuals"] = f"stationarity {one.stationarity:.1e}, violation {one.violation:.1e}"
     if one.optimal:
         lines["optimal"] = f"locally, with about {one.remaining_gain:.1e} left to gain"
+    made, agreed = one.openings
+    if made > 1:
+        lines["openings"] = f"{agreed} of {made} agreed on the lowest cost"
     if one.starts > 1 and one.minima:
         lines["starts"] = f"{one.minima[0].starts} of {one.starts} agreed on the lowest cost"
         lines["minima"] = ", ".join(f"{m.cost:.7g} ({m.starts}x)" for m in one.minima)

@@ -23,6 +23,7 @@ from ._general import (
     stiff_circuit,
     three_springs,
     two_ellipses,
+    yielding_frame,
 )
 from ._mechanics import bat_ball, billiards, crawler, land_and_slide, motor, steer_box
 from ._paper import growing_lens, moving_interval
@@ -70,4 +71,5 @@ __all__ = [
     "two_ellipses",
     "two_exits",
     "van_der_pol",
+    "yielding_frame",
 ]

@@ -147,3 +147,37 @@ def hypersensitive() -> Problem:
         horizon=1e4,
         control_set=Box(-50.0, 50.0),
     )
+
+
+def yielding_frame() -> Problem:
+    """A tendon on the first floor keeps down the drifts of five storeys in an earthquake; N = 50.
+
+    Each storey is an elastoplastic spring with a damper, under a floor of unit mass. The state is
+    the floors' positions, their speeds, and the storeys' shear forces.
+    """
+    strengths, stiffness, horizon = np.array([5, 4.7, 4, 3, 1.7]), 400.0, 5.0
+    # The ground's acceleration is a moving average of white noise, which swells and dies down.
+    times = np.linspace(0, horizon, 251)
+    noise = np.pad(np.random.default_rng(1).normal(size=times.size), 2)
+    smoothed = np.lib.stride_tricks.sliding_window_view(noise, 5).mean(1)
+    shaking = 6 * np.sin(np.pi * times / horizon) * smoothed
+
+    def of_storeys(floors: Array) -> Array:
+        return floors - jnp.append(0.0, floors[:-1])
+
+    def dynamics(t: Any, x: Array, u: Array) -> Array:
+        _, speeds, shears = jnp.split(x, 3)
+        below = shears + of_storeys(speeds)
+        forces = jnp.append(below[1:], 0.0) - below + jnp.pad(u, (0, 4))
+        accelerations = forces - jnp.interp(t, times, shaking)
+        return jnp.concatenate([speeds, accelerations, stiffness * of_storeys(speeds)])
+
+    return Problem(
+        dynamics=dynamics,
+        constraints=lambda t, x: jnp.append(x[10:], -x[10:]) - np.tile(strengths, 2),
+        running_cost=lambda t, x, u: 1e3 * (of_storeys(x[:5]) ** 2).sum() + 1e-3 * u @ u,
+        x0=np.zeros(15),
+        horizon=horizon,
+        control_set=Box(-3, 3),
+        state_names=[f"{part} {k}" for part in ("floor", "speed", "shear") for k in range(1, 6)],
+    )

@@ -29,7 +29,6 @@ _LEAST_SHARE = 0.1  # of its first unit, which a state keeps in a finish from a 
 _LEAST_COST = 1e-2  # the least unit of the cost, over the size under which tol is absolute
 _MOST_FINISHES, _MOST_STRIKES = 3, 3
 _RELAXED = 0.08  # the share by which an opening's cost may well be under that of its own finish
-_UNFINISHED = 0.02  # the share that the cost of a stalled control may well have left to lose
 
 
 class _Finishes:
@@ -76,12 +75,6 @@ class _Finishes:
         if self.verifier.feasible(path) and not (self.best and self.best.cost <= path.cost):
             self.finish_from(guess, path)
 
-    def _resume(self, stalled: Guess) -> None:
-        """Go on from where first-order steps stalled, if that may lie in a lower basin."""
-        path = walk_by_events(self.start, stalled)
-        if path and not (self.best and self.best.cost < path.cost - _UNFINISHED * abs(path.cost)):
-            self.finish_from(stalled, path)
-
     def explore(self, beginnings: Iterable[Beginning]) -> None:
         """Open from these beginnings, and finish from the lowest ends."""
         finished: list[float] = []
@@ -118,8 +111,8 @@ class _Finishes:
         if not (index or (self.best and self.best.optimal)):
             self.explore(openings.usual())
             self._strike()
-        if stalled:
-            self._resume(stalled)
+        if stalled and (path := walk_by_events(self.start, stalled)):
+            self._keep_up_with(stalled, path)
         if not index:
             self._keep_up_with(guess, openings.path)
 

@@ -236,7 +236,9 @@ class Openings:
             )
             if not self._opener.fits:
                 break
-            found.append(new := self._candidate(self._opener.open(*beginning, self.count)))
+            lowest = min(self.costs, default=math.inf)
+            new = self._candidate(self._opener.open(*beginning, self.count, lowest))
+            found.append(new)
             found.sort(key=lambda one: (one.doubtful, one.cost))
             self.costs.append(math.inf if new.doubtful else new.cost)
             # `_LEAPING` comes after `_USUAL`, and is the one that tends to find a swing-up.

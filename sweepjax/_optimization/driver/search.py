@@ -26,6 +26,7 @@ from .run import Run, looping
 from .screening import Screen, random_start, setup_of, walk
 
 _LOST = Status.INFEASIBLE, Status.NOT_FINITE
+_OTHER_BASIN = 0.01  # the share of the cost by which an opening must gain on the soft stages
 
 
 def _viable(start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
@@ -84,7 +85,7 @@ def _reopened(attempts: Attempts, run: Run) -> Run:
     last = run.history[-1]
     if last.iterations > run.loop.rules.laborious or run.course.stalled:
         found = _opened(attempts, Openings.quickest, feedback=False)
-        if found and not last.cost <= found[1].cost:
+        if found and not last.cost <= found[1].cost + _OTHER_BASIN * abs(last.cost):
             attempts.scales = found[0].scales or attempts.scales
             return attempts.begin(found[0])
     return run
