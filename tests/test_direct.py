@@ -145,6 +145,40 @@ def test_a_batch_of_bounces(vectorize):
     assert [one.cost for one in batch] == pytest.approx([_by_hand(goal=g) for g in goals], abs=1e-6)
 
 
+@pytest.mark.slow
+def test_a_bounce_under_forces_that_switch_in_time():
+    times, wanted = np.linspace(0, 2, 7), np.array([1, 0.2, 0, 0.3, 0.8, 0.5, 0.1])
+    problem = sj.Problem(
+        # One switch lies within an interval, and one on a control time.
+        dynamics=lambda t, x, u: jnp.array([x[1], u[0] - 9.81 + 3.0 * (t > 0.77) - 2 * (t > 1.5)]),
+        constraints=lambda t, x: -x[0],
+        inertia=[1.0],
+        restitution=0.6,
+        running_cost=lambda t, x, u: 0.02 * u @ u + 5 * (x[0] - jnp.interp(t, times, wanted)) ** 2,
+        x0=[1.0, 0],
+        horizon=2.0,
+        control_set=sj.Box(-9, 9),
+    )
+    solution = sj.solve(problem, intervals=20)
+    assert solution.optimal and solution.gamma == np.inf and solution.trajectory.impacts.times.size
+    assert judge(problem, solution.controls).cost == pytest.approx(solution.cost, rel=1e-6)
+    above, below = (
+        sj.solve(problem.replace(x0=[1 + step, 0]), intervals=20, guess=solution, tol=1e-8).cost
+        for step in (1e-4, -1e-4)
+    )
+    assert solution.sensitivity().x0[0] == pytest.approx((above - below) / 2e-4, rel=1e-3)
+
+
+def test_a_tighter_tol_ends_in_the_same_basin_and_the_openings_are_counted(tmp_path):
+    loose, tight = (sj.solve(_rebound(goal=2.2), intervals=2, tol=tol) for tol in (1e-3, 1e-8))
+    assert tight.cost == pytest.approx(loose.cost, rel=1e-3) and tight.openings == loose.openings
+    made, agreed = tight.openings
+    assert 1 <= agreed <= made and f"{agreed} of {made} agreed" in str(tight)
+    tight.save(tmp_path / "result")
+    assert sj.load(tmp_path / "result").openings == (made, agreed)
+    assert "cost" not in [ax.get_title() for ax in tight.plot().axes]
+
+
 def test_a_path_goes_round_a_toll_along_its_rim():
     problem = sj.Problem(
         dynamics=lambda t, x, u: u,

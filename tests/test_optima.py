@@ -1,6 +1,7 @@
 """Hard problems reach their optima, and a solve that does not says so."""
 
 import math
+from types import SimpleNamespace
 
 import families
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from score import BEST
 
 import sweepjax as sj
 from sweepjax._optimization.driver import refinement, run
+from sweepjax._optimization.driver.records import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:needs feedback")
 
@@ -110,6 +112,82 @@ def test_an_end_constraint_is_met_past_moving_obstacles():
         solution = sj.solve(problem)
         cost = confirmed(problem, solution)
         assert sj.solve(problem, guess=solution).cost == pytest.approx(cost, rel=1e-5)
+
+
+@pytest.mark.optimized
+def test_the_best_of_many_basins_beyond_a_plateau():
+    problem = families.forming(7001)
+    solution = sj.solve(problem)
+    # Ten starts of SLSQP on a plain simulation end at 1.0864, 1.1507, 1.1599 and 1.2313.
+    assert confirmed(problem, solution) == pytest.approx(1.0864, rel=1e-3)
+    assert solution.openings[0] > solution.openings[1] >= 1
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_stall_of_newtons_method_is_finished_with_the_modes_held():
+    problem = families.forming(7018)
+    assert confirmed(problem, sj.solve(problem)) == pytest.approx(0.8494, rel=1e-3)  # by SLSQP
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_weights_that_first_order_steps_ran_up_do_not_stall_newtons_method():
+    problem = families.crane(4007)
+    solution = sj.solve(problem)
+    # With those weights it stalled at 4.197. The direct method ends at this cost too.
+    assert confirmed(problem, solution) == pytest.approx(3.979022, rel=1e-6)
+    assert solution.penalized_trajectory and solution.evaluations < 1500
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_smooth_swing_up_is_not_left_hanging():
+    def acrobot(t, x, u):
+        cos, sin, lower = jnp.cos(x[1]), jnp.sin(x[1]) / 2, 4.9 * jnp.sin(x[0] + x[1])
+        inertia = jnp.array([[2.67 + cos, 0.33 + cos / 2], [0.33 + cos / 2, 0.33]])
+        shoulder = sin * x[3] * (2 * x[2] + x[3]) - 14.7 * jnp.sin(x[0])
+        torques = jnp.array([shoulder, u[0] - sin * x[2] ** 2]) - lower
+        return jnp.append(x[2:], jnp.linalg.solve(inertia, torques))
+
+    upright, weights = np.array([np.pi, 0, 0, 0]), np.array([5, 1, 0.1, 0.1])
+    problem = sj.Problem(
+        dynamics=acrobot,
+        running_cost=lambda t, x, u: 0.1 * u @ u + weights @ (x - upright) ** 2,
+        terminal_cost=lambda x: 200 * ((x - upright) ** 2).sum(),
+        x0=np.zeros(4),
+        horizon=5.0,
+        control_set=sj.Box(-12, 12),
+    )
+    solution = sj.solve(problem)
+    # Left hanging it has a minimum at 1,897, and its end alone costs over 1,000.
+    assert solution.optimal and solution.cost < 250
+    # Without feedback, the judge's own errors would let the pole fall.
+    assert judge(problem, solution.policy).cost == pytest.approx(solution.cost, rel=1e-6)
+    assert solution.trajectory.xs[-1] == pytest.approx(upright, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("ignore:not shown to be optimal")
+def test_a_large_structure_ends_under_the_best_cost_of_first_order_steps():
+    problem = sj.problems.yielding_frame()
+    solution = sj.solve(problem, tol=1e-4)
+    assert solution.success and solution.cost < 1.9795  # from rest those end near 2.3
+    assert judge(problem, solution.controls).cost == pytest.approx(solution.cost, rel=1e-4)
+
+
+def test_refining_ends_once_a_gross_violation_stands_still():
+    def stands_still(*rows):
+        stages = [Stage(1, 1, 1, violation, 0, steps, 1, 1) for steps, violation in rows]
+        scales = SimpleNamespace(units=SimpleNamespace(constraints=np.ones(1)))
+        run = SimpleNamespace(scales=scales, settings=SimpleNamespace(tol=1e-6))
+        return refinement._stands_still(run, stages)
+
+    assert stands_still((100, 1.8), (400, 1.8), (800, 1.79))
+    assert not stands_still((100, 1.8), (400, 1.8))
+    assert not stands_still((100, 1.8), (800, 0.5))
+    assert not stands_still((100, 1e-5), (800, 1e-5))
 
 
 def test_a_contact_that_never_comes_about_is_no_optimum():

@@ -1,4 +1,4 @@
-"""A traced solve without its derivative: from the guess to a verdict, with no further starts."""
+"""A traced solve without its derivative: from the guess to a verdict."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Int
 
 from .._compile.kernels import fused
 from .._compile.lanes import choose, like, read
@@ -22,16 +23,21 @@ from .._model.structure import Model, System
 from .._optimization.continuation.course import RULES, remaining_gain
 from .._optimization.driver.attempts import LONG_REACH, WARM
 from .._optimization.driver.judging import untouched
+from .._optimization.driver.multistart import WEIGHTS, share_of_reach
 from .._optimization.driver.records import Settings
+from .._optimization.driver.run import Opening
+from .._optimization.driver.screening import widened
 from .._optimization.methods.method import Reached
 from .._optimization.schedules import FixedGamma
-from .._transcription.guess import Duals, Guess, Resumption, scattered, shaken
+from .._transcription.guess import Draw, Duals, Guess, Resumption, drawn, shaken
+from .._transcription.objective import constraint_count
 from .._transcription.scales import Scales
 from .probing import Survey, survey
 from .rounds import Progress, Rounds
 
 # A measured state may lie this far outside C(0), as a share of the state's travel.
 _MEASURED = 0.02
+_RESCUES = 32  # the most runs after those that end infeasible
 
 
 class End(NamedTuple):
@@ -162,23 +168,64 @@ def _rank(end: End) -> tuple[Array, Array]:
     return jnp.where(end.code, failed, -1.0), end.path.outline.cost
 
 
+class _Starts(NamedTuple):
+    """How far the starts of a solve have come."""
+
+    made: Int[Array, ""]
+    best: End  # with the work of all
+
+
 def _best_of_starts(
-    model: Model, settings: Settings, found: Survey, begin: Callable[[], tuple]
+    model: Model, settings: Settings, found: Survey, guess: Guess, earlier: Resumption
 ) -> End:
-    """The guess and then each random start, through one compiled run."""
-    (guess, opening), reach, count = begin(), found.scales.reach, settings.starts or 1
-    others = [scattered(model, guess, reach, settings.seed, k).decision for k in range(1, count)]
-    decisions = jax.tree.map(lambda *parts: jnp.stack(parts), guess.decision, *others)
+    """The guess and then each random start, through one compiled run.
 
-    def run(inputs: tuple) -> End:
-        own = choose(inputs[1], opening._replace(cold=None), LONG_REACH._replace(cold=None))
-        first = guess._replace(**inputs[0]._asdict())
-        first = first._replace(duals=first.duals and Duals(*(inputs[1] * a for a in first.duals)))
-        return _run(model, settings, found, lambda: (first, own._replace(cold=opening.cold)))
+    If a cold guess and those all end infeasible, it is tried under heavy weights, and then further
+    random starts are too, until one succeeds. That is the multistart of a plain call, in short.
+    """
+    count, reach, seed = settings.starts or 1, found.scales.reach, settings.seed
+    constrained = constraint_count(model.structure, 1) > 0
+    rescues = _RESCUES if constrained and not (guess.warm or settings.alone) else 0
+    if count + rescues == 1:
+        return _run(model, settings, found, lambda: _opening(model, guess, found, earlier, seed))
+    numbers = range(count + rescues)
+    draws = [Draw.of(model, settings.intervals, seed, k) for k in numbers]
+    weights = [1.0 if k < count else WEIGHTS[(k - count) % len(WEIGHTS)] for k in numbers]
+    table = jax.tree.map(
+        lambda *parts: jnp.array(np.array(parts)),
+        *zip(draws, weights, map(share_of_reach, numbers), strict=True),
+    )
 
-    ends = lax.map(run, (decisions, np.arange(count) == 0))
-    best = read(ends, jnp.lexsort(_rank(ends)[::-1])[0])
-    return best._replace(evaluations=ends.evaluations.sum(), iterations=ends.iterations.sum())
+    def begin(number: Array) -> tuple[Guess, Opening]:
+        first, opening = _opening(model, guess, found, earlier, seed)
+        draw, weight, share = read(table, number)
+        other = drawn(model, first, jnp.where(number < count, reach, share * widened(reach)), draw)
+        is_guess = (number == 0) | (number == count)
+        own = first._replace(**choose(is_guess, first.decision, other.decision)._asdict())
+        own = own._replace(duals=own.duals and Duals(*((number == 0) * a for a in own.duals)))
+        cold = LONG_REACH._replace(weight=weight, cold=None)
+        chosen = choose(number == 0, opening._replace(cold=None), cold)
+        return own, chosen._replace(cold=opening.cold)
+
+    @jax.jit
+    def run(number: Array) -> End:
+        return _run(model, settings, found, lambda: begin(number))
+
+    def one_more(before: _Starts) -> _Starts:
+        end, best = run(before.made), before.best
+        (failure, cost), (rival_failure, rival_cost) = _rank(end), _rank(best)
+        wins = (failure < rival_failure) | (failure == rival_failure) & (cost < rival_cost)
+        kept = choose(wins | (before.made == 0), end, best)
+        work = end.evaluations + best.evaluations, end.iterations + best.iterations
+        return _Starts(before.made + 1, kept._replace(evaluations=work[0], iterations=work[1]))
+
+    def goes_on(now: _Starts) -> Array:
+        lost = (now.best.code == Status.INFEASIBLE.code) & (now.made < count + rescues)
+        return (now.made < count) | lost & (now.best.evaluations < settings.max_evaluations)
+
+    first = jnp.zeros((), int)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, first))
+    return lax.while_loop(goes_on, one_more, _Starts(first, blank)).best
 
 
 def _validated(model: Model, settings: Settings, found: Survey, end: End) -> End:
@@ -198,8 +245,5 @@ def end_of(model: Model, settings: Settings, guess: Guess, earlier: Resumption) 
     """Solve. Nothing is raised: `code` says how it ended."""
     found = fused(lambda: survey(model, settings, guess)).opened()
     settings = settings.in_units(model.structure, found.scales)
-    solve = _run if settings.starts == 1 else _best_of_starts
-    end = solve(
-        model, settings, found, lambda: _opening(model, guess, found, earlier, settings.seed)
-    )
+    end = _best_of_starts(model, settings, found, guess, earlier)
     return _validated(model, settings, found, _judged(model, settings, found, end))

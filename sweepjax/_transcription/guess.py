@@ -5,8 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._core.arguments import library, real_array
+from .._core.arguments import AnyArray, library, real_array
 from .._integration.adjoint import PEAKS_PER_INTERVAL
 from .._integration.decision import Decision
 from .._integration.feedback import Policy
@@ -230,20 +231,39 @@ def shaken(model: Model, guess: Guess, reach: Any, seed: int) -> Guess:
     return guess._replace(controls=control_set.project(moved), values=values)
 
 
+class Draw(NamedTuple):
+    """The random numbers of one start."""
+
+    controls: Float[AnyArray, "N m"]  # in [−1, 1]
+    horizon: Float[AnyArray, ""]  # the factor on a free one
+    values: Float[AnyArray, " k"]  # in [−1, 1]
+
+    @classmethod
+    def of(cls, model: Model, intervals: int, seed: int, index: int) -> "Draw":
+        """Those of start number `index`. The shapes of the controls come in cycles of four."""
+        structure, rng = model.structure, np.random.default_rng([seed, index])
+        controls = _wander(rng, (intervals, structure.m), 1 + (index - 1) % 4)
+        horizon = np.float64(3 ** rng.uniform(-1.0, 2.0) if model.problem.free_time else 1.0)
+        return cls(controls, horizon, rng.uniform(-1.0, 1.0, structure.k))  # type: ignore[arg-type]
+
+
 def scattered(model: Model, guess: Guess, reach: Any, seed: int, index: int) -> Guess:
-    """Random start number `index`. Starts cover U, or where `reach` ≠ 1, the guess's vicinity."""
-    problem, rng = model.problem, np.random.default_rng([seed, index])
+    """Random start number `index`."""
+    return drawn(model, guess, reach, Draw.of(model, len(guess.controls), seed, index))
+
+
+def drawn(model: Model, guess: Guess, reach: Any, draw: Draw) -> Guess:
+    """A random start. Starts cover U, or where `reach` ≠ 1, the guess's vicinity."""
+    problem = model.problem
     control_set, m = problem.control_set or NoControl(), model.structure.m
-    noise = _wander(rng, guess.controls.shape, 1 + (index - 1) % 4)
     horizon, values, xp = guess.horizon, guess.values, library(guess.controls)
     centre = xp.where(reach[:m] == 1, control_set.middle, guess.controls)
     if problem.free_time:
-        horizon = horizon * 3 ** rng.uniform(-1.0, 2.0)
-        horizon = xp.clip(horizon, problem.horizon.lower, problem.horizon.upper)
+        horizon = xp.clip(horizon * draw.horizon, problem.horizon.lower, problem.horizon.upper)
     if values is not None and model.ranges is not None:
         ranges = xp.array(model.ranges)
         bounded = xp.isfinite(ranges).all(0) & (reach[m:] == 1)
         values = xp.where(bounded, xp.where(bounded, ranges, 0.0).mean(0), values)
-        values = moved_values(model, values, reach[m:] * rng.uniform(-1.0, 1.0, values.size))
-    controls = control_set.project(centre + reach[:m] * control_set.scale * noise)
+        values = moved_values(model, values, reach[m:] * draw.values)
+    controls = control_set.project(centre + reach[:m] * control_set.scale * draw.controls)
     return Guess(controls, horizon, guess.shares, values)

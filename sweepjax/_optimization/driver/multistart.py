@@ -24,19 +24,24 @@ from .run import Run
 from .screening import Sample, Screen, can_choose, random_start, walk, widened
 
 # Light weights let the cost lead back to where no constraint can be met, so they take turns.
-_WEIGHTS = 1e3, 1e5
-_SHARES = 0.6, 0.3, 1.0  # of the widest reach, which the random controls take in turn
+WEIGHTS = 1e3, 1e5
 _FEWEST, _ROUND, _MOST = 4, 12, 60  # random starts
 _WORK = 1e5  # starts × steps × (states + rows), which a large problem keeps under
 _CONTINUED = 5  # the most runs that go on from the firm level
 _DOUBT = 0.03  # the share by which the cost of such a run may still fall
 _GROSS = 0.03  # of a constraint's size: a violation that the soft stages do not explain
 _ALIKE = 0.01  # the relative difference within which two runs are in one basin
+_MAJORITY = 0.6  # the share of the runs near feasible that must be in the lowest, if no more follow
 _FLAT = Verdict(
     Status.FLAT_START,
     "the cost did not respond to any control that was tried, so its gradient says "
     "nothing. Give a guess that brings about the contact, or try starts=16.",
 )
+
+
+def share_of_reach(index: int) -> float:
+    """That of the widest reach which this random start covers. Each serves a cycle of shapes."""
+    return (0.6, 0.3, 1.0)[index // 4 % 3]
 
 
 def _miss(run: Run, real: Path) -> float:
@@ -92,7 +97,7 @@ class Multistart:
     def _open(self, samples: Iterable[Sample]) -> None:
         attempts, settings = self.attempts, self._rough_settings()
         for guess, path in samples:
-            opening = LONG_REACH._replace(weight=_WEIGHTS[self.count % len(_WEIGHTS)])
+            opening = LONG_REACH._replace(weight=WEIGHTS[self.count % len(WEIGHTS)])
             trial = Trial(f"-sample{self.count}", guess, opening, attempts.survey(guess, path))
             run, self.count = attempts.begin(trial, settings), self.count + 1
             verdict = raise_gamma(run, FIRM, hands_over=False)
@@ -107,10 +112,10 @@ class Multistart:
         self.opened.sort(key=lambda one: (one.miss, one.cost))
 
     def _scattered(self) -> Iterator[Sample]:
-        """Random controls with their paths. Their shapes come in cycles of four."""
+        """Random controls with their paths."""
         attempts, seed = self.attempts, self.attempts.settings.seed
         for index in itertools.count(1):
-            reach = widened(attempts.scales.reach) * _SHARES[index // 4 % len(_SHARES)]
+            reach = widened(attempts.scales.reach) * share_of_reach(index)
             guess = random_start(attempts.start, attempts.guess, reach, seed, index)
             yield guess, walk(attempts.start, guess)
 
@@ -135,7 +140,7 @@ class Multistart:
             costs = [math.inf if one.miss else one.cost for one in self.opened]
             attempts.openings = Agreement.among(costs, self._agree)
             near = np.isfinite(costs).sum()
-            if attempts.openings.agreed == near >= _FEWEST or (done and not near):
+            if attempts.openings.agreed >= max(_FEWEST, _MAJORITY * near) or (done and not near):
                 break
 
     def _finish(self, astray: bool) -> None:
@@ -159,7 +164,7 @@ class Multistart:
                 lowest, best = found.path.cost, (found, one.run)
         if best and attempts.beats(best[0], attempts.margin):
             name, (found, run) = f"-best{len(attempts.runs)}", best
-            opening = WARM._replace(weight=_WEIGHTS[0])
+            opening = WARM._replace(weight=WEIGHTS[0])
             attempts.attempt(Trial(name, found.as_guess(), opening, run.scales))
 
     def leave_plateau(self, run: Run) -> None:

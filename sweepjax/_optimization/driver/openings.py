@@ -22,7 +22,7 @@ from ..._integration.decision import Decision
 from ..._integration.feedback import Policy
 from ..._integration.geometry import Start
 from ..._integration.paths import Path, Setup
-from ..._model.structure import Model
+from ..._model.structure import Model, Structure, frozen_within, once_per_structure
 from ..._model.timing import has_unsteady_jump
 from ..._rollout.accuracy import first_control, has_located_events
 from ..._rollout.plain import follow_events
@@ -65,6 +65,17 @@ def can_open(model: Model, settings: Settings) -> bool:
         and not (structure.switching and has_unsteady_jump(problem))
         and can_choose(model)
     )
+
+
+@once_per_structure
+def turns(structure: Structure) -> bool:
+    """Whether f takes the sine or the cosine of a state, which is then an angle."""
+    for function in frozen_within(structure.blank.dynamics):
+        of_state = function.graph.depending_on(function.graph.arguments[1:2])
+        periodic = (step for step in function.graph.steps if step.primitive.name in ("sin", "cos"))
+        if any(not of_state.isdisjoint(step.inputs) for step in periodic):
+            return True
+    return False
 
 
 def _rough_path(model: Model, setup: Setup) -> Path | None:
@@ -191,6 +202,10 @@ class Openings:
     def quickest(self) -> Iterator[Beginning]:
         """The beginning that tends to take the fewest iterations."""
         yield Beginning.through(self._shaken(), np.array([self.start.x0] * 2), _CENTRAL)
+
+    def boldest(self) -> Iterator[Beginning]:
+        """The beginning that is likeliest to find a far-off basin, such as that of a swing-up."""
+        yield Beginning.through(self._shaken(), np.array([self.start.x0] * 2), _LEAPING)
 
     def usual(self) -> Iterator[Beginning]:
         """From the guess and then from random controls, the likeliest first."""

@@ -265,10 +265,13 @@ def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
     return real, closing
 
 
-def raise_gamma(run: Run, until: float = math.inf, hands_over: bool = True) -> Verdict | None:
+def raise_gamma(
+    run: Run, until: float = math.inf, hands_over: bool = True, pauses: bool = False
+) -> Verdict | None:
     """Run stages to a verdict, or with None for one, until the level is over `until`.
 
-    Unless it `hands_over` to Newton's method, it also stops where first-order steps stall.
+    Unless it `hands_over` to Newton's method, it also stops where first-order steps stall. If it
+    `pauses`, it stops before it would go over to event-driven steps.
     """
     closings, settings, has_tried_events = 0, run.settings, False
     firm_rows: list[Stage] = []
@@ -285,6 +288,8 @@ def raise_gamma(run: Run, until: float = math.inf, hands_over: bool = True) -> V
         if run.course.place.level > until:
             return None
         if not has_tried_events and _pays_to_finish_by_events(run):
+            if pauses:
+                return None
             has_tried_events = True
             if _finish_by_events(run):
                 return SOLVED

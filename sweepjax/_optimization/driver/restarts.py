@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._core.status import Status
 from ..._integration.accuracy import COARSE, scales_of
-from ..._transcription.guess import shaken
+from ..._transcription.guess import Guess, shaken
 from .attempts import LONG_REACH, RESUMED, WARM, Attempts, Trial
 from .messages import SOLVED, violations
-from .records import Resolve
+from .records import Outcome
 from .refinement import FIRM, raise_gamma
 from .regridding import regrid
 from .run import Opening
@@ -25,6 +25,7 @@ _SHORT_REACH = Opening(level=3.2, barrier=False, cold=True)
 _SHAPED, _SMALL_COST = 0.01, 0.01  # the second is the least cost that the share is taken of
 # If no feasible end is found, a free horizon is tried at these powers of a factor times its guess.
 _HORIZON_FACTOR, _HORIZON_POWERS = 30.0, (-1, 1, -2, 2, -3, 3, -4, 4)
+_FAR_WORSE = 0.5  # the share of the cost that no higher γ wins back
 _UNMET = Status.INFEASIBLE, Status.INACCURATE
 DOUBT = 10 * COARSE  # how wrong the cost and the constraints of a rough path may be
 # What an outcome takes over from a guess that is better by less than tol.
@@ -91,16 +92,23 @@ def with_far_changes(attempts: Attempts) -> None:
     """Go on with changes that small steps cannot make: strong variations, and a new grid."""
     settings, control_set = attempts.settings, attempts.model.problem.control_set
 
-    def solver(opening: Opening, kind: str) -> Resolve:
-        return lambda guess, index: attempts.solve(Trial(f"-{kind}{index}", guess, opening))
+    def varied(guess: Guess, index: int) -> Outcome:
+        """The end of a run, or the best one if the run is far worse at the firm level."""
+        run, best = attempts.begin(Trial(f"-vary{index}", guess, WARM)), attempts.best
+        verdict = raise_gamma(run, FIRM)
+        most = best.path.cost + _FAR_WORSE * max(abs(best.path.cost), settings.floor)
+        return best if run.history and run.history[-1].cost > most else attempts.ended(run, verdict)
+
+    def regridded(guess: Guess, index: int) -> Outcome:
+        return attempts.solve(Trial(f"-grid{index}", guess, RESUMED))
 
     if control_set is None or settings.alone:
         return
     if settings.schedule is None:
         variations = Variations(attempts.verifier, control_set, attempts.start.x0, attempts.scales)
-        attempts.ends.append(variations.improve(attempts.best, solver(WARM, "vary")))
+        attempts.ends.append(variations.improve(attempts.best, varied))
     if isinstance(settings.grid, str):
-        attempts.ends.append(regrid(settings, control_set, attempts.best, solver(RESUMED, "grid")))
+        attempts.ends.append(regrid(settings, control_set, attempts.best, regridded))
 
 
 def past_a_kink(attempts: Attempts) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._contact.penalty import normal_cone
+from ..._core.arguments import library
 from ..._integration.accuracy import COARSE, accuracy_for, first_scales
 from ..._integration.geometry import Start, checked_start, look
 from ..._integration.integrators import IMPLICIT
@@ -54,9 +55,10 @@ def can_choose(model: Model) -> bool:
     return bool(steers or (ranges is not None and np.less(*ranges).any()))
 
 
-def widened(reach: np.ndarray) -> np.ndarray:
+def widened(reach: Any) -> Any:
     """The widest reach of a sample. It is at most all of U, if that is bounded."""
-    return np.where(reach > 1, _WIDER * reach, np.minimum(_WIDER * reach, 1.0))
+    xp = library(reach)
+    return xp.where(reach > 1, _WIDER * reach, xp.minimum(_WIDER * reach, 1.0))
 
 
 def random_start(start: Start, guess: Guess, reach: Any, seed: int, index: int) -> Guess:

@@ -19,14 +19,15 @@ from . import restarts
 from .attempts import LONG_REACH, RESUMED, WARM, Attempts, Trial
 from .direct import finish_directly, search_directly
 from .multistart import Multistart, may_restart
-from .openings import Beginning, Openings, can_open, guess_of, opened_guess, walk_by_events
+from .openings import Beginning, Openings, can_open, guess_of, opened_guess, turns, walk_by_events
 from .records import Outcome, Settings
 from .refinement import FIRM, raise_gamma
 from .run import Run, looping
 from .screening import Screen, random_start, setup_of, walk
 
 _LOST = Status.INFEASIBLE, Status.NOT_FINITE
-_OTHER_BASIN = 0.01  # the share of the cost by which an opening must gain on the soft stages
+_OTHER_BASIN = 0.01  # the share of the cost by which an opening must gain
+_SLIGHT = 0.5  # the share of the guess's cost, over which an optimum has gained little
 
 
 def _viable(start: Start, guess: Guess, seed: int) -> tuple[Guess, Path]:
@@ -76,6 +77,11 @@ def _opened(
     return Trial("-opened", guess, opening, attempts.survey(guess, stepped)), path
 
 
+def _is_no_lower(opened: Path, cost: float) -> bool:
+    """Whether the real path of an opening fails to show a basin under one with this cost."""
+    return cost <= opened.cost + _OTHER_BASIN * abs(cost)
+
+
 def _reopened(attempts: Attempts, run: Run) -> Run:
     """A large problem's run after its soft stages, or one from an opening that has done better.
 
@@ -85,7 +91,7 @@ def _reopened(attempts: Attempts, run: Run) -> Run:
     last = run.history[-1]
     if last.iterations > run.loop.rules.laborious or run.course.stalled:
         found = _opened(attempts, Openings.quickest, feedback=False)
-        if found and not last.cost <= found[1].cost + _OTHER_BASIN * abs(last.cost):
+        if found and not _is_no_lower(found[1], last.cost):
             attempts.scales = found[0].scales or attempts.scales
             return attempts.begin(found[0])
     return run
@@ -108,9 +114,26 @@ def _descended(attempts: Attempts, may_open: bool) -> tuple[Run, Verdict | None]
     if attempts.settings.schedule:
         return run, attempts.verdict_of(run)
     if may_open and run.is_large and run.opening.cold and not run.structure.has_events:
-        verdict = raise_gamma(run, FIRM, hands_over=False)
+        verdict = raise_gamma(run, hands_over=False, pauses=True)
         run = run if verdict or not run.history else _reopened(attempts, run)
     return run, verdict or raise_gamma(run, hands_over=False)
+
+
+def _from_opening(attempts: Attempts) -> None:
+    """Open with the states as unknowns if the best is lost, or may have missed a swing-up.
+
+    A pendulum that stays down has a smooth minimum, which keeps most of the cost of doing nothing.
+    """
+    best, guess = attempts.best, attempts.path
+    if best.verdict.status in _LOST:
+        found = _opened(attempts, Openings.usual)
+    elif best.success and turns(attempts.model.structure) and attempts.verifier.feasible(guess):
+        is_slight = best.path.cost > _SLIGHT * guess.cost > 0
+        found = _opened(attempts, Openings.boldest) if is_slight else None
+    else:
+        return
+    if found and not (best.success and _is_no_lower(found[1], best.path.cost)):
+        attempts.attempt(found[0])
 
 
 def _past_a_stall(attempts: Attempts) -> None:
@@ -143,10 +166,8 @@ def _under_penalty(attempts: Attempts, may_open: bool) -> Outcome:
     restarts.at_other_horizons(attempts)
     if _is_poor(attempts):
         multistart.look_further()
-    if may_open and not has_events:
-        is_lost = attempts.best.verdict.status in _LOST and may_restart(attempts)
-        if is_lost and (opened := _opened(attempts, Openings.usual)):
-            attempts.attempt(opened[0])
+    if may_open and may_restart(attempts) and not has_events:
+        _from_opening(attempts)
     restarts.with_far_changes(attempts)
     if may_open:
         _past_a_stall(attempts)
