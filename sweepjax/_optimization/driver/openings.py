@@ -124,6 +124,7 @@ class Candidate(NamedTuple):
     """The end of an opening, from which a solve may go on."""
 
     doubtful: bool  # it did not converge, and the real process does not follow it
+    converged: bool
     cost: float
     policy: Policy
     units: Units
@@ -233,6 +234,7 @@ class Openings:
         near = opened.ending is Ending.STALLED and min(distances) < _NEAR
         return Candidate(
             doubtful=not (near or opened.ending is Ending.CONVERGED),
+            converged=opened.ending is Ending.CONVERGED,
             cost=opened.cost,
             policy=opened.policies[np.argmin(distances)],
             units=opened.units._replace(cost=opened.cost),
@@ -257,7 +259,7 @@ class Openings:
             found.sort(key=lambda one: (one.doubtful, one.cost))
             self.costs.append(math.inf if new.doubtful else new.cost)
             # `_LEAPING` comes after `_USUAL`, and is the one that tends to find a swing-up.
-            twice = len(found) > 1 and self.agree(found[0].cost, found[1].cost)
+            twice = sum(one.converged and self.agree(found[0].cost, one.cost) for one in found) > 1
             if twice and beginning.recipe is not _USUAL:
                 break
         return [one for one in found if math.isfinite(one.cost)]

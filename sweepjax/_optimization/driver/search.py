@@ -11,6 +11,7 @@ from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
 from ..._integration.paths import Path
 from ..._model.structure import Model
+from ..._rollout.accuracy import is_event_driven
 from ..._rollout.plain import expect_events
 from ..._transcription.guess import Guess, shaken
 from ..._transcription.objective import constraint_count
@@ -191,11 +192,11 @@ def search(model: Model, settings: Settings, guess: Guess, index: int = 0) -> Ou
     if not any(key[0] == "march" for key in list(structure.programs)):  # type: ignore[index]
         weights = np.ones(constraint_count(structure, settings.intervals))
         looping(model, settings, guess, WARM, weights).expect()
+        if is_event_driven(structure):
+            expect_events(model, setup_of(start, guess))
     guess, path = _viable(start, guess, settings.seed)
     if not path.ok:
         return Outcome(explain(model, IMPLICIT, setup_of(start, guess), path), guess.decision, path)
     attempts = Attempts(settings, start, guess, path, index)
     attempts.other_evaluations = spent
-    if attempts.verifier.by_events:
-        expect_events(model, setup_of(start, guess))
     return _under_penalty(attempts, may_open)
