@@ -27,7 +27,7 @@ def tracking(target):
 @pytest.mark.slow
 def test_a_vmap_agrees_with_plain_solves_and_a_failed_member_harms_no_other():
     targets = np.array([-1.0, 0.2, np.nan, 1.5])
-    solved = jax.vmap(lambda target: sj.solve(tracking(target), intervals=10))(targets)
+    solved = jax.jit(jax.vmap(lambda target: sj.solve(tracking(target), intervals=10)))(targets)
     assert list(solved.status) == ["success", "success", "invalid_input", "success"]
     assert list(solved.optimal) == [True, True, False, True] and np.isnan(solved.cost[2])
     for k in (0, 1, 3):
@@ -121,4 +121,26 @@ def test_a_kink_of_the_set_between_equal_steps_costs_no_accuracy():
         return sj.solve(problem).code
 
     targets = np.array([0.5, 1.5 * 2**0.5]) + np.random.default_rng(0).uniform(-0.3, 0.3, (20, 2))
-    assert not jax.vmap(code)(targets).any()
+    assert not jax.jit(jax.vmap(code))(targets).any()
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_horizon_that_shrinks_until_no_contact_is_left_does_not_end_infeasible():
+    def solve(gap, goal, weight):
+        problem = sj.Problem(
+            dynamics=lambda t, x, u: jnp.array([u[0], 0.0]),
+            constraints=lambda t, x: x[0] - x[1],
+            running_cost=lambda t, x, u: 1 + weight * u[0] ** 2,
+            terminal_equalities=lambda x: x[1] - goal,
+            x0=jnp.array([0.0, gap]),
+            horizon=sj.FreeTime(0.5, 8.0),
+            control_set=sj.Box(-1.2, 1.2),
+        )
+        return sj.solve(problem, intervals=8)
+
+    gap, goal, weight = np.random.default_rng(0).uniform([0.3, 2, 0.01], [1.5, 4, 0.3], (40, 3)).T
+    solved = jax.jit(jax.vmap(solve))(gap, goal, weight)
+    # The finger runs at full speed, and from the contact on the box takes half of that.
+    assert solved.optimal.all()
+    assert solved.cost == pytest.approx((2 * goal - gap) / 1.2 * (1 + 1.44 * weight), rel=1e-5)

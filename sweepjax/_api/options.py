@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.arguments import INTERVALS, MAX_INTERVALS, is_traced, positive, whole
+from .._derivative.chain import Numbers
 from .._model.freezing import digest, retime
 from .._model.graph import without_addresses
 from .._model.problem import Problem
@@ -17,7 +18,7 @@ from .._optimization.driver.records import Settings
 from .._optimization.methods.nelder_mead import NelderMead
 from .._optimization.methods.newton import Newton, obstacle
 from .._optimization.methods.optax_steps import fingerprint, is_optax
-from .._optimization.schedules import Schedule
+from .._optimization.schedules import FixedGamma, Schedule
 from .._results.solution import Batch, Solution
 from .._transcription.guess import Guess, WarmStart, checked_guess
 from .simulate import checked_integrator, checked_shares, require_finite_gamma, stiffen_if_told
@@ -146,6 +147,13 @@ def subject(model: Model, settings: Settings, *more: Any) -> str:
     for array in jax.tree.leaves(more):
         hashed.update(np.asarray(array, dtype=float).tobytes())
     return hashed.hexdigest()
+
+
+def settings_with(settings: Settings, numbers: Numbers) -> Settings:
+    """The settings with the grid and the γ that have come through a transformation."""
+    settings = settings if numbers.shares is None else settings.quiet(grid=numbers.shares)
+    given = isinstance(settings.schedule, FixedGamma)
+    return settings.quiet(schedule=FixedGamma(numbers.gamma)) if given else settings
 
 
 def warm_start(guess: Any) -> Any:

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compile.eager import Staged
 from .._compile.kernels import by_member
 from .._core.arguments import is_traced
 from .._derivative.chain import Numbers
-from .._derivative.rule import Results, differentiable, model_with, underived
+from .._derivative.rule import model_with
 from .._derivative.smoothing import Optimum
 from .._integration.decision import Decision
 from .._integration.integrators import Implicit
 from .._integration.paths import Setup
 from .._integration.sampling import samples_for
 from .._model.controls import NoControl
-from .._model.free import spread
 from .._model.functions import with_fields
-from .._model.structure import Model, Structure, own_arrays
+from .._model.structure import Model, Structure
 from .._optimization.driver.records import Settings
 from .._optimization.methods.nelder_mead import NelderMead
 from .._optimization.methods.optax_steps import is_optax, optax_method
@@ -31,6 +31,9 @@ from .._results.solution import Solution
 from .._results.trajectory import Context, Trajectory, stated_contacts
 from .._traced.ending import End, end_of
 from .._transcription.guess import Resumption, WarmStart, checked_guess
+from .attaching import Found, attached
+from .eager import solve_eagerly
+from .options import settings_with
 from .traced_path import make_room, stiffen_if_unstable
 
 
@@ -51,9 +54,7 @@ def require_traceable(optimizer: Any, starts: Any, journal: Any, max_seconds: An
 
 def _end(structure: Structure, settings: Settings, numbers: Numbers, given: Any) -> End:
     model = model_with(structure, numbers)
-    settings = settings if numbers.shares is None else settings.quiet(grid=numbers.shares)
-    if isinstance(settings.schedule, FixedGamma):
-        settings = settings.quiet(schedule=FixedGamma(numbers.gamma))
+    settings = settings_with(settings, numbers)
     guess, default = (
         checked_guess(model.problem, one, settings.intervals, settings.grid)
         for one in (given, None)
@@ -68,28 +69,6 @@ def _end(structure: Structure, settings: Settings, numbers: Numbers, given: Any)
     earlier = given.resumption if isinstance(given, WarmStart) else Resumption()
     earlier = earlier._replace(newton=earlier.newton & (guess.policy is not None))
     return end_of(model, settings, guess.for_model(model), earlier)
-
-
-def _results(structure: Structure, settings: Settings, numbers: Numbers, end: End) -> Results:
-    """The parts of the end that have derivatives, with them."""
-    (controls, horizon, shares, values), reached, none = end.decision, end.reached, jnp.zeros(0)
-    cost = jnp.where(end.path.code, np.nan, end.path.outline.cost)
-    chosen = jnp.append(
-        horizon if numbers.problem.free_time else none, none if values is None else values
-    )
-    shares, ends = (
-        shares if isinstance(settings.grid, str) else none,
-        reached.multipliers[: structure.ends],
-    )
-    found = Results(controls, chosen, shares, end.path.xs, cost, reached.cost, ends)
-    minimized, gamma = (reached.cost, end.gamma) if settings.schedule else (cost, np.inf)
-    path = minimized, end.path.xs[: -1 : samples_for(len(controls))], end.gains
-    duals = reached.multipliers, end.weights
-    optimum = Optimum(end.decision, *path, *duals, end.x0, end.start, end.scales)
-    if not isinstance(settings.schedule, FixedGamma):
-        numbers = numbers._replace(gamma=jnp.asarray(gamma))
-    optimal = end.converged & (end.gain <= end.allowed)
-    return differentiable(structure, settings, found, numbers, optimum, optimal)
 
 
 def _multipliers_along(structure: Structure, numbers: Numbers, end: End) -> tuple[Array, Array]:
@@ -109,60 +88,40 @@ def _multipliers_along(structure: Structure, numbers: Numbers, end: End) -> tupl
     return costates, jnp.linalg.norm(moved - controls, axis=1)
 
 
-def _leaves(structure: Structure, settings: Settings, numbers: Numbers, guess: Any) -> Leaves:
-    """The whole solve, as a function of arrays."""
-    fixed, problem, count = lax.stop_gradient((numbers, guess)), numbers.problem, settings.intervals
-    end = by_member(functools.partial(_end, structure, settings))(*fixed)
-    results, timed = _results(structure, settings, numbers, end), int(problem.free_time)
-    horizon, values = results.chosen[0] if timed else problem.horizon, results.chosen[timed:]
-    shares = results.shares if results.shares.size else numbers.shares
-    times = horizon * (np.arange(count + 1) / count if shares is None else shares)
-    each = samples_for(count)
-    ts = jnp.append(times[:-1, None] + jnp.diff(times)[:, None] * (np.arange(each) / each), horizon)
-    x0, *params = spread(own_arrays(problem), structure.free, values)
-    if not (problem.project_start or 0 in structure.free):  # a measured state has been projected
-        x0 += lax.stop_gradient(end.x0 - x0)
-    peaks = end.reached.multipliers[structure.ends :].reshape(
-        2 * count, structure.lengths["path_inequalities"]
-    )
-    costates, residual = _multipliers_along(structure, fixed[0], end)
-    forces, peaks, costates, gains = underived(
-        (end.path.multipliers, peaks, costates, end.gains), numbers
-    )
-    xs, contacts = (
-        jnp.where(end.path.code, np.nan, 1.0) * results.xs,
-        stated_contacts(structure, forces, end.path.numbers),
-    )
+def _found(structure: Structure, settings: Settings, numbers: Numbers, end: End) -> Found:
+    """The end as the arrays of a solution. `attached` fills in those that the numbers give."""
+    reached, count, decision = end.reached, settings.intervals, end.decision
+    cost = jnp.where(end.path.code, np.nan, end.path.outline.cost)
+    costates, residual = _multipliers_along(structure, numbers, end)
+    paths = structure.lengths["path_inequalities"]
+    is_minimum = end.converged & (end.gain <= end.allowed)
     path = Trajectory(
-        ts,
-        xs,
-        results.cost,
-        results.controls,
-        end.path.code,
-        **contacts,
+        ts=None,
+        xs=end.path.xs,
+        cost=cost,
+        controls=decision.controls,
+        code=end.path.code,
         context=Context(),
-        times=times,
+        **stated_contacts(structure, end.path.multipliers, end.path.numbers),
     )
-    return Leaves(
-        controls=results.controls,
-        cost=results.cost,
+    leaves = Leaves(
+        controls=decision.controls,
+        cost=cost,
         cost_error=end.cost_error,
-        penalized_cost=results.penalized_cost,
-        gamma=jnp.asarray(
-            numbers.gamma if isinstance(settings.schedule, FixedGamma) else end.gamma, float
-        ),
+        penalized_cost=reached.cost,
+        gamma=jnp.asarray(end.gamma, float),
         stationarity=end.stationarity,
         violation=end.violation,
-        horizon=horizon,
-        times=times,
-        x0=x0,
-        free_values=values if structure.k else None,
+        horizon=decision.horizon,
+        times=None,
+        x0=end.x0,
+        free_values=decision.values,
         remaining_gain=end.gain,
-        terminal_multipliers=results.terminal_multipliers,
-        path_multipliers=peaks,
+        terminal_multipliers=reached.multipliers[: structure.ends],
+        path_multipliers=reached.multipliers[structure.ends :].reshape(2 * count, paths),
         maximum_residual=residual,
         code=end.code,
-        optimal=(end.code == 0) & end.converged & (end.gain <= end.allowed),
+        optimal=(end.code == 0) & is_minimum,
         needs_feedback=end.needs_feedback,
         iterations=end.iterations,
         evaluations=end.evaluations,
@@ -170,13 +129,32 @@ def _leaves(structure: Structure, settings: Settings, numbers: Numbers, guess: A
         resumption=end.resumption,
         trajectory=path,
         costates=costates,
-        gains=gains,
-        params=tuple(params),
+        gains=end.gains,
+        params=None,
     )
+    optimum = Optimum(
+        decision=decision,
+        cost=reached.cost if settings.schedule else cost,
+        states=end.path.xs[: -1 : samples_for(count)],
+        gains=end.gains,
+        multipliers=reached.multipliers,
+        weights=end.weights,
+        x0=end.x0,
+        start=end.start,
+        scales=end.scales,
+    )
+    return Found(leaves, optimum, is_minimum)
+
+
+def _leaves(structure: Structure, settings: Settings, numbers: Numbers, guess: Any) -> Leaves:
+    """The whole solve, as a function of arrays."""
+    fixed = lax.stop_gradient((numbers, guess))
+    end = by_member(functools.partial(_end, structure, settings))(*fixed)
+    return attached(structure, settings, numbers, _found(structure, settings, fixed[0], end))
 
 
 def _program(structure: Structure, settings: Settings) -> Any:
-    """Kept, so that a `grad` or `vmap` outside any jit compiles only once."""
+    """Kept, so that a second call need not trace it again."""
     optimizer, schedule, free = (
         settings.optimizer,
         settings.schedule,
@@ -192,18 +170,28 @@ def _program(structure: Structure, settings: Settings) -> Any:
     return structure.programs[key]
 
 
-def solve_traced(model: Model, settings: Settings, guess: Any) -> Solution:
-    """`solve` after its checks, for numbers that JAX is tracing."""
-    problem, schedule, grid = model.problem, settings.schedule, settings.grid
-    shares = None if isinstance(grid, str) else grid
+def _solve_staged(model: Model, settings: Settings, numbers: Numbers, guess: Any) -> Leaves:
+    """The leaves of the solution, by the traced driver."""
     if model.structure.r:
         make_room(model, None)
     if isinstance(settings.integrator, Implicit):
-        decision = Decision(np.zeros(settings.intervals), problem.nominal_horizon, shares)
+        decision = Decision(
+            np.zeros(settings.intervals), model.problem.nominal_horizon, numbers.shares
+        )
         stiffen_if_unstable(model, Setup(None, None, *decision), settings.integrator.substeps or 8)  # type: ignore[arg-type]
+    return _program(model.structure, settings)(numbers, guess)
+
+
+def solve_traced(model: Model, settings: Settings, guess: Any) -> Solution:
+    """`solve` after its checks, for numbers that JAX is tracing."""
+    schedule, grid = settings.schedule, settings.grid
     gamma = schedule.gamma if isinstance(schedule, FixedGamma) else math.inf
-    numbers = Numbers(problem, model.ranges, gamma, shares)
-    leaves = _program(model.structure, settings)(*jax.tree.map(_strong, (numbers, guess)))
+    numbers = Numbers(model.problem, model.ranges, gamma, None if isinstance(grid, str) else grid)
+    inputs = jax.tree.map(_strong, (numbers, guess))
+    try:
+        leaves = solve_eagerly(model, settings, *inputs)
+    except Staged:
+        leaves = _solve_staged(model, settings, *inputs)
     stated = None if is_traced((model.data, model.ranges)) or model.structure.k else model.stated
     path = with_fields(leaves.trajectory, context=Context("", stated, model.names))
     return solution_from(Skeleton.of(model.params), leaves._replace(trajectory=path))

@@ -133,6 +133,11 @@ def _resampled(solution: Solution) -> tuple[Trajectory, np.ndarray]:
     ), costates
 
 
+def leaves_of(solution: Solution) -> Leaves:
+    """The arrays of any solution."""
+    return Leaves(*(part for _, part in _flattened(solution)[0]))
+
+
 def _flattened(solution: Solution) -> tuple[list, Skeleton]:
     if "leaves" not in vars(solution):
         plain = [getattr(solution, name) for name in Leaves._fields[:-4]]

@@ -96,16 +96,36 @@ def _slopes(settings: Settings, places: tuple, structure: Structure, inputs: tup
     return joined(arrays, places)
 
 
-def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> Any:
-    assert outcome.solved is not None and outcome.policy is not None
-    (_, level, sub, reached), policy, structure = outcome.solved, outcome.policy, model.structure
-    start, shares = checked_start(model), outcome.decision.shares
+def optimum_of(model: Model, settings: Settings, outcome: Outcome) -> Optimum:
+    """The end of a plain solve, as the derivative of an optimum takes it."""
+    structure, start, solved = model.structure, checked_start(model), outcome.solved
     setup = Setup(normal_cone(structure.penalties), start.x0, *outcome.decision)
     scales = survey(model, start, setup, outcome.path, warm=True)._replace(grid=None)
-    path, duals = (reached.cost, policy.states, policy.gains), (reached.multipliers, sub.weights)
-    starts = start.x0, sub.start if settings.schedule else start.x0
-    optimum = Optimum(reached.decision, *path, *duals, *starts, scales)
-    free, gamma = isinstance(settings.grid, str), level if settings.schedule else math.inf
+    states, gains = (
+        outcome.path.node_states(structure.n),
+        np.zeros((*setup.controls.shape, structure.n)),
+    )
+    if outcome.policy is not None:
+        states, gains = outcome.policy.states, outcome.policy.gains
+    penalized = solved if settings.schedule else None
+    return Optimum(
+        decision=outcome.decision,
+        cost=penalized.reached.cost if penalized else outcome.path.cost,
+        states=states,
+        gains=gains,
+        multipliers=np.append(*outcome.duals),
+        weights=solved.sub.weights if solved else scales.unit_weights,
+        x0=start.x0,
+        start=penalized.sub.start if penalized else start.x0,
+        scales=scales,
+    )
+
+
+def _by_the_rule(model: Model, settings: Settings, outcome: Outcome, places: tuple) -> Any:
+    assert outcome.solved is not None
+    structure, shares = model.structure, outcome.decision.shares
+    optimum, free = optimum_of(model, settings, outcome), isinstance(settings.grid, str)
+    gamma = outcome.solved.level if settings.schedule else math.inf
     inputs = model.data, Numbers(None, model.ranges, gamma, None if free else shares), optimum
     sizes = settings.intervals, settings.tol, settings.integrator.substeps, free, shares is None
     function = functools.partial(_slopes, settings, places)
