@@ -71,7 +71,7 @@ class _Opened(NamedTuple):
 
 def may_restart(attempts: Attempts) -> bool:
     """Whether other controls than the guess are worth a try."""
-    cold = attempts.runs[0].opening.cold and (attempts.scales.flat or not attempts.guess.warm)
+    cold = attempts.scales.flat or not attempts.guess.warm
     alone = attempts.settings.alone or attempts.index
     return bool(cold and not alone and can_choose(attempts.model))
 

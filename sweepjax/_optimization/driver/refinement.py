@@ -14,7 +14,7 @@ from ..._integration.paths import Path, Setup
 from ..continuation.course import RULES, Plan
 from .messages import SOLVED, unsettled
 from .records import Stage
-from .run import Run
+from .run import Run, is_large
 from .verification import Verified
 
 FIRM = RULES.firm
@@ -223,7 +223,8 @@ def _pays_to_finish_by_events(run: Run) -> bool:
 def _finish_by_events(run: Run) -> bool:
     """Solve the last stage by events, if that takes far fewer steps. True if the run ends."""
     path = run.verifier.check(run.setup(), run.sizes, lambda path: False)[0]
-    if path is None or (_FEWER_STEPS * len(path.ts) > run.grid.size and not run.is_large):
+    is_slow = is_large(run.structure, run.scales)
+    if path is None or (_FEWER_STEPS * len(path.ts) > run.grid.size and not is_slow):
         return False
     plan = run.plan(_top(run), RULES.share * run.settings.tol)
     if run.stage_by_events(plan, len(path.ts)) and (real := _by_events(run, 1.0)):
@@ -265,13 +266,10 @@ def _next_grid(run: Run, ratio: float) -> tuple[Path, bool]:
     return real, closing
 
 
-def raise_gamma(
-    run: Run, until: float = math.inf, hands_over: bool = True, pauses: bool = False
-) -> Verdict | None:
+def raise_gamma(run: Run, until: float = math.inf, hands_over: bool = True) -> Verdict | None:
     """Run stages to a verdict, or with None for one, until the level is over `until`.
 
-    Unless it `hands_over` to Newton's method, it also stops where first-order steps stall. If it
-    `pauses`, it stops before it would go over to event-driven steps.
+    Unless it `hands_over` to Newton's method, it also stops where first-order steps stall.
     """
     closings, settings, has_tried_events = 0, run.settings, False
     firm_rows: list[Stage] = []
@@ -288,8 +286,6 @@ def raise_gamma(
         if run.course.place.level > until:
             return None
         if not has_tried_events and _pays_to_finish_by_events(run):
-            if pauses:
-                return None
             has_tried_events = True
             if _finish_by_events(run):
                 return SOLVED

@@ -22,7 +22,7 @@ from ..._integration.grids import graded, padded_grid
 from ..._integration.integrators import RK4
 from ..._integration.paths import Path, Setup
 from ..._integration.shooting import shooting_grid
-from ..._model.structure import Model
+from ..._model.structure import Model, Structure
 from ..._rollout.accuracy import finishing_control
 from ..._transcription.guess import Guess
 from ..._transcription.objective import Subproblem
@@ -59,6 +59,12 @@ class Opening(NamedTuple):
     cold: Any = False  # the guess is not expected to be nearly optimal
     newton: bool = False
     weight: float = 1.0  # a factor on the first weights of the constraints
+
+
+def is_large(structure: Structure, scales: Scales) -> bool:
+    """Whether Newton's method would take minutes over each level."""
+    n, m = structure.n, structure.m
+    return scales.grid.size * (n + structure.rows) * (n + m) > _SLOW_NEWTON
 
 
 def looping(
@@ -142,12 +148,6 @@ class Run:
         self.loop.expect()
 
     @property
-    def is_large(self) -> bool:
-        """Whether Newton's method would take minutes over each level."""
-        n, m, rows = self.structure.n, self.structure.m, self.structure.rows
-        return self.scales.grid.size * (n + rows) * (n + m) > _SLOW_NEWTON
-
-    @property
     def may_loosen(self) -> bool:
         """Whether this is a crowd for which the user has asked for no accuracy."""
         settings = self.settings
@@ -213,7 +213,7 @@ class Run:
         grid = padded_grid(np.linspace(0, settings.intervals, _ROOM * pieces), _LEAST_PIECES)
         sub, report = self._follow(plan, sub._replace(grid=grid))
         course, self.latest = self.course, None
-        if course.stalled and not course.code and self.is_large:
+        if course.stalled and not course.code and is_large(self.structure, self.scales):
             self.loop.steer(decision=report.reached.decision, stalled=False)
         elif course.code or course.stalled or report.reached.code:
             self.loop.course = before._replace(

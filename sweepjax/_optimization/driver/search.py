@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ..._core.status import Status
-from ..._integration.diagnosis import Verdict, check_mobility, explain
+from ..._integration.diagnosis import check_mobility, explain
 from ..._integration.geometry import Start, checked_start
 from ..._integration.integrators import IMPLICIT
 from ..._integration.paths import Path
@@ -23,7 +23,7 @@ from .multistart import Multistart, may_restart
 from .openings import Beginning, Openings, can_open, guess_of, opened_guess, turns, walk_by_events
 from .records import Outcome, Settings
 from .refinement import FIRM, raise_gamma
-from .run import Run, looping
+from .run import Run, is_large, looping
 from .screening import Screen, random_start, setup_of, walk
 
 _LOST = Status.INFEASIBLE, Status.NOT_FINITE
@@ -78,26 +78,6 @@ def _opened(
     return Trial("-opened", guess, opening, attempts.survey(guess, stepped)), path
 
 
-def _is_no_lower(opened: Path, cost: float) -> bool:
-    """Whether the real path of an opening fails to show a basin under one with this cost."""
-    return cost <= opened.cost + _OTHER_BASIN * abs(cost)
-
-
-def _reopened(attempts: Attempts, run: Run) -> Run:
-    """A large problem's run after its soft stages, or one from an opening that has done better.
-
-    First-order steps crawl among the many kinks and basins of such a problem, and Newton's method
-    under the penalty would take minutes. The coarse steps of an opening pass over both.
-    """
-    last = run.history[-1]
-    if last.iterations > run.loop.rules.laborious or run.course.stalled:
-        found = _opened(attempts, Openings.quickest, feedback=False)
-        if found and not _is_no_lower(found[1], last.cost):
-            attempts.scales = found[0].scales or attempts.scales
-            return attempts.begin(found[0])
-    return run
-
-
 def _is_poor(attempts: Attempts) -> bool:
     """Whether the best is lost, no better than a feasible guess, or misses an impact."""
     best, path, structure = attempts.best, attempts.path, attempts.model.structure
@@ -109,15 +89,19 @@ def _is_poor(attempts: Attempts) -> bool:
     return bool(missed or (idle and attempts.verifier.infeasibility(path) <= 1))
 
 
-def _descended(attempts: Attempts, may_open: bool) -> tuple[Run, Verdict | None]:
-    """The first run as far as first-order steps take it, and its verdict unless they stalled."""
-    run, verdict = attempts.begin(_first_trial(attempts)), None
-    if attempts.settings.schedule:
-        return run, attempts.verdict_of(run)
-    if may_open and run.is_large and run.opening.cold and not run.structure.has_events:
-        verdict = raise_gamma(run, hands_over=False, pauses=True)
-        run = run if verdict or not run.history else _reopened(attempts, run)
-    return run, verdict or raise_gamma(run, hands_over=False)
+def _first_run(attempts: Attempts, may_open: bool) -> Run:
+    """That from the guess, or for a large sweeping process, that from an opening.
+
+    First-order steps crawl among the many kinks and basins of such a problem, and Newton's method
+    under the penalty would take minutes. The coarse steps of an opening pass over both.
+    """
+    trial, structure = _first_trial(attempts), attempts.model.structure
+    plain = structure.r and not structure.has_events
+    is_cold = trial.opening.cold and not attempts.index
+    if may_open and plain and is_cold and is_large(structure, attempts.scales):
+        trial = (_opened(attempts, Openings.quickest, feedback=False) or [trial])[0]
+        attempts.scales = trial.scales or attempts.scales
+    return attempts.begin(trial)
 
 
 def _from_opening(attempts: Attempts) -> None:
@@ -133,7 +117,7 @@ def _from_opening(attempts: Attempts) -> None:
         found = _opened(attempts, Openings.boldest) if is_slight else None
     else:
         return
-    if found and not (best.success and _is_no_lower(found[1], best.path.cost)):
+    if found and (not best.success or found[1].cost < (1 - _OTHER_BASIN) * best.path.cost):
         attempts.attempt(found[0])
 
 
@@ -150,7 +134,8 @@ def _past_a_stall(attempts: Attempts) -> None:
 def _under_penalty(attempts: Attempts, may_open: bool) -> Outcome:
     """The first run, and the others that its end calls for."""
     settings, has_events = attempts.settings, attempts.model.structure.has_events
-    (run, verdict), multistart = _descended(attempts, may_open), Multistart(attempts)
+    run, multistart = _first_run(attempts, may_open), Multistart(attempts)
+    verdict = attempts.verdict_of(run) if settings.schedule else raise_gamma(run, hands_over=False)
     if settings.schedule is None and (verdict is None or verdict.status in _LOST):
         # Both of these go before Newton's method, which takes far longer.
         if may_open and has_events:
