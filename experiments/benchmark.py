@@ -226,6 +226,8 @@ def whole_process(repeats: int) -> str:
     """From the start of Python to the answer."""
     with tempfile.TemporaryDirectory() as folder:
         run = "-m", "sweepjax", "run", "growing_lens"
+        readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+        gradient = "-c", readme.split("```python")[1].split("```")[0]
         commands = {
             "`import jax, diffrax, optax`": (("-c", "import jax, diffrax, optax"), "on"),
             "a script that solves `growing_lens` for the first time": (
@@ -234,8 +236,11 @@ def whole_process(repeats: int) -> str:
             ),
             "the same problem again, with a number edited": (("-c", LENS.format(height=2.9)), "on"),
             "`sweepjax run growing_lens` again, with four figures": (run, "on"),
+            "the README's gradient of a solve, for the first time": (gradient, "off"),
+            "the same again": (gradient, "on"),
         }
-        child(*run, SWEEPJAX_CACHE_DIR=folder)
+        for words in run, gradient:
+            child(*words, SWEEPJAX_CACHE_DIR=folder)
         actions = (
             functools.partial(child, *words, SWEEPJAX_CACHE=cache, SWEEPJAX_CACHE_DIR=folder)
             for words, cache in commands.values()

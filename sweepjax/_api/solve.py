@@ -83,8 +83,8 @@ def solve(
             least infeasible. Checking their cost comes on top.
         journal: an `sj.Journal`, which keeps finished stages so that a broken run can go on.
 
-    It also runs under jit, vmap, grad and scan. Then nothing is raised or shown, no further starts
-    are made, and `code` is nonzero where a plain call would not be a success.
+    It also runs under jit, vmap, grad and scan. Then nothing is raised or shown, and `code` is
+    nonzero where a plain call would not be a success. Under jit and scan there are fewer restarts.
 
     Ctrl-C raises `KeyboardInterrupt` as usual, with the best result so far as its `solution`.
     """

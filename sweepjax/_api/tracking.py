@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arguments import is_traced, library, real_array
+from .._integration.geometry import checked_start
 from .._model.freezing import model_of
 from .._model.functions import SIGNATURES
 from .._model.problem import Problem
 from .._model.structure import Model
-from .._optimization.driver.openings import can_open
+from .._optimization.driver.openings import can_open, walk_by_events
 from .._optimization.driver.records import Settings
 from .._optimization.driver.screening import cheapest_start
 from .._transcription.guess import checked_guess
+from .options import guess_of
 
 _TOL, _EVALUATIONS = 1e-3, 1000
 _KEPT = "dynamics", "constraints", "mobility", "inertia", "restitution", "friction"
@@ -64,7 +66,10 @@ def following(
     rows = _rows(problem, states, settings.intervals)
     traced = is_traced((model.data, model.ranges, rows, guess, settings.grid))
     if not traced and can_open(model, settings):
-        return guess, rows
+        # An opening takes its scales from the path of the guess, which a stiff f or a crash denies.
+        first = guess_of(model.problem, guess, settings).for_model(model)
+        if walk_by_events(checked_start(model), first):
+            return guess, rows
     return _controls_along(tracking(problem, rows), guess, settings), None
 
 

@@ -272,12 +272,15 @@ def opened_guess(
     beginnings: Callable[[Openings], Iterable[Beginning]],
     spent: int = 0,
 ) -> tuple[Guess | None, int]:
-    """The end of the best opening from these beginnings if any is sound, and the evaluations."""
+    """The end of the best opening from these beginnings if any is sound, and the evaluations.
+
+    One from the user's own states counts in any case, since nothing else would heed those.
+    """
     expect_opening(start.model)
     if (path := walk_by_events(start, guess)) is None:
         return None, 0
     openings, found = Openings(settings, start, guess, path, spent), []
     with within_budget():
         found = openings.candidates(beginnings(openings))
-    sound = found and not found[0].doubtful
+    sound = found and (guess.states is not None or not found[0].doubtful)
     return guess_of(found[0].policy) if sound else None, openings.evaluations - spent

@@ -63,18 +63,23 @@ def _first_trial(attempts: Attempts) -> Trial:
 
 
 def _opened(
-    attempts: Attempts, beginnings: Callable[[Openings], Iterable[Beginning]], feedback: bool = True
+    attempts: Attempts, beginnings: Callable[[Openings], Iterable[Beginning]]
 ) -> tuple[Trial, Path] | None:
-    """A firm start from an opening with the states as unknowns, and its real path."""
+    """A start from an opening with the states as unknowns, and its real path.
+
+    Newton's method takes its policy on from the firm level. A problem too large for that has only
+    the controls, and starts where event-driven steps take over.
+    """
     start, spent = attempts.start, attempts.evaluations
     guess, evaluations = opened_guess(attempts.settings, start, attempts.guess, beginnings, spent)
     attempts.other_evaluations += evaluations
     if guess is None or (path := walk_by_events(start, guess)) is None:
         return None
-    guess = guess._replace(controls=path.controls, policy=guess.policy if feedback else None)
+    guess, opening = guess._replace(controls=path.controls), RESUMED._replace(level=FIRM)
+    if is_large(attempts.model.structure, attempts.scales):
+        guess, opening = guess._replace(policy=None), RESUMED
     if not (stepped := walk(start, guess)).ok:
         return None
-    opening = RESUMED._replace(level=FIRM)
     return Trial("-opened", guess, opening, attempts.survey(guess, stepped)), path
 
 
@@ -99,7 +104,7 @@ def _first_run(attempts: Attempts, may_open: bool) -> Run:
     plain = structure.r and not structure.has_events
     is_cold = trial.opening.cold and not attempts.index
     if may_open and plain and is_cold and is_large(structure, attempts.scales):
-        trial = (_opened(attempts, Openings.quickest, feedback=False) or [trial])[0]
+        trial = (_opened(attempts, Openings.quickest) or [trial])[0]
         attempts.scales = trial.scales or attempts.scales
     return attempts.begin(trial)
 
