@@ -125,7 +125,7 @@ def test_the_best_of_many_basins_beyond_a_plateau():
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_a_stall_of_newtons_method_is_finished_with_the_modes_held():
+def test_newtons_method_gets_past_its_stall_with_fresh_weights():
     problem = families.forming(7018)
     assert confirmed(problem, sj.solve(problem)) == pytest.approx(0.8494, rel=1e-3)  # by SLSQP
 

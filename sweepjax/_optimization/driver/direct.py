@@ -1,7 +1,7 @@
 """One start of a problem with events by the direct method: the finishes of its best openings."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -166,23 +166,6 @@ class _Finishes:
         return found
 
 
-def _searched(
-    settings: Settings, start: Start, guess: Guess, spent: int, work: Callable[[_Finishes], None]
-) -> _Finishes | None:
-    """The finishes after this work, if the guess has a path."""
-    expect_events(start.model, setup_of(start, guess))
-    expect_branch(start.model)
-    if not guess.warm:
-        expect_opening(start.model)
-    if (path := walk_by_events(start, guess)) is None:
-        return None
-    check_mobility(start.model, path)
-    finishes = _Finishes(Openings(settings, start, guess, path, spent))
-    with within_budget():
-        work(finishes)
-    return finishes
-
-
 def search_directly(
     settings: Settings,
     start: Start,
@@ -195,15 +178,16 @@ def search_directly(
 
     First-order steps may have `spent` some evaluations already, and `stalled` at a control.
     """
-    finishes = _searched(settings, start, guess, spent, lambda own: own.run(index, stalled))
-    if not (finishes and finishes.best) or (not index and finishes.is_idle(finishes.best)):
+    expect_events(start.model, setup_of(start, guess))
+    expect_branch(start.model)
+    if not guess.warm:
+        expect_opening(start.model)
+    if (path := walk_by_events(start, guess)) is None:
+        return None
+    check_mobility(start.model, path)
+    finishes = _Finishes(Openings(settings, start, guess, path, spent))
+    with within_budget():
+        finishes.run(index, stalled)
+    if finishes.best is None or (not index and finishes.is_idle(finishes.best)):
         return None
     return finishes.success(finishes.best)
-
-
-def finish_directly(settings: Settings, start: Start, guess: Guess, spent: int) -> Outcome | None:
-    """The minimum of the real process next to a control that is nearly optimal, if one is found."""
-    finishes = _searched(
-        settings, start, guess, spent, lambda own: own.finish_from(guess, own.openings.path)
-    )
-    return finishes.success(finishes.best) if finishes and finishes.best else None

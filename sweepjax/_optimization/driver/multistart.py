@@ -30,6 +30,7 @@ _WORK = 1e5  # starts × steps × (states + rows), which a large problem keeps u
 _CONTINUED = 5  # the most runs that go on from the firm level
 _DOUBT = 0.03  # the share by which the cost of such a run may still fall
 _GROSS = 0.03  # of a constraint's size: a violation that the soft stages do not explain
+_LEAST_TO_GO = 0.01  # of its scale: a constraint that is off by less holds at the start
 _ALIKE = 0.01  # the relative difference within which two runs are in one basin
 _MAJORITY = 0.6  # the share of the runs near feasible that must be in the lowest, if no more follow
 _FLAT = Verdict(
@@ -45,12 +46,16 @@ def share_of_reach(index: int) -> float:
 
 
 def _miss(run: Run, real: Path) -> float:
-    """The worst violation on a real path, as a share of its constraint's size."""
+    """The worst violation on a real path, as a share of its constraint's size.
+
+    That of an end constraint is how far it is off at the start, since wild probes swell its scale.
+    """
     if not real.ok:
         return math.inf
     amounts = violations(run.model, real)
-    sizes = np.append(np.abs(real.initial), np.zeros(real.peaks.shape[1]))
-    sizes = np.where(sizes > 0, sizes, run.scales.units.constraints[: amounts.size])
+    scales = run.scales.units.constraints[: amounts.size]
+    to_go = np.pad(np.abs(real.initial), (0, real.peaks.shape[1]))
+    sizes = np.where(to_go > _LEAST_TO_GO * scales, to_go, scales)
     return float((amounts / sizes).max(initial=0.0))
 
 

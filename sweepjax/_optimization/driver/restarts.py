@@ -88,6 +88,14 @@ def at_other_horizons(attempts: Attempts) -> None:
         _at_horizon(attempts, measured)
 
 
+def with_fresh_weights(attempts: Attempts) -> None:
+    """If Newton's method stalled, it goes on once more from the firm level."""
+    best, is_default = attempts.best, attempts.settings.schedule is None
+    if is_default and best.success and best.stalled and best.policy is not None:
+        guess = best.as_guess()._replace(policy=best.policy)
+        attempts.attempt(Trial("-restart", guess, RESUMED._replace(level=FIRM)))
+
+
 def with_far_changes(attempts: Attempts) -> None:
     """Go on with changes that small steps cannot make: strong variations, and a new grid."""
     settings, control_set = attempts.settings, attempts.model.problem.control_set

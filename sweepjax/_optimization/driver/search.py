@@ -18,9 +18,9 @@ from ..._transcription.objective import constraint_count
 from ..._transcription.reach import full_reach
 from . import restarts
 from .attempts import LONG_REACH, RESUMED, WARM, Attempts, Trial
-from .direct import finish_directly, search_directly
+from .direct import search_directly
 from .multistart import Multistart, may_restart
-from .openings import Beginning, Openings, can_open, guess_of, opened_guess, turns, walk_by_events
+from .openings import Beginning, Openings, can_open, opened_guess, turns, walk_by_events
 from .records import Outcome, Settings
 from .refinement import FIRM, raise_gamma
 from .run import Run, is_large, looping
@@ -126,16 +126,6 @@ def _from_opening(attempts: Attempts) -> None:
         attempts.attempt(found[0])
 
 
-def _past_a_stall(attempts: Attempts) -> None:
-    """Newton's method stalls where many kinks meet. With its modes held the path has none."""
-    best = attempts.best
-    if best.success and best.stalled and best.policy is not None:
-        guess, spent = guess_of(best.policy), attempts.evaluations
-        if found := finish_directly(attempts.settings, attempts.start, guess, spent):
-            attempts.other_evaluations += found.evaluations - spent
-            attempts.keep(found)
-
-
 def _under_penalty(attempts: Attempts, may_open: bool) -> Outcome:
     """The first run, and the others that its end calls for."""
     settings, has_events = attempts.settings, attempts.model.structure.has_events
@@ -159,9 +149,8 @@ def _under_penalty(attempts: Attempts, may_open: bool) -> Outcome:
         multistart.look_further()
     if may_open and may_restart(attempts) and not has_events:
         _from_opening(attempts)
+    restarts.with_fresh_weights(attempts)
     restarts.with_far_changes(attempts)
-    if may_open:
-        _past_a_stall(attempts)
     restarts.keep_up_with_guess(attempts)
     return attempts.conclude()
 
