@@ -47,7 +47,7 @@ def test_more_time_gives_better_controls_and_each_has_its_true_cost(clock):
 def test_a_mechanism_that_is_cut_short_is_nearer_to_feasible_than_its_guess(clock):
     problem = sj.problems.land_and_slide()
     sj.solve(problem, intervals=20)
-    guess, later = (_cut_short(problem, seconds, intervals=20) for seconds in (0.5, 1500))
+    guess, later = (_cut_short(problem, seconds, intervals=20) for seconds in (0.5, 700))
     assert "least infeasible" in guess.message and guess.violation == pytest.approx(3)
     assert later.status == sj.Status.BUDGET_EXHAUSTED and later.violation < 0.3
 

@@ -26,6 +26,15 @@ def pushing(gap):
 def speed(gap):  # by calculus, (4 - gap)/1.4
     return sj.solve(pushing(gap), intervals=10).controls[0, 0]
 """
+AS_PLAIN_CALLS = """
+gaps = jnp.array([0.2, 0.5])
+solved = jax.vmap(lambda gap: sj.solve(pushing(gap), intervals=10))(gaps)
+for k, plain in enumerate(sj.solve(pushing(gap), intervals=10) for gap in gaps):
+    assert solved.cost[k] == plain.cost and solved.evaluations[k] == plain.evaluations
+    assert solved.optimal[k] and (solved.controls[k] == plain.controls).all()
+assert abs(jax.grad(speed)(0.2) + 1 / 1.4) < 1e-6
+assert abs(jax.vmap(jax.grad(speed))(gaps) + 1 / 1.4).max() < 1e-6
+"""
 
 
 @pytest.mark.core
@@ -75,14 +84,8 @@ def test_a_kept_function_transforms_as_the_function_itself(transformed):
 
 @pytest.mark.slow
 def test_they_give_what_plain_calls_give_and_a_later_process_traces_no_program(python):
-    exec(PUSHING, names := {})
-    pushing, speed, gaps = names["pushing"], names["speed"], np.array([0.2, 0.5])
-    solved = jax.vmap(lambda gap: sj.solve(pushing(gap), intervals=10))(gaps)
-    for k, plain in enumerate(sj.solve(pushing(gap), intervals=10) for gap in gaps):
-        assert solved.cost[k] == plain.cost and solved.evaluations[k] == plain.evaluations
-        assert solved.optimal[k] and np.array_equal(solved.controls[k], plain.controls)
-    assert jax.grad(speed)(0.2) == pytest.approx(-1 / 1.4, abs=1e-6)
-    assert jax.vmap(jax.grad(speed))(gaps) == pytest.approx(-1 / 1.4, abs=1e-6)
+    first = python("-c", PUSHING + AS_PLAIN_CALLS)
+    assert first.returncode == 0, first.output
     refusing = "from sweepjax._compile.program import Program; Program._lowered = None"
-    child = python("-c", f"{PUSHING}\n{refusing}\nprint(jax.grad(speed)(0.3))")
-    assert float(child.output) == pytest.approx(-1 / 1.4, abs=1e-6)
+    later = python("-c", f"{PUSHING}\n{refusing}\nprint(jax.grad(speed)(0.3))")
+    assert float(later.output) == pytest.approx(-1 / 1.4, abs=1e-6)

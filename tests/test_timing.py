@@ -107,7 +107,7 @@ def test_the_derivative_of_an_optimum_in_the_time_at_which_a_gate_opens():
         return jnp.append(solution.controls, solution.cost)
 
     # The optimum grazes the gate as it opens: a quadratic program with the constraint x(p) = 0.3.
-    values, slopes = jax.jvp(found, (0.5,), (1.0,))
+    values, slopes = jax.jvp(jax.jit(found), (0.5,), (1.0,))
     assert values == pytest.approx([0.4, 0.4, 1.4, 2.4, 2.4, 4.2], abs=1e-5)
     assert slopes == pytest.approx([-1.28, -1.28, -8.88, 3.52, 3.52, 5.6], abs=0.05)
 
