@@ -88,7 +88,7 @@ class _Chunk(NamedTuple):
     """The stages of one call, padded to the length that is compiled."""
 
     numbers: Int[np.ndarray, " chunk"]
-    wanted: int
+    filled: int  # the places before the padding
     descriptions: Any
 
 
@@ -98,7 +98,7 @@ class _Inputs(NamedTuple):
     end: Float[AnyArray, " n"]  # the start of the last stage
     z: Float[AnyArray, "chunk size"]
     last: Bool[AnyArray, " chunk"]
-    wanted: Int[AnyArray, ""]  # the number of stages. The others only fill the chunk
+    filled: Int[AnyArray, ""]  # the places of the chunk before its padding
     descriptions: Any
     seeds: Float[AnyArray, "chunk outputs"] | None
 
@@ -166,7 +166,7 @@ def _of_chunk(scheme: Scheme, wanted: str, structure: Structure, inputs: _Inputs
     rows, of_stage = (inputs.z, inputs.last, inputs.descriptions, inputs.seeds), jax.jit(of_stage)
     shapes = jax.eval_shape(of_stage, read(rows, 0))
     blank = jax.tree.map(lambda part: jnp.zeros((len(inputs.z), *part.shape)), shapes)
-    return jax.lax.fori_loop(0, inputs.wanted, add_stage, blank)
+    return jax.lax.fori_loop(0, inputs.filled, add_stage, blank)
 
 
 class Stages:
@@ -193,7 +193,7 @@ class Stages:
         return [
             _Chunk(
                 numbers=own,
-                wanted=min(len(numbers) - k * self._chunk, self._chunk),
+                filled=min(len(numbers) - k * self._chunk, self._chunk),
                 descriptions=jax.tree.map(operator.itemgetter(own), self.descriptions),
             )
             for k, own in enumerate(padded)
@@ -209,7 +209,7 @@ class Stages:
             end=z[-1, self.columns.x],
             z=z[numbers],
             last=numbers == self.count - 1,
-            wanted=chunk.wanted,
+            filled=chunk.filled,
             descriptions=chunk.descriptions,
             seeds=None if seeds is None else seeds[numbers],
         )

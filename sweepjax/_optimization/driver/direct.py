@@ -21,7 +21,7 @@ from ..._model.controls import NoControl
 from ..._rollout.plain import expect_events
 from ..._transcription.guess import Guess
 from .judging import untouched
-from .openings import Beginning, Openings, guess_of, walk_by_events, within_budget
+from .openings import Beginning, Openings, walk_by_events, warm_guess, within_budget
 from .records import ROUGH, Agreement, Outcome, Settings, Stage
 from .screening import Screen, setup_of
 
@@ -127,7 +127,7 @@ class _Finishes:
         """The outcome of a minimum, whose cost is checked as that of any solve."""
         assert best.path is not None
         structure, openings, scales = self.model.structure, self.openings, self.openings.scales
-        setup = setup_of(self.start, guess_of(best.policy))
+        setup = setup_of(self.start, warm_guess(best.policy))
         found = self.verifier.examine(setup, scales_of(structure, best.path))
         found.direct = stationary(best, self.best_units)
         found.gain = best.method.gain * best.branch.cost_unit if best.optimal else math.inf

@@ -90,7 +90,7 @@ def walk_by_events(start: Start, guess: Guess) -> Path | None:
     return _rough_path(start.model, setup_of(start, guess))
 
 
-def guess_of(policy: Policy) -> Guess:
+def warm_guess(policy: Policy) -> Guess:
     """A policy as a guess that is expected to be nearly optimal."""
     return Guess(*Decision.of(policy), warm=True, policy=policy)
 
@@ -223,7 +223,7 @@ class Openings:
         """An opening, with that of its policies under which the real process keeps nearest."""
 
         def distance(policy: Policy) -> float:
-            path = walk_by_events(self.start, guess_of(policy))
+            path = walk_by_events(self.start, warm_guess(policy))
             if path is None:
                 return math.inf
             self.offer(policy, path)
@@ -283,4 +283,4 @@ def opened_guess(
     with within_budget():
         found = openings.candidates(beginnings(openings))
     sound = found and (guess.states is not None or not found[0].doubtful)
-    return guess_of(found[0].policy) if sound else None, openings.evaluations - spent
+    return warm_guess(found[0].policy) if sound else None, openings.evaluations - spent
